@@ -1,0 +1,186 @@
+"""Array helpers that let one kernel run under JAX or, with no compilation, under NumPy.
+
+A kernel asks `namespace` for its array module. It gets NumPy when every input is a NumPy array,
+which is how cached tables are built in float64 whatever JAX's x64 flag says.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any
+"""A JAX array, a tracer or a NumPy array."""
+
+ArrayLike: TypeAlias = Any
+"""An `Array`, a number, or nested lists of them."""
+
+DType: TypeAlias = np.dtype[Any]
+Shape: TypeAlias = tuple[int, ...]
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def namespace(*trees: Any) -> Any:
+    """`jax.numpy` if any leaf is a JAX array, and NumPy otherwise."""
+    return jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(trees)) else np
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf belongs to a JAX transformation."""
+    return any(isinstance(a, jax.core.Tracer) for a in jax.tree.leaves(trees))
+
+
+def kernel(*static: str) -> Callable[[_Function], _Function]:
+    """Jit a function for JAX inputs, and run it as it stands for NumPy inputs."""
+
+    def decorate(function: _Function) -> _Function:
+        jitted = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def dispatch(*args: Any, **kwargs: Any) -> Any:
+            if namespace(args, kwargs) is jnp:
+                return jitted(*args, **kwargs)
+            with np.errstate(all="ignore"):
+                return function(*args, **kwargs)
+
+        return cast(_Function, dispatch)
+
+    return decorate
+
+
+def scan(step: Callable[..., Any], carry: Any, rows: Any, *, reverse: bool = False) -> Any:
+    """`lax.scan`, or the same loop in Python for NumPy inputs."""
+    if namespace(carry, rows) is jnp:
+        return jax.lax.scan(step, carry, rows, reverse=reverse)
+    columns, structure = jax.tree.flatten(rows)
+    direction = -1 if reverse else 1
+    outputs = []
+    for row in zip(*(column[::direction] for column in columns), strict=True):
+        carry, output = step(carry, jax.tree.unflatten(structure, row))
+        outputs.append(output)
+    return carry, jax.tree.map(lambda *items: np.stack(items), *outputs[::direction])
+
+
+def constant(tree: Any) -> Any:
+    """The same values, hidden from differentiation."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
+def with_derivatives_of(value: Array, source: Array) -> Array:
+    """`value`, differentiated as though it were `source`."""
+    return _with_derivatives_of(value, source) if is_traced(value, source) else value
+
+
+@jax.custom_jvp
+def _with_derivatives_of(value: Array, source: Array) -> Array:
+    return value
+
+
+@_with_derivatives_of.defjvp
+def _source_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _with_derivatives_of(*primals), tangents[1]
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy copies of the leaves of a concrete pytree."""
+    return jax.tree.map(np.asarray, tree)
+
+
+def to_device(value: Any) -> Array:
+    """A JAX array that stays concrete inside `jit`, so that it can be checked and cached."""
+    if isinstance(value, jax.Array):
+        return value
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(value)
+
+
+def common_dtype(*trees: Any) -> DType:
+    """The inexact dtype in which to combine these leaves. Python scalars do not widen it."""
+    leaves = jax.tree.leaves(trees)
+    widths = [jnp.finfo(a.dtype).bits for a in leaves if not getattr(a, "weak_type", False)]
+    double = max(widths, default=64) > 32
+    if any(a.dtype.kind == "c" for a in leaves):
+        return jax.dtypes.canonicalize_dtype(np.complex128 if double else np.complex64)
+    return jax.dtypes.canonicalize_dtype(np.float64 if double else np.float32)
+
+
+def joint_dtype(*trees: Any) -> DType:
+    """The dtype of a result, for leaves that already share one precision."""
+    return np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(trees)))
+
+
+def real_dtype(dtype: DType) -> DType:
+    """The dtype of the real part."""
+    return np.finfo(dtype).dtype
+
+
+def epsilon(dtype: DType) -> float:
+    """The spacing of numbers just above 1."""
+    return float(np.finfo(dtype).eps)
+
+
+def with_precision(tree: Any, dtype: DType) -> Any:
+    """Give every leaf the precision of `dtype`, as a strongly typed JAX array.
+
+    Real leaves stay real. Weak and strong types would otherwise compile separately.
+    """
+    real = real_dtype(dtype)
+
+    def convert(a: Array) -> Array:
+        target = np.result_type(real, np.complex64) if a.dtype.kind == "c" else real
+        if isinstance(a, jax.Array) and a.dtype == target and not getattr(a, "weak_type", False):
+            return a
+        if is_traced(a) or (isinstance(a, jax.Array) and len(a.devices()) > 1):
+            return jax.lax.convert_element_type(a, target)
+        return to_device(np.asarray(a, target))
+
+    return jax.tree.map(convert, tree)
+
+
+def with_rank(a: Array, rank: int) -> Array:
+    """Prepend axes of length 1, as broadcasting would."""
+    return a.reshape((1,) * (rank - a.ndim) + a.shape)
+
+
+def align(*arrays: Array) -> list[Array]:
+    """Bring arrays to one rank and dtype, so that they combine under strict promotion too."""
+    rank = max(a.ndim for a in arrays)
+    dtype = np.result_type(*(a.dtype for a in arrays))
+    return [with_rank(a, rank).astype(dtype) for a in arrays]
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """Contract the last axis of `a` with the first of `b`.
+
+    The precision is explicit because a GPU's default keeps three digits in float32.
+    """
+    if namespace(a, b) is np:
+        return np.tensordot(a, b, 1)
+    dtype = np.result_type(a.dtype, b.dtype)
+    return jnp.tensordot(a.astype(dtype), b.astype(dtype), 1, precision="highest")
+
+
+def pad_last(a: Array, before: int, after: int) -> Array:
+    """Add zeros at the ends of the last axis."""
+    return namespace(a).pad(a, [(0, 0)] * (a.ndim - 1) + [(before, after)])
+
+
+def resize_last(a: Array, size: int) -> Array:
+    """Cut the last axis to `size`, or fill it with zeros."""
+    return a[..., :size] if size <= a.shape[-1] else pad_last(a, 0, size - a.shape[-1])
+
+
+def tail_sums(a: Array) -> Array:
+    """Σ_{j ≥ k} a_j along the last axis."""
+    return namespace(a).cumsum(a[..., ::-1], axis=-1)[..., ::-1]
+
+
+def tail_maxima(a: Array) -> Array:
+    """max_{j ≥ k} a_j along the last axis."""
+    if namespace(a) is jnp:
+        return jax.lax.cummax(a, axis=a.ndim - 1, reverse=True)
+    return np.maximum.accumulate(a[..., ::-1], axis=-1)[..., ::-1]

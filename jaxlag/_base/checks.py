@@ -1,0 +1,147 @@
+"""Input checks. A concrete bad value raises; a traced one turns its batch member into NaN."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced, namespace, to_device
+
+MAX_DEGREE = 20_000
+"""The largest n. Finding the nodes costs O(n²), about a minute at this size."""
+
+MAX_NODES = 2 * MAX_DEGREE + 1
+
+
+def count(name: str, value: Any, *, least: int = 0, most: int = MAX_DEGREE) -> int:
+    """Check a size, which has to be a concrete integer."""
+    if is_traced(value):
+        raise TypeError(f"{name} is traced, but it sets a shape: pass it as a static Python int.")
+    if isinstance(value, bool) or not _is_integer(value):
+        raise TypeError(f"{name}={value!r} is not an integer: pass an int from {least} to {most}.")
+    if not least <= value <= most:
+        raise ValueError(f"{name}={value} is out of range: pass an int from {least} to {most}.")
+    return operator.index(value)
+
+
+def _is_integer(value: Any) -> bool:
+    try:
+        operator.index(value)
+    except TypeError:
+        return False
+    return True
+
+
+def numbers(name: str, value: ArrayLike, *, real: bool = False) -> Array:
+    """Convert to an inexact array. Python scalars stay weakly typed, and NumPy stays NumPy."""
+    if type(value) in (int, float, complex):
+        array = to_device(value * 1.0)
+    elif isinstance(value, jax.Array):
+        array = value
+    elif is_traced(value):
+        with jax.numpy_dtype_promotion("standard"):
+            array = jnp.asarray(value)
+    else:
+        try:
+            array = np.asarray(value)
+        except ValueError as error:
+            raise ValueError(f"{name}={value!r} is ragged: give its rows one length.") from error
+    if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
+        array = (array if is_traced(array) else np.asarray(array)).astype(jnp.result_type(float))
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        raise TypeError(f"{name}={value!r} is not numeric: pass a number or an array of numbers.")
+    if real and array.dtype.kind == "c":
+        raise TypeError(f"{name}={describe(array)} is complex: pass real numbers.")
+    return array
+
+
+def parameter(name: str, value: ArrayLike, *, real: bool = False) -> Array:
+    """Convert to a finite JAX array, fit to be a leaf."""
+    array = to_device(numbers(name, value, real=real))
+    if not is_traced(array) and not all_finite(array):
+        host = local_values(array)
+        require(np.isfinite(host), name, host, "is not finite: pass finite numbers")
+    return array
+
+
+def scaling_factor(value: ArrayLike, *, scalar: bool = True) -> Array:
+    """Check β."""
+    beta = parameter("beta", value, real=True)
+    if scalar and beta.ndim:
+        raise ValueError(f"beta has shape {beta.shape}: pass a scalar, or use jax.vmap over beta.")
+    if not is_traced(beta):
+        host = local_values(beta)
+        require(host > 0, "beta", host, "is not positive: pass beta > 0, about 4 / decay length")
+    return beta
+
+
+def fixed_number(name: str, value: Any) -> float:
+    """Check a real number that selects an algorithm, and so cannot be traced."""
+    if is_traced(value):
+        raise TypeError(f"{name} is traced, but it must be static: pass a Python float.")
+    if np.ndim(value):
+        raise ValueError(f"{name} has shape {np.shape(value)}: pass a single number.")
+    parameter(name, value, real=True)
+    return float(value)
+
+
+def require(ok: Array, name: str, value: Array, complaint: str) -> None:
+    """Raise a ValueError that shows the first entry of `value` at which `ok` fails."""
+    if np.all(ok):
+        return
+    index = tuple(int(i) for i in np.argwhere(~np.asarray(ok))[0])
+    member = f" (at index {', '.join(map(str, index))})" if index else ""
+    raise ValueError(f"{name}={np.broadcast_to(value, np.shape(ok))[index]!s}{member} {complaint}.")
+
+
+def batch_shape(**shapes: Shape) -> Shape:
+    """Broadcast the batch shapes of named arguments."""
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        listed = ", ".join(f"{name} has {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The batch shapes do not broadcast: {listed}. Give them equal lengths, or add an "
+            "axis with [:, None] to get every combination."
+        ) from None
+
+
+def local_values(array: Array) -> Array:
+    """A NumPy view of a concrete array, or of the shards of it that this process holds."""
+    if isinstance(array, jax.Array) and not array.is_fully_addressable and array.ndim:
+        return np.concatenate([shard.data for shard in array.addressable_shards])
+    return np.asarray(array)
+
+
+def all_finite(array: Array, *, first_only: bool = False) -> bool:
+    """Whether a concrete array is finite, or the first entry of each row is.
+
+    Each device examines its own shard, and on a CPU nothing is copied or dispatched.
+    """
+    if isinstance(array, jax.Array) and len(array.devices()) > 1:
+        return all(all_finite(s.data, first_only=first_only) for s in array.addressable_shards)
+    if not isinstance(array, jax.Array) or next(iter(array.devices())).platform == "cpu":
+        array = np.asarray(array)
+    with jax.ensure_compile_time_eval():
+        return bool(namespace(array).isfinite(array[..., :1] if first_only else array).all())
+
+
+def poison(value: Array, ok: Array) -> Array:
+    """NaN where `ok` fails. A product, unlike a `where`, makes the gradient NaN there too."""
+    return value * namespace(value, ok).where(ok, 1.0, np.nan).astype(value.dtype)
+
+
+def positive(beta: Array) -> Array:
+    """β, or NaN where it is not a positive number."""
+    return poison(beta, (beta > 0) & (beta < np.inf))
+
+
+def describe(value: Any) -> str:
+    """A few characters on a leaf, for messages and reprs."""
+    if not hasattr(value, "shape"):
+        return repr(value)
+    if value.shape or is_traced(value) or not hasattr(value, "item"):
+        return f"{value.dtype}[{','.join(map(str, value.shape))}]"
+    return f"{value.item():.6g}"

@@ -1,0 +1,1 @@
+"""Layer 2: expansions, projections, forcings, operators and wall conditions."""

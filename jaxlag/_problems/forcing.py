@@ -1,0 +1,175 @@
+"""The one place where a user's function is sampled."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlag._base import checks
+from jaxlag._base.arrays import (
+    Array,
+    ArrayLike,
+    constant,
+    epsilon,
+    is_traced,
+    kernel,
+    namespace,
+    with_derivatives_of,
+    with_precision,
+    with_rank,
+)
+
+Forcing: TypeAlias = Callable[[Array], ArrayLike] | ArrayLike
+
+WALL_ROUNDINGS = 4
+"""Within this many rounding units of the wall, 0/0 forms such as x / (eˣ − 1) are forgiven."""
+
+
+def sample(f: Forcing, x: Array, *, name: str = "f") -> Array:
+    """The values of f at the 1-D points x, with shape `(..., len(x))`.
+
+    A value that is not finite counts as 0 where it comes from overflow, past the place where f has
+    died away. Anywhere else it raises, or if traced it stays, to spoil its own batch member.
+    """
+    if not callable(f):
+        return _spread(name, checks.numbers(name, f), x)
+    values = _sample_once(f, x, name)
+    if is_traced(values):
+        return _guard_gradient(f, x, values, name)
+    if checks.all_finite(values):
+        return values
+    values = _forgive(x, values)
+    require_finite(name, values, x)
+    return values
+
+
+def require_finite(name: str, values: Array, x: Array) -> None:
+    """Raise if concrete samples hold a NaN or an infinity, and say where."""
+    values = checks.local_values(values)
+    bad = np.argwhere(~np.isfinite(values))
+    if len(bad):
+        *member, point = bad[np.argmin(np.asarray(x)[bad[:, -1]])].tolist()
+        place = f"x={x[point]:.6g}" + (f" in batch member {member}" if member else "")
+        raise ValueError(
+            f"{name} is {values[(*member, point)]} at {place}: make it finite on the whole domain."
+        )
+
+
+def require_resampling(f: Forcing, user: str) -> None:
+    """Refuse an array of samples where the points are not the solver's own nodes."""
+    if not callable(f) and (shape := checks.numbers("f", f).shape)[-1:] not in [(), (1,)]:
+        raise TypeError(
+            f"f is an array of shape {shape}, but {user} needs f at points of its own: "
+            "pass a callable or an Expansion."
+        )
+
+
+def _sample_once(f: Callable[[Array], ArrayLike], x: Array, name: str) -> Array:
+    return _spread(name, _call(f, x, name), x)
+
+
+def _call(f: Callable[[Array], ArrayLike], x: Array, name: str) -> Array:
+    if is_traced(x):
+        try:
+            return checks.numbers(f"{name}(x)", f(x))
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                f"{name} needs concrete points, but here they are traced: write it with jax.numpy."
+            ) from error
+    with np.errstate(all="ignore"):
+        try:
+            values = f(np.array(x))
+        except AttributeError:  # such as `x.at`, which only a JAX array has
+            values = f(jnp.asarray(x))
+        except (TypeError, ValueError) as error:  # such as `math.exp(x)` or `if x < 1`
+            try:
+                values = _call_pointwise(f, x)
+            except Exception:
+                raise error from None
+    return checks.numbers(f"{name}(x)", values)
+
+
+def _call_pointwise(f: Callable[[Array], ArrayLike], x: Array) -> Array:
+    def value(point: float) -> Any:
+        try:
+            return f(point)
+        except (OverflowError, ZeroDivisionError):
+            return np.nan
+        except ValueError as error:
+            if "math domain" in str(error) or str(error).startswith("expected a"):
+                return np.nan
+            raise
+
+    values = np.stack(np.broadcast_arrays(*map(value, np.asarray(x).tolist())), axis=-1)
+    return values.astype(np.result_type(x.dtype, np.complex64 if values.dtype.kind == "c" else "f"))
+
+
+def _spread(name: str, values: Array, x: Array) -> Array:
+    if values.shape[-1:] == x.shape:
+        return values
+    if values.shape[-1:] not in [(), (1,)]:
+        raise ValueError(
+            f"{name} has shape {values.shape}, but its last axis must run over the {len(x)} points "
+            f"at which it is sampled: give shape (..., {len(x)}), or c[..., None] for constants."
+        )
+    if getattr(values, "weak_type", False):
+        values = with_precision(values, x.dtype)
+    if not is_traced(values) and values.size == 1:
+        values = np.asarray(values)
+    return namespace(values).broadcast_to(values, values.shape[:-1] + x.shape)
+
+
+def _harmless(x: Array, values: Array) -> Array:
+    """Where a sample cannot matter: past the last sign of life, or a rounding from the wall."""
+    xp = namespace(x, values)
+    eps = max(epsilon(x.dtype), epsilon(values.dtype))
+    x, finite = with_rank(x, values.ndim), xp.isfinite(values)
+    size = xp.where(finite, abs(values), 0)
+    peak = size.max(-1, keepdims=True)
+
+    def last(where: Array) -> Array:
+        return xp.where(where, x, -np.inf).max(-1, keepdims=True)
+
+    # Overflow has to come after a sample that shows f to be negligible already.
+    dead = finite & (x > last(size > eps * peak))
+    first_dead = xp.where(dead, x, np.inf).min(-1, keepdims=True)
+    return (x > first_dead) | (x < WALL_ROUNDINGS * eps * last(size > 0.1 * peak))
+
+
+@kernel()
+def _forgive(x: Array, values: Array) -> Array:
+    xp = namespace(x, values)
+    return xp.where(_harmless(x, values) & ~xp.isfinite(values), 0, values)
+
+
+def _guard_gradient(f: Callable[[Array], ArrayLike], x: Array, values: Array, name: str) -> Array:
+    """Forgive overflow in traced samples, and keep it out of their gradient too.
+
+    Masking a NaN leaves a NaN in the gradient, so derivatives come from a second call of f at
+    points that avoid the overflow. Where nothing is differentiated, the compiler drops that call.
+    """
+    try:
+        points = jnp.asarray(constant(x))
+        slopes = jax.jvp(lambda x: _sample_once(f, x, name), (points,), (jnp.ones_like(points),))[1]
+    except Exception:  # f uses NumPy on x, or has no forward mode: it has to be taken as it is
+        return _forgive(x, values)
+    safe_x, skipped = _avoid_overflow(x, *constant((values, slopes)))
+    return _merge(x, constant(values), _sample_once(f, safe_x, name), skipped)
+
+
+@jax.jit
+def _avoid_overflow(x: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
+    batch = tuple(range(values.ndim - 1))
+    overflows = ~(jnp.isfinite(values) & jnp.isfinite(slopes))
+    # A member that is NaN throughout stays NaN, and has no say in which points are skipped.
+    spoilt = ~jnp.isfinite(values).any(-1, keepdims=True)
+    skipped = (overflows & ~spoilt).any(batch) & (_harmless(x, values) | spoilt).all(batch)
+    return jnp.where(skipped, constant(x)[jnp.argmin(overflows.sum(batch))], x), skipped
+
+
+@jax.jit
+def _merge(x: Array, values: Array, safe_values: Array, skipped: Array) -> Array:
+    safe_values = jnp.where(with_rank(skipped, values.ndim), 0, safe_values)
+    return with_derivatives_of(_forgive(x, values), safe_values.astype(values.dtype))

@@ -1,0 +1,52 @@
+"""Finding where a forcing lives, on a grid that no choice of β can move."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlag._base.arrays import Array, DType, constant, epsilon, kernel, namespace, with_rank
+
+OCTAVES = (-50, 62)
+"""The probe runs from 2⁻⁵⁰ ≈ 1e-15 to 2⁶² ≈ 5e18, where x² is still finite in float32."""
+
+BULK = 1e-3
+"""The fraction of its peak below which a forcing has left its bulk."""
+
+NARROWEST = 2.0**-30
+"""No series resolves a detail finer than this fraction of the bulk, so none is reported."""
+
+
+def lattice(per_octave: int, dtype: DType) -> Array:
+    """The geometric grid with this many points in each factor of 2."""
+    steps = np.arange(OCTAVES[0] * per_octave, OCTAVES[1] * per_octave + 1)
+    return np.exp2(steps / per_octave).astype(dtype)
+
+
+class Extent(NamedTuple):
+    """Three lengths of a batch of forcings. All are 0 if every member is zero."""
+
+    inner: Array
+    """The shortest distance from the wall over which a member changes by a tenth of its peak."""
+    bulk: Array
+    """The farthest point at which a member is still in its bulk."""
+    far: Array
+    """The farthest point at which a member is above rounding."""
+
+
+@kernel()
+def extent(x: Array, values: Array) -> Extent:
+    """Measure samples on the lattice. Members that hold a NaN are ignored."""
+    xp = namespace(x, values)
+    values = constant(values)
+    x = with_rank(x, values.ndim)
+    size = abs(values)
+    top = size.max(-1, keepdims=True)
+    # A singularity at the wall has no peak. Its size is read where it carries the most mass.
+    singular = size[..., :1] > 1.01 * size[..., x.size // 100, None]
+    heaviest = xp.take_along_axis(size, (size * (x / x.max())).argmax(-1)[..., None], -1)
+    peak = xp.where(singular, heaviest, top)
+    changed = abs(values - values[..., :1]) > 0.1 * top
+    inner = xp.where(changed, x, np.inf).min()
+    bulk = xp.where(size > BULK * peak, x, 0).max()
+    far = xp.where(size > epsilon(values.dtype) * peak, x, 0).max()
+    return Extent(xp.clip(inner, NARROWEST * bulk, bulk), bulk, far)

@@ -1,0 +1,172 @@
+"""An operator together with its wall conditions, and whether the pair has one solution."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlag._base import checks
+from jaxlag._base.arrays import (
+    Array,
+    ArrayLike,
+    Shape,
+    align,
+    constant,
+    epsilon,
+    is_traced,
+    namespace,
+    resize_last,
+    to_device,
+    with_rank,
+)
+from jaxlag._problems.conditions import Condition, Flux, LinearConditions
+from jaxlag._problems.operators import Elliptic, is_positive, require_positive
+
+SINGULAR_ROUNDINGS = 32
+"""A determinant counts as zero if this many roundings of its entries could make it so."""
+
+
+class Problem(NamedTuple):
+    """The coefficients a₀ … a_r and the r conditions at the wall."""
+
+    a: tuple[Array, ...]
+    bc: Condition
+
+    @property
+    def r(self) -> int:
+        """Half the order."""
+        return len(self.a) - 1
+
+    @property
+    def form_shape(self) -> Shape:
+        """The batch shape of everything but the right-hand sides."""
+        return np.broadcast_shapes(self.bc._shapes()[0], *(value.shape for value in self.a))
+
+    @property
+    def shape(self) -> Shape:
+        """The batch shape."""
+        return np.broadcast_shapes(self.form_shape, self.bc._shapes()[1])
+
+
+def operator_leaves(gamma: ArrayLike | None, operator: Any) -> tuple[Array | None, Elliptic | None]:
+    """Check the two ways to name an operator, of which exactly one is given."""
+    if (gamma is None) == (operator is None):
+        given = "neither" if gamma is None else "both"
+        raise TypeError(
+            f"Pass exactly one of gamma=... and operator=jl.Elliptic(...), not {given}."
+        )
+    if gamma is not None:
+        return checks.parameter("gamma", gamma), None
+    if not isinstance(operator, Elliptic):
+        raise TypeError(f"operator={operator!r} is not an operator: pass jl.Elliptic(a0, a1, ...).")
+    return None, operator
+
+
+def pose(gamma: Array | None, operator: Elliptic | None, bc: Condition) -> Problem:
+    """Put checked leaves together."""
+    return Problem((gamma, to_device(1.0)) if operator is None else operator.coefficients, bc)
+
+
+def require_well_posed(problem: Problem, name: str) -> None:
+    """Raise unless the problem has one solution. `name` is what the user calls a₀."""
+    a, bc = problem
+    if not isinstance(bc, Condition):
+        raise TypeError(
+            f"bc={bc!r} is not a wall condition: pass jl.Dirichlet, jl.Neumann, jl.Robin or "
+            "jl.LinearConditions."
+        )
+    if bc._count != problem.r:
+        raise ValueError(
+            f"bc={bc!r} gives {bc._count} wall condition(s), but an operator of order "
+            f"{2 * problem.r} needs {problem.r}: use jl.Dirichlet or jl.LinearConditions with "
+            "that many."
+        )
+    if isinstance(bc, LinearConditions) and bc.matrix.shape[-1] > 2 * problem.r:
+        raise ValueError(
+            f"matrix has {bc.matrix.shape[-1]} columns, but at order {2 * problem.r} the "
+            f"conditions can involve only the first {2 * problem.r} of u(0), u'(0), ..."
+        )
+    checks.batch_shape(
+        **{name: np.broadcast_shapes(*(value.shape for value in a))},
+        bc=np.broadcast_shapes(*bc._shapes()),
+    )
+    for leaf in jax.tree.leaves(bc):
+        checks.parameter("bc", leaf)
+    require_positive((checks.parameter(name, a[0]), *a[1:]), name)
+    if is_traced(a, bc._form()):
+        return
+    a = tuple(map(checks.local_values, a))
+    if isinstance(bc, Flux):
+        mu = checks.local_values(bc._mu())
+        remedy = f"leaves the energy not positive: pass mu > -sqrt({name}), or use jl.Dirichlet"
+        if bc._form() is None:
+            remedy = f"with jl.Neumann (mu=0) leaves the energy not positive: pass {name} > 0"
+            checks.require(_holds_wall(a, mu), name, a[0], remedy)
+        checks.require(_holds_wall(a, mu), "mu", mu, remedy)
+    elif isinstance(bc, LinearConditions) and not _is_regular(a, np.asarray(bc.matrix)).all():
+        raise ValueError(
+            f"bc with matrix={np.asarray(bc.matrix).tolist()} leaves the problem singular: a "
+            "solution of the unforced equation satisfies it with zero values. Pass independent "
+            "conditions that hold every such solution."
+        )
+
+
+def is_well_posed(problem: Problem) -> Array:
+    """The checks of `require_well_posed` as a mask, for traced values."""
+    a, bc = constant(problem)
+    ok = is_positive(a)
+    if isinstance(bc, Flux):
+        ok, wall = align(ok, _holds_wall(a, bc._mu()))
+        return ok & wall
+    if isinstance(bc, LinearConditions):
+        ok, wall = align(ok, _is_regular(a, bc.matrix))
+        return ok & wall
+    return ok
+
+
+def _holds_wall(a: tuple[Array, ...], mu: Array) -> Array:
+    """Whether κ + μ stays off zero and the negative axis."""
+    xp = namespace(a, mu)
+    a0, a1, mu = align(*a, mu)
+    with np.errstate(all="ignore"):
+        total = xp.sqrt(a0 / a1) + mu
+    return xp.isfinite(total) & ((total.real > 0) | (total.imag != 0))
+
+
+def _is_regular(a: tuple[Array, ...], matrix: Array) -> Array:
+    """Whether the conditions determine the r solutions of the unforced equation that decay."""
+    xp, r = namespace(a, matrix), len(a) - 1
+    dtype = np.result_type(a[0].dtype, matrix.dtype, np.complex64)
+    rank = max(matrix.ndim - 2, *(value.ndim for value in a))
+    jets = _decaying_jets([with_rank(value, rank).astype(dtype) for value in a])
+    rows = resize_last(with_rank(matrix, rank + 2).astype(dtype), 2 * r)
+    terms = rows[..., :, :, None] * jets[..., None, :, :]
+    square, size = terms.sum(-2), abs(terms).sum(-2)
+    row_size = xp.maximum(size.max(-1, keepdims=True), np.finfo(dtype).tiny)
+    square, size = square / row_size.astype(dtype), size / row_size
+    # The cofactor (i, j) is the determinant with row i replaced by the j-th unit vector.
+    unit = np.eye(r, dtype=dtype)
+    replace = with_rank(unit[:, None, :, None] != 0, rank + 4)
+    vectors = with_rank(unit[None, :, None, :], rank + 4)
+    cofactors = xp.linalg.det(xp.where(replace, vectors, square[..., None, None, :, :]))
+    doubt = SINGULAR_ROUNDINGS * epsilon(dtype) * (abs(cofactors) * size).sum((-2, -1))
+    return abs(xp.linalg.det(square)) > doubt
+
+
+def _decaying_jets(a: list[Array]) -> Array:
+    """u(0) … u^(2r−1)(0) of r independent decaying solutions, with shape `(..., 2r, r)`."""
+    xp, r = namespace(a), len(a) - 1
+    a = xp.broadcast_arrays(*a)
+    zero, one = xp.zeros_like(a[0]), xp.ones_like(a[0])
+    # The roots s of Σ a_ν s^ν give the exponents λ = −√(−s).
+    companion = [[one if j == i + 1 else zero for j in range(r)] for i in range(r - 1)]
+    companion.append([-value / a[r] for value in a[:r]])
+    roots = xp.linalg.eigvals(xp.stack([xp.stack(row, -1) for row in companion], -2))
+    factor = [one]
+    for i in range(r):
+        rate = xp.sqrt(-roots[..., i])
+        factor = [rate * p + q for p, q in zip([*factor, zero], [zero, *factor], strict=True)]
+    jets = [xp.stack([one if j == i else zero for j in range(r)], -1) for i in range(r)]
+    for k in range(r):
+        jets.append(-sum(factor[i][..., None] * jets[k + i] for i in range(r)))
+    return xp.stack(jets, -2)

@@ -119,7 +119,7 @@ def _wall_terms(problem: Problem, grid: Grid, c: Array, beta: Array) -> tuple[Ar
         with_rank(rows, rank + 2).astype(c.dtype),
         with_rank(data, rank + 1).astype(c.dtype),
     )
-    defect, unit = data, 0
+    defect, unit = data, jnp.zeros_like(rate)
     for j in range(rows.shape[-1]):
         defect = defect - rows[..., j] * c.sum(-1, keepdims=True)
         unit = unit + abs(rows[..., j]) * rate**j

@@ -1,0 +1,87 @@
+"""The peer benchmark at its tiny size. Only errors are checked, never times."""
+
+import importlib.util
+import sys
+
+import numpy as np
+import pytest
+
+import jaxlag as jl
+from benchmarks import peers
+from benchmarks.contenders import catalogue, report, run_worker, workload
+from benchmarks.contenders.measurement import Measurement
+from benchmarks.contenders.search import fewest_samples
+
+
+def rows(text):
+    """The cells of each row of a Markdown table, by its first cell."""
+    lines = [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("|")]
+    return {cells[0]: cells[1:] for cells in lines}
+
+
+def test_installed_contenders_reach_the_error_and_the_rest_are_skipped(tmp_path, capsys):
+    picture = tmp_path / "new" / "peers.png"
+    assert peers.main(["--tiny", "--out", str(picture)]) == 0
+    table = rows(capsys.readouterr().out)
+    for contender in catalogue.CONTENDERS:
+        settings, _, error, *_ = table[contender.name]
+        if importlib.util.find_spec(contender.library):
+            assert 0 < float(error) <= 1e-10
+        else:
+            assert settings.startswith(f"skipped: cannot import {contender.library}")
+    assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_missed_error_fails_the_command_and_a_missing_peer_is_listed(
+    tmp_path, capsys, monkeypatch
+):
+    coarse = catalogue.Contender("coarse", "jax", "chebyshev_matrix", [{"n": 20, "cut": 24}])
+    absent = catalogue.Contender("absent", "no_such_library", "scipy_bvp", [{}])
+    monkeypatch.setattr(peers, "CONTENDERS", [coarse, absent])
+    assert peers.main(["--tiny", "--out", str(tmp_path / "peers.png")]) == 1
+    printed = capsys.readouterr()
+    assert "coarse misses 1e-10" in printed.err
+    assert rows(printed.out)["absent"][0].startswith("skipped: cannot import no_such_library")
+
+
+def test_a_peer_that_crashes_is_not_skipped():
+    broken = catalogue.Contender("broken", "scipy", "scipy_bvp", [{"unknown": 1}])
+    with pytest.raises(RuntimeError, match=r"(?s)broken failed.*unknown"):
+        run_worker.measure(broken, sys.executable, count=1, rounds=1)
+
+
+def test_a_mistyped_interpreter_is_refused(tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        peers.main(["--shenfun-python", str(tmp_path / "python")])
+    assert "is not an executable" in capsys.readouterr().err
+
+
+def test_each_target_is_judged_on_its_own_stage():
+    def record(solve, total):
+        return Measurement({}, "", 1, 1, 0.0, None, 0.0, solve, total, 0.0)
+
+    chosen = {
+        "jaxlag": record(1, 4),
+        "Chebyshev matrix": record(2, 3),
+        "shenfun tables": record(5, 8),
+    }
+    table = rows(report.ratios(chosen))
+    assert table["Chebyshev matrix"] == ["2.00", "0.750", "warm total ≥ 1", "missed"]
+    assert table["shenfun tables"] == ["5.00", "2.00", "solve ≥ 3", "met"]
+    assert table["Dedalus"][-1] == "skipped"
+
+
+def test_the_search_leaves_no_sample_to_spare():
+    a, w = workload.parameters(8)
+    x = workload.POINTS
+    start = jl.Solver(gamma=1.0, bc=jl.Dirichlet(1.0), n=64, beta=1.0, num_nodes=65)
+    exact = np.exp(-a * x) * (np.sin(w * x) + 1)
+
+    def f(x):
+        return workload.forcing(a, w, np.asarray(x))
+
+    best = fewest_samples(start, f, x, exact, tol=1e-6, betas=[0.5, 3.0, 4.0, 50.0])
+    shorter = best.replace(num_samples=best.num_samples - 1)
+    assert workload.error(a, w, best.at(x)(f)) <= 1e-6 < workload.error(a, w, shorter.at(x)(f))
+    with pytest.raises(ValueError, match="No beta reaches"):
+        fewest_samples(start, f, x, exact, tol=1e-6, betas=[0.5, 50.0])

@@ -46,4 +46,4 @@ def tabulate(f: Forcing, low: Array, high: Array, n: int) -> Table:
     xp = namespace(low, high)
     fraction = np.linspace(0, 1, max(LEAST_POINTS, POINTS_PER_MODE * n), dtype=low.dtype)
     x = low * xp.exp(xp.log(high / low) * fraction)
-    return with_precision(Table(x, constant(sample(f, x))), low.dtype)
+    return with_precision(Table(x, sample(f, x, differentiable=False)), low.dtype)

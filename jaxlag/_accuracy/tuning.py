@@ -23,7 +23,7 @@ from jaxlag._base.arrays import (
 from jaxlag._base.pytree import PyTree
 from jaxlag._diagonal import residual
 from jaxlag._diagonal.solver import Solver
-from jaxlag._problems import forcing
+from jaxlag._problems import forcing, plots
 from jaxlag._problems.forcing import Forcing
 
 DEFAULT_STEPS = 40
@@ -61,6 +61,12 @@ class Tuning(PyTree):
     def beta(self) -> jax.Array:
         """The best β."""
         return self.solver.beta
+
+    def plot(self, *, ax: Any = None, **style: Any) -> Any:
+        """Draw the residual and β at each step, and return the matplotlib axes."""
+        return plots.history(
+            np.asarray(self.history.residual), np.asarray(self.history.beta), ax, style
+        )
 
     def __repr__(self) -> str:
         beta, best = checks.describe(self.beta), checks.describe(self.residual)
@@ -146,7 +152,7 @@ class _Objective(NamedTuple):
 
 def _objective(solver: Solver, f: Forcing) -> _Objective:
     grid = residual.place_grid(solver._problem(), f, real_dtype(common_dtype(solver)))
-    on_grid = constant(forcing.sample(f, grid.x))
+    on_grid = forcing.sample(f, grid.x, differentiable=False)
     checks.batch_shape(f=on_grid.shape[:-1], solver=solver._problem().shape)
     # The first node of a well-chosen β lies at about shortest / n².
     table = tabulate(f, grid.shortest / (32 * (solver.n + 1) ** 2), grid.longest, solver.n)

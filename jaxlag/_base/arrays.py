@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
@@ -52,6 +53,17 @@ def kernel(*static: str) -> Callable[[_Function], _Function]:
     return decorate
 
 
+def relaxed(function: _Function) -> _Function:
+    """Run with NumPy's rules of promotion, even if the caller has asked JAX for strict ones."""
+
+    @functools.wraps(function)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **kwargs)
+
+    return cast(_Function, run)
+
+
 def scan(step: Callable[..., Any], carry: Any, rows: Any, *, reverse: bool = False) -> Any:
     """`lax.scan`, or the same loop in Python for NumPy inputs."""
     if namespace(carry, rows) is jnp:
@@ -63,6 +75,25 @@ def scan(step: Callable[..., Any], carry: Any, rows: Any, *, reverse: bool = Fal
         carry, output = step(carry, jax.tree.unflatten(structure, row))
         outputs.append(output)
     return carry, jax.tree.map(lambda *items: np.stack(items), *outputs[::direction])
+
+
+def recur(factors: Array, terms: Array, *, reverse: bool = False) -> Array:
+    """y_k = terms_k + factors_k y_{k−1} along the last axis, or y_{k+1} if `reverse`."""
+    xp = namespace(factors, terms)
+    factors, terms = xp.broadcast_arrays(*align(factors, terms))
+    if xp is jnp:
+        rows = jnp.moveaxis(factors, -1, 0), jnp.moveaxis(terms, -1, 0)
+        start = jnp.zeros_like(terms[..., 0])
+        _, y = jax.lax.scan(lambda y, row: (row[1] + row[0] * y,) * 2, start, rows, reverse=reverse)
+        return jnp.moveaxis(y, 0, -1)
+    # Recursive doubling, since NumPy pays for each step and hardly for its length.
+    direction = -1 if reverse else 1
+    factors, y, reach = factors[..., ::direction].copy(), terms[..., ::direction].copy(), 1
+    while reach < y.shape[-1]:
+        y[..., reach:] += factors[..., reach:] * y[..., :-reach]
+        factors[..., reach:] = factors[..., reach:] * factors[..., :-reach]
+        reach *= 2
+    return y[..., ::direction]
 
 
 def constant(tree: Any) -> Any:
@@ -85,9 +116,32 @@ def _source_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
     return _with_derivatives_of(*primals), tangents[1]
 
 
-def to_host(tree: Any) -> Any:
-    """NumPy copies of the leaves of a concrete pytree."""
-    return jax.tree.map(np.asarray, tree)
+def peek(tree: Any) -> Any:
+    """NumPy copies of the leaves if their values are known, and else the leaves as constants.
+
+    They are known outside transformations and under a plain `grad`, but not under `jit` or `vmap`.
+    """
+
+    def value(a: Array) -> Array:
+        return np.asarray(jax.extend.core.concrete_or_error(None, a) if is_traced(a) else a)
+
+    try:
+        return jax.tree.map(value, tree)
+    except jax.errors.ConcretizationTypeError:
+        return constant(tree)
+
+
+def untraced_to_host(tree: Any) -> Any:
+    """NumPy copies of the leaves that are not traced, which then stay concrete inside `jit`."""
+    return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)
+
+
+def widen(tree: Any) -> Any:
+    """NumPy leaves in double precision, which costs the host nothing."""
+    return jax.tree.map(
+        lambda a: a if isinstance(a, jax.Array) else np.asarray(a, np.result_type(a, np.float64)),
+        tree,
+    )
 
 
 def to_device(value: Any) -> Array:
@@ -166,7 +220,11 @@ def matmul(a: Array, b: Array) -> Array:
 
 def pad_last(a: Array, before: int, after: int) -> Array:
     """Add zeros at the ends of the last axis."""
-    return namespace(a).pad(a, [(0, 0)] * (a.ndim - 1) + [(before, after)])
+    if namespace(a) is jnp:
+        return jnp.pad(a, [(0, 0)] * (a.ndim - 1) + [(before, after)])
+    padded = np.zeros((*a.shape[:-1], before + a.shape[-1] + after), a.dtype)
+    padded[..., before : before + a.shape[-1]] = a
+    return padded
 
 
 def resize_last(a: Array, size: int) -> Array:

@@ -14,6 +14,8 @@ MAX_DEGREE = 20_000
 
 MAX_NODES = 2 * MAX_DEGREE + 1
 
+ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+
 
 def count(name: str, value: Any, *, least: int = 0, most: int = MAX_DEGREE) -> int:
     """Check a size, which has to be a concrete integer."""

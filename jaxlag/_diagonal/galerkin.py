@@ -1,10 +1,20 @@
 """The diagonal Galerkin scheme, as pure functions of arrays."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, joint_dtype, matmul, resize_last, with_rank
+from jaxlag._base.arrays import (
+    Array,
+    DType,
+    constant,
+    joint_dtype,
+    kernel,
+    matmul,
+    namespace,
+    resize_last,
+    scan,
+    with_rank,
+)
 from jaxlag._base.checks import poison, positive
 from jaxlag._diagonal import recurrences, stencils
 from jaxlag._problems.conditions import Dirichlet, Flux
@@ -16,7 +26,7 @@ refinement, with the defect taken in factored form, brings back as many as were 
 
 
 class Scheme:
-    """One problem in the span of φ_0 … φ_n, for use inside a jitted function.
+    """One problem in the span of φ_0 … φ_n, for use inside a kernel.
 
     All energies here are β times the paper's, and jets are u^(j)(0) / (β/2)^j, so that no power
     of β is left over. Arrays have the degree first and then `rank` batch axes.
@@ -27,6 +37,7 @@ class Scheme:
 
     def __init__(self, problem: Problem, beta: Array, n: int, rank: int, dtype: DType) -> None:
         self.bc, self.r, self.n, self.rank, self.dtype = problem.bc, problem.r, n, rank, dtype
+        self.xp = namespace(problem, beta)
         self.beta = positive(beta).astype(dtype)
         self.valid = with_rank(is_well_posed(problem), rank)
         a = [poison(self._batched(value), self.valid) for value in problem.a]
@@ -41,7 +52,7 @@ class Scheme:
         self.basis = recurrences.orthogonalize(band, first, n + 1 - self.held)
 
     def _batched(self, value: Array) -> Array:
-        return with_rank(jnp.asarray(value), self.rank).astype(self.dtype)
+        return with_rank(self.xp.asarray(value), self.rank).astype(self.dtype)
 
     def _times_half_beta(self, value: Array, power: int) -> Array:
         # One factor at a time: in float32 the power alone can overflow where the product does not.
@@ -51,7 +62,7 @@ class Scheme:
 
     def degree_first(self, array: Array) -> Array:
         """Bring an array of shape `(*batch, k)` to this class's layout."""
-        return jnp.moveaxis(with_rank(array, self.rank + 1).astype(self.dtype), -1, 0)
+        return self.xp.moveaxis(with_rank(array, self.rank + 1).astype(self.dtype), -1, 0)
 
     def solve(self, f: Array, data: Array) -> Array:
         """The solution in φ_k, from f's coefficients in l_k and the conditions' right sides."""
@@ -93,15 +104,19 @@ class Scheme:
         c = stencils.pad(wall, 0, self.n + 1 - self.r) + self._correction(defect)
         if self.r == 1:
             return c
-        return jax.lax.fori_loop(
-            0, REFINEMENTS, lambda _, c: c + self._correction(loads - self._energy(c)), c
-        )
+
+        def refine(c: Array, _: Array) -> tuple[Array, None]:
+            return c + self._correction(loads - self._energy(c)), None
+
+        return scan(refine, c, np.zeros(REFINEMENTS, bool))[0]
 
     def lifts(self) -> Array:
         """The r unforced solutions with unit jets. At r = 1 this is the paper's S_{0,N}."""
         ones = (1,) * self.rank
-        jets = jnp.eye(self.r, dtype=self.dtype).reshape(self.r, self.r, *ones)
-        unforced = jnp.zeros((self.n + 1, *ones), self.dtype)
+        jets = self.xp.eye(self.r, dtype=self.dtype).reshape(self.r, self.r, *ones)
+        unforced = self.xp.zeros((self.n + 1, *ones), self.dtype)
+        if self.xp is np:
+            return np.stack([self._extend(jet, unforced) for jet in jets])
         return jax.vmap(self._extend, (0, None))(jets, unforced)
 
     def product(self, u: Array, v: Array) -> Array:
@@ -114,7 +129,7 @@ class Scheme:
     def wall_jet(self, f: Array, data: Array) -> Array:
         """The first r entries of the solution's jet."""
         if isinstance(self.bc, Dirichlet):
-            return jnp.stack([self._times_half_beta(value, -j) for j, value in enumerate(data)])
+            return self.xp.stack([self._times_half_beta(value, -j) for j, value in enumerate(data)])
         return self._solve_for_jet(f, data)
 
     def _solve_for_jet(self, f: Array, data: Array) -> Array:
@@ -124,24 +139,25 @@ class Scheme:
         accurately than differentiating the series would.
         """
         r, lifts = self.r, list(self.lifts())
-        zero = jnp.zeros_like(self.weights[0])
+        zero = self.xp.zeros_like(self.weights[0])
         rows, sides = [], []
         for i, lift in enumerate(lifts):
             row = [self.product(lift, other) for other in lifts] + [zero] * r
             for nu in range(i + 1, r + 1):
-                row[2 * nu - 1 - i] += 2 * (-1) ** (nu + i + 1) * self.weights[nu]
+                j = 2 * nu - 1 - i
+                row[j] = row[j] + 2 * (-1) ** (nu + i + 1) * self.weights[nu]
             rows.append(row)
             sides.append((f * stencils.apply(lift, r)).sum(0))
         given = resize_last(with_rank(self.bc._rows(), self.rank + 2), 2 * r).astype(self.dtype)
         rows += [
             [self._times_half_beta(given[..., i, j], j) for j in range(2 * r)] for i in range(r)
         ]
-        entries = jnp.broadcast_arrays(*(entry for row in rows for entry in row))
-        matrix = jnp.stack(entries, -1).reshape(*entries[0].shape, 2 * r, 2 * r)
-        side = jnp.stack(jnp.broadcast_arrays(*sides, *data), -1)
-        size = jax.lax.stop_gradient(abs(matrix).max(-1)).astype(self.dtype)
-        jet = jnp.linalg.solve(matrix / size[..., None], (side / size)[..., None])[..., 0]
-        return jnp.moveaxis(jet, -1, 0)[:r]
+        entries = self.xp.broadcast_arrays(*(entry for row in rows for entry in row))
+        matrix = self.xp.stack(entries, -1).reshape(*entries[0].shape, 2 * r, 2 * r)
+        side = self.xp.stack(self.xp.broadcast_arrays(*sides, *data), -1)
+        size = constant(abs(matrix).max(-1)).astype(self.dtype)
+        jet = self.xp.linalg.solve(matrix / size[..., None], (side / size)[..., None])[..., 0]
+        return self.xp.moveaxis(jet, -1, 0)[:r]
 
 
 def scheme_for(problem: Problem, beta: Array, f: Array) -> tuple[Scheme, Array, Array]:
@@ -155,11 +171,11 @@ def scheme_for(problem: Problem, beta: Array, f: Array) -> tuple[Scheme, Array, 
 def finite_data(problem: Problem) -> Array:
     """The conditions' right-hand sides, with NaN for an infinity."""
     data = problem.bc._data()
-    return poison(data, jnp.isfinite(data))
+    return poison(data, namespace(data).isfinite(data))
 
 
-@jax.jit
+@kernel()
 def solve(problem: Problem, beta: Array, f: Array) -> Array:
     """From the coefficients of f in l_k to those of u_N, both of shape `(*batch, n + 1)`."""
     scheme, f, data = scheme_for(problem, beta, f)
-    return jnp.moveaxis(stencils.apply(scheme.solve(f, data), scheme.r), 0, -1)
+    return scheme.xp.moveaxis(stencils.apply(scheme.solve(f, data), scheme.r), 0, -1)

@@ -10,10 +10,9 @@ is a few elementwise operations on the batch.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
-from jaxlag._base.arrays import Array
+from jaxlag._base.arrays import Array, namespace, scan
 
 
 class Basis(NamedTuple):
@@ -29,9 +28,9 @@ def orthogonalize(band: list[Array], first: Array, size: int) -> Basis:
     The first function's own energy is `first`, since a wall condition may change it.
     """
     r = len(band) - 1
-    first, *band = jnp.broadcast_arrays(first, *band)
+    first, *band = namespace(first, band).broadcast_arrays(first, *band)
 
-    def step(window: list[list[Array]], _: None) -> tuple[list[list[Array]], Basis]:
+    def step(window: list[list[Array]], _: Array) -> tuple[list[list[Array]], Basis]:
         # `window` is the lower triangle of what remains of A in the next r rows.
         rows = [*window, band[::-1]]
         d = tuple(row[0] / rows[0][0] for row in rows[1:])
@@ -41,7 +40,7 @@ def orthogonalize(band: list[Array], first: Array, size: int) -> Basis:
         return following, Basis(rows[0][0], d)
 
     window = [[first]] + [band[i::-1] for i in range(1, r)]
-    return jax.lax.scan(step, window, None, length=size)[1]
+    return scan(step, window, np.zeros(size, bool))[1]
 
 
 def to_orthogonal(basis: Basis, values: Array) -> Array:
@@ -52,7 +51,7 @@ def to_orthogonal(basis: Basis, values: Array) -> Array:
         value = value - owed[0]
         return [a + d_j * value for a, d_j in zip([*owed[1:], 0], d, strict=True)], value
 
-    return jax.lax.scan(step, _zeros(basis, values), (values, basis.multipliers))[1]
+    return scan(step, _zeros(basis, values), (values, basis.multipliers))[1]
 
 
 def from_orthogonal(basis: Basis, coefficients: Array) -> Array:
@@ -65,9 +64,9 @@ def from_orthogonal(basis: Basis, coefficients: Array) -> Array:
         return [value, *later[:-1]], value
 
     rows = coefficients, basis.multipliers
-    return jax.lax.scan(step, _zeros(basis, coefficients), rows, reverse=True)[1]
+    return scan(step, _zeros(basis, coefficients), rows, reverse=True)[1]
 
 
 def _zeros(basis: Basis, values: Array) -> list[Array]:
-    shape = jnp.broadcast_shapes(basis.norms.shape[1:], values.shape[1:])
-    return [jnp.zeros(shape, values.dtype)] * len(basis.multipliers)
+    shape = np.broadcast_shapes(basis.norms.shape[1:], values.shape[1:])
+    return [namespace(basis, values).zeros(shape, values.dtype)] * len(basis.multipliers)

@@ -19,10 +19,9 @@ from jaxlag._base.arrays import (
     DType,
     align,
     constant,
-    is_traced,
     kernel,
     namespace,
-    to_host,
+    peek,
     with_rank,
 )
 from jaxlag._laguerre import calculus, synthesis
@@ -53,8 +52,8 @@ class Grid(NamedTuple):
 def place_grid(problem: Problem, f: Forcing, dtype: DType) -> Grid:
     """Probe f and lay the grid. It is a NumPy grid unless f or the operator is traced."""
     x = probe.lattice(PROBE_DENSITY, dtype)
-    inputs = constant((probe.extent(x, constant(sample(f, x))), wavenumbers(problem.a)))
-    return _lay(x[:1], *(inputs if is_traced(inputs) else to_host(inputs)))
+    values = sample(f, x, differentiable=False)
+    return _lay(x[:1], *peek((probe.extent(x, values), wavenumbers(peek(problem.a)))))
 
 
 @kernel()

@@ -5,11 +5,10 @@
 B_ν is this map on coefficients, less the factor (−β/2)^ν. The degree runs along the first axis.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import polynomial
 
-from jaxlag._base.arrays import Array
+from jaxlag._base.arrays import Array, namespace
 
 
 def stencil(r: int, nu: int) -> Array:
@@ -47,4 +46,4 @@ def unit_jets(r: int) -> Array:
 
 def pad(a: Array, before: int, after: int) -> Array:
     """Add zeros at the ends of the first axis."""
-    return jnp.pad(a, [(before, after)] + [(0, 0)] * (a.ndim - 1))
+    return namespace(a).pad(a, [(before, after)] + [(0, 0)] * (a.ndim - 1))

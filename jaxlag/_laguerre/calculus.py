@@ -27,6 +27,17 @@ def integrate(c: Array) -> Array:
     return 2 * (c[..., ::2].sum(-1) - c[..., 1::2].sum(-1))
 
 
+def integrate_from(c: Array) -> Array:
+    """The coefficients of t ↦ ∫_t^∞ of the series, which undoes −`differentiate`."""
+    alternating = signs(c) * c
+    return signs(c) * (4 * tail_sums(alternating) - 2 * alternating)
+
+
+def signs(c: Array) -> Array:
+    """(−1)^k, with the rank and dtype of c."""
+    return with_rank(((-1.0) ** np.arange(c.shape[-1])).astype(c.dtype), c.ndim)
+
+
 def change_alpha(c: Array, old: float, new: float) -> Array:
     """The same function at another α: L_k^old = Σ_i (old − new)_i / i! · L_{k−i}^new."""
     gap = old - new

@@ -14,7 +14,7 @@ from jaxlag._base.arrays import Array, kernel, matmul, namespace, pad_last, with
 from jaxlag._base.checks import positive
 from jaxlag._laguerre import calculus, recurrence
 
-BLOCK = 2048
+BLOCK = 8192
 """Points evaluated together, few enough that the recurrence's state stays in the cache."""
 
 TABLE_ENTRIES = 2**20
@@ -34,8 +34,14 @@ def evaluate(c: Array, beta: Array, x: Array, *, alpha: float = 0.0) -> Array:
     if beta.ndim:
         beta, points = beta[..., None], with_rank(points, c.ndim)
     t = recurrence.argument(points, positive(beta))
-    values = _sum(c, t, alpha) if namespace(c, t) is np else _sum_with_rule(c, t, alpha)
+    values = _sum_on_host(c, t, alpha) if namespace(c, t) is np else _sum_with_rule(c, t, alpha)
     return values.reshape(values.shape[:-1] + x.shape)
+
+
+def sum_each(c: Array, beta: Array, x: Array) -> Array:
+    """Like `evaluate` at α = 0, but each series has its own points: x has c's rank."""
+    t = recurrence.argument(x, beta)
+    return _sum(c, t, 0.0) if namespace(c, t) is np else _sum_with_rule(c, t, 0.0)
 
 
 def _sum(c: Array, t: Array, alpha: float) -> Array:
@@ -43,6 +49,14 @@ def _sum(c: Array, t: Array, alpha: float) -> Array:
     if t.ndim == 1 and math.prod(c.shape[:-1]) >= MANY_SERIES:
         return _in_blocks(lambda t: matmul(c, recurrence.table(n, t, alpha, r)), t, n)
     return _in_blocks(lambda t: _accumulate(c, t, alpha), with_rank(t, c.ndim), n)
+
+
+def _sum_on_host(c: Array, t: Array, alpha: float) -> Array:
+    if t.ndim > 1:
+        return _sum(c, t, alpha)
+    values, near = np.zeros(c.shape[:-1] + t.shape, c.dtype), t != recurrence.FAR
+    values[..., near] = _sum(c, t[near], alpha)
+    return values
 
 
 def _accumulate(c: Array, t: Array, alpha: float) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced
 from jaxlag._base.pytree import PyTree
+from jaxlag._problems import plots
 
 
 class BatchedFunction(PyTree):
@@ -23,6 +24,28 @@ class BatchedFunction(PyTree):
 
     def _take(self, index: tuple[Any, ...]) -> Self:
         raise NotImplementedError
+
+    def _series(self) -> tuple[Array, Array]:
+        """The Laguerre coefficients, and where the domain starts."""
+        raise NotImplementedError
+
+    def plot(self, x: ArrayLike | None = None, *, ax: Any = None, **style: Any) -> Any:
+        """Draw each batch member against x, with imaginary parts dashed.
+
+        Args:
+            x: The points. By default they cover the range in which the function lives.
+            ax: The matplotlib axes to draw on. By default, the current ones.
+            **style: Passed on to `ax.plot`.
+
+        Returns:
+            The axes.
+        """
+        x = plots.live_range(self, np.max(self._series()[1])) if x is None else np.ravel(x)
+        return plots.curves(x, np.asarray(self(x)), ax, style)
+
+    def plot_coefficients(self, *, ax: Any = None, **style: Any) -> Any:
+        """Draw |cₖ| against k on a logarithmic scale, and return the axes."""
+        return plots.spectrum(np.asarray(self._series()[0]), ax, style)
 
     def __getitem__(self, index: Any) -> Self:
         index = index if isinstance(index, tuple) else (index,)

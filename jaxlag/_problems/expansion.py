@@ -92,6 +92,9 @@ class Expansion(BatchedFunction):
         """∫₀^∞ u dx, with the shape of the batch."""
         return _integral(*self._arrays(), alpha=self.alpha)
 
+    def _series(self) -> tuple[Array, Array]:
+        return self.coefficients, 0.0
+
     def _arrays(self) -> tuple[Array, Array]:
         return with_precision((self.coefficients, self.beta), common_dtype(self))
 

@@ -16,6 +16,7 @@ from jaxlag._base.arrays import (
     is_traced,
     kernel,
     namespace,
+    peek,
     with_derivatives_of,
     with_precision,
     with_rank,
@@ -27,21 +28,42 @@ WALL_ROUNDINGS = 4
 """Within this many rounding units of the wall, 0/0 forms such as x / (eˣ − 1) are forgiven."""
 
 
-def sample(f: Forcing, x: Array, *, name: str = "f") -> Array:
+def sample(
+    f: Forcing,
+    x: Array,
+    *,
+    name: str = "f",
+    differentiable: bool = True,
+    wall: Array = 0.0,
+) -> Array:
     """The values of f at the 1-D points x, with shape `(..., len(x))`.
 
     A value that is not finite counts as 0 where it comes from overflow, past the place where f has
     died away. Anywhere else it raises, or if traced it stays, to spoil its own batch member.
+
+    Args:
+        f: The function, or constants.
+        x: The points, in any order.
+        name: What the user calls f.
+        differentiable: If False the values are constants, and concrete under a plain `grad`.
+        wall: Where the domain starts.
     """
+    values = sample_raw(f, x, name)
     if not callable(f):
-        return _spread(name, checks.numbers(name, f), x)
-    values = _sample_once(f, x, name)
-    if is_traced(values):
-        return _guard_gradient(f, x, values, name)
-    if checks.all_finite(values):
+        return values if differentiable else constant(values)
+    if is_traced(values) and not differentiable:
+        values = peek(values)
+    if not is_traced(values) and checks.all_finite(values):
         return values
-    values = _forgive(x, values)
-    require_finite(name, values, x)
+    distance = constant(x - wall)
+    if is_traced(values):
+        return (
+            _guard_gradient(f, x, distance, values, name)
+            if differentiable
+            else _forgive(distance, values)
+        )
+    values = _forgive(distance, values)
+    require_finite(name, values, peek(x))
     return values
 
 
@@ -53,7 +75,8 @@ def require_finite(name: str, values: Array, x: Array) -> None:
         *member, point = bad[np.argmin(np.asarray(x)[bad[:, -1]])].tolist()
         place = f"x={x[point]:.6g}" + (f" in batch member {member}" if member else "")
         raise ValueError(
-            f"{name} is {values[(*member, point)]} at {place}: make it finite on the whole domain."
+            f"{name} is {values[(*member, point)]} at {place}: make it finite on the whole domain. "
+            "It must decay, or in jl.solve tend to gamma * far_field."
         )
 
 
@@ -66,8 +89,9 @@ def require_resampling(f: Forcing, user: str) -> None:
         )
 
 
-def _sample_once(f: Callable[[Array], ArrayLike], x: Array, name: str) -> Array:
-    return _spread(name, _call(f, x, name), x)
+def sample_raw(f: Forcing, x: Array, name: str = "f") -> Array:
+    """The values of f just as it gives them, finite or not, with shape `(..., len(x))`."""
+    return _spread(name, _call(f, x, name) if callable(f) else checks.numbers(name, f), x)
 
 
 def _call(f: Callable[[Array], ArrayLike], x: Array, name: str) -> Array:
@@ -121,11 +145,11 @@ def _spread(name: str, values: Array, x: Array) -> Array:
     return namespace(values).broadcast_to(values, values.shape[:-1] + x.shape)
 
 
-def _harmless(x: Array, values: Array) -> Array:
+def _harmless(distance: Array, values: Array) -> Array:
     """Where a sample cannot matter: past the last sign of life, or a rounding from the wall."""
-    xp = namespace(x, values)
-    eps = max(epsilon(x.dtype), epsilon(values.dtype))
-    x, finite = with_rank(x, values.ndim), xp.isfinite(values)
+    xp = namespace(distance, values)
+    eps = max(epsilon(distance.dtype), epsilon(values.dtype))
+    x, finite = with_rank(distance, values.ndim), xp.isfinite(values)
     size = xp.where(finite, abs(values), 0)
     peak = size.max(-1, keepdims=True)
 
@@ -139,12 +163,14 @@ def _harmless(x: Array, values: Array) -> Array:
 
 
 @kernel()
-def _forgive(x: Array, values: Array) -> Array:
-    xp = namespace(x, values)
-    return xp.where(_harmless(x, values) & ~xp.isfinite(values), 0, values)
+def _forgive(distance: Array, values: Array) -> Array:
+    xp = namespace(distance, values)
+    return xp.where(_harmless(distance, values) & ~xp.isfinite(values), 0, values)
 
 
-def _guard_gradient(f: Callable[[Array], ArrayLike], x: Array, values: Array, name: str) -> Array:
+def _guard_gradient(
+    f: Callable[[Array], ArrayLike], x: Array, distance: Array, values: Array, name: str
+) -> Array:
     """Forgive overflow in traced samples, and keep it out of their gradient too.
 
     Masking a NaN leaves a NaN in the gradient, so derivatives come from a second call of f at
@@ -152,24 +178,24 @@ def _guard_gradient(f: Callable[[Array], ArrayLike], x: Array, values: Array, na
     """
     try:
         points = jnp.asarray(constant(x))
-        slopes = jax.jvp(lambda x: _sample_once(f, x, name), (points,), (jnp.ones_like(points),))[1]
+        slopes = jax.jvp(lambda x: sample_raw(f, x, name), (points,), (jnp.ones_like(points),))[1]
     except Exception:  # f uses NumPy on x, or has no forward mode: it has to be taken as it is
-        return _forgive(x, values)
-    safe_x, skipped = _avoid_overflow(x, *constant((values, slopes)))
-    return _merge(x, constant(values), _sample_once(f, safe_x, name), skipped)
+        return _forgive(distance, values)
+    safe_x, skipped = _avoid_overflow(x, distance, *constant((values, slopes)))
+    return _merge(distance, constant(values), sample_raw(f, safe_x, name), skipped)
 
 
 @jax.jit
-def _avoid_overflow(x: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
+def _avoid_overflow(x: Array, distance: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
     batch = tuple(range(values.ndim - 1))
     overflows = ~(jnp.isfinite(values) & jnp.isfinite(slopes))
     # A member that is NaN throughout stays NaN, and has no say in which points are skipped.
     spoilt = ~jnp.isfinite(values).any(-1, keepdims=True)
-    skipped = (overflows & ~spoilt).any(batch) & (_harmless(x, values) | spoilt).all(batch)
+    skipped = (overflows & ~spoilt).any(batch) & (_harmless(distance, values) | spoilt).all(batch)
     return jnp.where(skipped, constant(x)[jnp.argmin(overflows.sum(batch))], x), skipped
 
 
 @jax.jit
-def _merge(x: Array, values: Array, safe_values: Array, skipped: Array) -> Array:
+def _merge(distance: Array, values: Array, safe_values: Array, skipped: Array) -> Array:
     safe_values = jnp.where(with_rank(skipped, values.ndim), 0, safe_values)
-    return with_derivatives_of(_forgive(x, values), safe_values.astype(values.dtype))
+    return with_derivatives_of(_forgive(distance, values), safe_values.astype(values.dtype))

@@ -112,3 +112,14 @@ def wavenumbers(a: tuple[Array, ...]) -> tuple[Array, Array]:
         least = [(sizes[0] / sizes[i]) ** (0.5 / i) for i in range(1, r + 1)]
         greatest = [(sizes[i] / sizes[r]) ** (0.5 / (r - i)) for i in range(r)]
     return functools.reduce(xp.fmin, least), functools.reduce(xp.fmax, greatest)
+
+
+def decay_rates(a: tuple[Array, ...]) -> Array:
+    """The r rates κ with Re κ ≥ 0 for which e^(−κx) solves the unforced equation, as `(..., r)`."""
+    xp, r = namespace(a), len(a) - 1
+    terms = xp.broadcast_arrays(*align(*constant(a), np.zeros((), np.complex64)))[:-1]
+    zero = xp.zeros_like(terms[0])
+    # The roots of Σ a_ν s^ν are s = −κ².
+    companion = [[zero + float(j == i + 1) for j in range(r)] for i in range(r - 1)]
+    companion.append([-value / terms[r] for value in terms[:r]])
+    return xp.sqrt(-xp.linalg.eigvals(xp.stack([xp.stack(row, -1) for row in companion], -2)))

@@ -9,6 +9,9 @@ from jaxlag._base.arrays import Array, DType, constant, epsilon, kernel, namespa
 OCTAVES = (-50, 62)
 """The probe runs from 2⁻⁵⁰ ≈ 1e-15 to 2⁶² ≈ 5e18, where x² is still finite in float32."""
 
+OFFSET = 1.0013717
+"""Keeps the probe off round numbers, where formulas such as sin(x − 1) / (x − 1) are 0/0."""
+
 BULK = 1e-3
 """The fraction of its peak below which a forcing has left its bulk."""
 
@@ -18,8 +21,13 @@ NARROWEST = 2.0**-30
 
 def lattice(per_octave: int, dtype: DType) -> Array:
     """The geometric grid with this many points in each factor of 2."""
-    steps = np.arange(OCTAVES[0] * per_octave, OCTAVES[1] * per_octave + 1)
-    return np.exp2(steps / per_octave).astype(dtype)
+    steps = np.arange(OCTAVES[0] * per_octave, OCTAVES[1] * per_octave)
+    return (OFFSET * np.exp2(steps / per_octave)).astype(dtype)
+
+
+def cells(x: Array) -> Array:
+    """The width that each point of a lattice stands for. The first reaches back to the wall."""
+    return namespace(x).concatenate([x[:1], x[1:] * (x[2] / x[1] - 1)])
 
 
 class Extent(NamedTuple):

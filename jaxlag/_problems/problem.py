@@ -20,7 +20,7 @@ from jaxlag._base.arrays import (
     with_rank,
 )
 from jaxlag._problems.conditions import Condition, Flux, LinearConditions
-from jaxlag._problems.operators import Elliptic, is_positive, require_positive
+from jaxlag._problems.operators import Elliptic, decay_rates, is_positive, require_positive
 
 SINGULAR_ROUNDINGS = 32
 """A determinant counts as zero if this many roundings of its entries could make it so."""
@@ -158,13 +158,10 @@ def _decaying_jets(a: list[Array]) -> Array:
     xp, r = namespace(a), len(a) - 1
     a = xp.broadcast_arrays(*a)
     zero, one = xp.zeros_like(a[0]), xp.ones_like(a[0])
-    # The roots s of Σ a_ν s^ν give the exponents λ = −√(−s).
-    companion = [[one if j == i + 1 else zero for j in range(r)] for i in range(r - 1)]
-    companion.append([-value / a[r] for value in a[:r]])
-    roots = xp.linalg.eigvals(xp.stack([xp.stack(row, -1) for row in companion], -2))
+    rates = decay_rates(tuple(a))
     factor = [one]
     for i in range(r):
-        rate = xp.sqrt(-roots[..., i])
+        rate = rates[..., i]
         factor = [rate * p + q for p, q in zip([*factor, zero], [zero, *factor], strict=True)]
     jets = [xp.stack([one if j == i else zero for j in range(r)], -1) for i in range(r)]
     for k in range(r):

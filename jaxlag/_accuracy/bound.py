@@ -1,0 +1,218 @@
+"""The error bound of `solve`.
+
+At order 2 the solution is exact for the projected forcing Pf, so its error is the Green's function
+applied to f − Pf. Taking sizes inside that integral is safe but pessimistic where f − Pf
+oscillates. The same samples also give the interpolant If of twice the degree, and with it
+
+    error ≤ max |u[If] − u[Pf]| + |G| applied to |f − If|,
+
+in which the large part is exact. Above order 2 only this second form is used, and its first term
+then also measures what the series misses of the unforced solutions.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+
+from jaxlag._accuracy.green import Effect, green, wall_gain
+from jaxlag._accuracy.survey import on_lattice
+from jaxlag._base.arrays import Array, DType, epsilon, kernel, matmul, namespace, resize_last
+from jaxlag._base.cache import cached
+from jaxlag._diagonal.assembly import Task
+from jaxlag._laguerre import legendre, synthesis
+from jaxlag._problems import probe
+from jaxlag._problems.parts import locate
+from jaxlag._problems.solution import Solution
+
+SAFETY = 2.0
+"""Covers the peaks of a defect that fall between the points at which it is measured."""
+
+MAX_PEAKS = 1024
+"""The most extra points at which the size of u is looked for."""
+
+
+class Evidence(NamedTuple):
+    """The excess forcing, as the solve saw it and as it is.
+
+    `f` holds the 2n + 1 coefficients of the interpolant, and `after` the values on the lattice `x`
+    moved to the last edge. With pieces, `f_pieces` holds their coefficients, `checks` the values
+    at `check_points`, and `before` the values on the lattice from the wall.
+    """
+
+    x: Array
+    f: Array
+    after: Array
+    f_pieces: Array | None = None
+    checks: Array | None = None
+    before: Array | None = None
+
+
+class Verdict(NamedTuple):
+    """Errors relative to the largest |u − far_field|, for each member.
+
+    `floor` is the part of `error` that no n can remove. `shares` has one entry for each piece,
+    zero if its defect is mere noise, and a last one for the series.
+    """
+
+    error: Array
+    floor: Array
+    shares: Array
+
+
+@cached
+def _pattern(n: int, dtype: DType) -> tuple[Array, Array, Array]:
+    """Distances from an end of a piece of width 1, up to its middle; the cells; and P_k there.
+
+    They crowd geometrically into the ends, to see a jump that a breakpoint just misses.
+    """
+    even = np.sin(np.pi * (np.arange(n) + 0.5) / (4 * n)) ** 2
+    crowded = even[0] * 4.0 ** -np.arange(np.log(even[0] / np.finfo(dtype).eps) // np.log(4), 0, -1)
+    half = np.concatenate([crowded, even])
+    cells = np.diff(np.concatenate([[0], (half[1:] + half[:-1]) / 2, [0.5]]))
+    values = legvander(np.concatenate([2 * half - 1, 1 - 2 * half]), n - 1).T
+    return half.astype(dtype), np.tile(cells, 2).astype(dtype), values.astype(dtype)
+
+
+def check_points(edges: Array, n: int, rounding: float) -> Array:
+    """The points of each piece at which the forcing is checked, none of them on an edge."""
+    xp, left, right = namespace(edges), edges[:-1, None], edges[1:, None]
+    inward = _pattern(n, edges.dtype)[0] * (right - left)
+    near = [
+        xp.minimum(xp.maximum(inward, rounding * abs(end)), (right - left) / 2)
+        for end in (left, right)
+    ]
+    return xp.concatenate([left + near[0], right - near[1]], -1)
+
+
+@kernel("rounding", "noise")
+def judge(
+    task: Task,
+    u: Solution,
+    finer: Solution | None,
+    lost: Array,
+    evidence: Evidence,
+    steps: Array | None,
+    *,
+    rounding: float,
+    noise: float,
+) -> Verdict:
+    """Bound the error of u.
+
+    Args:
+        task: The task.
+        u: The solution for the projected forcing.
+        finer: The solution for the interpolant, or None if there are pieces.
+        lost: The size of what was left out of u.
+        evidence: The forcing.
+        steps: 16 log₂ β if the lattice's table is to be used.
+        rounding: The rounding unit of the result.
+        noise: That of the forcing's values.
+    """
+    xp, x, offset = namespace(task, u, evidence), evidence.x, task.edges[-1] - task.start
+    size = evidence.f.shape[-1] + 1 if finer else u.n + 1
+
+    def series(*rows: Array) -> Array:
+        c = xp.stack(xp.broadcast_arrays(*(resize_last(row, size) for row in rows)))
+        if steps is None:
+            return synthesis.evaluate(c, u.beta, x)
+        return on_lattice(c, steps, len(x) // (probe.OCTAVES[1] - probe.OCTAVES[0]))
+
+    def rest(u: Solution) -> Array:
+        tail = 0 if u.tail is None else u.tail.values(x)
+        return tail if u.sources is None else tail + u.sources.values(u._rate(), offset + x)
+
+    weights, c = green(task.problem, offset + x, probe.cells(x)), u.series.coefficients
+    more = () if finer is None else (evidence.f, finer.series.coefficients - resize_last(c, size))
+    own, projected, *others = series(c, evidence.f[..., : u.n], *more)
+    outside = rest(u)
+    scale = xp.maximum(abs(own + outside).max(-1), _size_at_features(task, u))
+    effect, response = weights.split(evidence.after - projected), weights.split(evidence.after)
+    shares = effect.total[..., None]
+    if u.pieces is not None:
+        on_pieces, signal, share = _judge_pieces(task, evidence, rounding, noise)
+        effect, response = effect.plus(on_pieces), response.plus(signal)
+        shares = xp.concatenate(
+            [xp.broadcast_to(s, u.shape + s.shape[-1:]) for s in (share, shares)], -1
+        )
+    error = SAFETY * effect.total
+    if finer is not None:
+        change = abs(others[1] + rest(finer) - outside).max(-1)
+        sharper = SAFETY * (change + weights.bound(evidence.after - others[0]))
+        error = xp.minimum(error, sharper) if task.problem.r == 1 else sharper
+
+    floor, summation = _roundings(task, u, response.total, scale, rounding)
+    exact = (scale == 0) & (error == 0)
+    scale = xp.where(exact, np.inf, scale)
+    return Verdict(
+        (error + lost + floor + summation) / scale,
+        floor / scale,
+        SAFETY * shares / scale[..., None],
+    )
+
+
+def _size_at_features(task: Task, u: Solution) -> Array:
+    """The largest |u − far_field| at the places that the lattice from the last edge passes over."""
+    xp, edges = namespace(task, u), task.edges
+    if u.pieces is None and u.sources is None:
+        return xp.zeros((), edges.dtype)
+    inner = edges[:-1, None] + xp.diff(edges)[:, None] * np.array([0, 0.2, 0.5, 0.8], edges.dtype)
+    groups = [a.reshape(-1) for a in (inner, task.positions)]
+    points = xp.concatenate([a[:: 1 + len(a) // MAX_PEAKS] for a in groups])
+    return abs(u._excess(xp.where(points >= task.start, points, task.start))).max(-1)
+
+
+def _judge_pieces(
+    task: Task, evidence: Evidence, rounding: float, noise: float
+) -> tuple[Effect, Effect, Array]:
+    """The effect of the pieces' defect, that of their forcing, and each piece's share."""
+    xp, edges, x = namespace(task, evidence), task.edges, evidence.x
+    c, checks = evidence.f_pieces, evidence.checks
+    assert c is not None
+    assert checks is not None
+    n, widths = c.shape[-1], xp.diff(edges)
+    _, cells, values = _pattern(n, edges.dtype)
+    distance = check_points(edges, n, rounding) - task.start
+    weights, defect = (
+        green(task.problem, distance, cells * widths[:, None]),
+        checks - matmul(c, values),
+    )
+    effect = weights.split(defect)
+
+    # The lattice sees narrow features inside a long piece.
+    piece, s, _, _ = locate(edges, task.start + x)
+    inside = (task.start + x < edges[-1]) & (abs(s) < 1)
+    missed = xp.where(inside, evidence.before - legendre.evaluate(c, piece, s), 0)
+    sparse = green(task.problem, x, xp.minimum(probe.cells(x), widths[piece]))
+
+    share = effect.total
+    if xp is np:
+        share, worst = share.copy(), np.broadcast_to(abs(defect).max(-1), share.shape).copy()
+        index: Any = (..., piece)
+        np.add.at(share, index, np.minimum(sparse.weights, sparse.norm) * abs(missed))
+        np.maximum.at(worst, index, abs(missed))
+        level = abs(checks).max(-1) + abs(task.problem.a[0] * task.far_field)[..., None]
+        share = np.where(worst > n * noise * level, share, 0)
+    return effect.merged().plus(sparse.split(missed)), weights.split(checks).merged(), share
+
+
+def _roundings(
+    task: Task, u: Solution, response: Array, scale: Array, rounding: float
+) -> tuple[Array, Array]:
+    """Rounding that belongs to the problem, and rounding in the terms that sum to u.
+
+    The host solves in double precision even for a float32 result, so the two units may differ.
+    """
+    c, arithmetic = u.series.coefficients, epsilon(scale.dtype)
+    floor = rounding * (6 * abs(u.far_field) + 2 * scale) + 2 * arithmetic * response
+    summation = 3 * rounding * abs(c).sum(-1)
+    if u.pieces is not None:
+        layers = abs(u.pieces.left) + abs(u.pieces.right)
+        unit = 8 * rounding + arithmetic * u.pieces.coefficients.shape[-1] / 2
+        summation = summation + unit * (abs(u.pieces.coefficients).sum(-1) + layers).max(-1)
+    if u.tail is not None:
+        kappa, _, magnified = wall_gain(task.problem)
+        turns = namespace(kappa).where(kappa.imag == 0, 0, abs(kappa) / kappa.real)
+        floor = floor + rounding * (magnified + turns) * scale
+        summation = summation + (2 * rounding + arithmetic * u.n**0.5) * abs(u.tail.amplitude)
+    return floor, summation

@@ -1,0 +1,43 @@
+"""Checks on the arguments that the front doors share."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxlag._base import checks
+from jaxlag._base.arrays import Array, ArrayLike, DType, epsilon, real_dtype
+
+LEAST_ROUNDINGS = 4
+"""No answer can be vouched for to fewer roundings than this."""
+
+
+def tolerance(tol: Any, dtype: DType) -> Array:
+    """The tolerance, with its default for this dtype."""
+    dtype = real_dtype(dtype)
+    single = dtype == np.float32
+    if tol is None:
+        return np.asarray(1e-5 if single else 1e-10, dtype)
+    tol = checks.fixed_number("tol", tol)
+    checks.require(0 < tol < 1, "tol", tol, "is not a relative error: pass 0 < tol < 1")
+    least = LEAST_ROUNDINGS * epsilon(dtype)
+    remedy = (
+        f"pass tol >= {least:.0e}" + f", or use float64 inputs after {checks.ENABLE_X64}" * single
+    )
+    checks.require(tol >= least, "tol", tol, f"is beyond {dtype}: {remedy}")
+    return np.asarray(tol, dtype)
+
+
+def wall_position(start: ArrayLike) -> Array:
+    """Check `start`."""
+    start = checks.parameter("start", start, real=True)
+    if start.ndim:
+        raise ValueError(f"start has shape {start.shape}: pass a scalar, or use jax.vmap over it.")
+    return start
+
+
+def missing_n(door: str) -> TypeError:
+    """The error for an n that would have to be chosen from traced values."""
+    return TypeError(
+        f"n=None asks {door} to choose n, but under jit, vmap or scan the shapes must be fixed: "
+        "pass n. A call outside the transformation shows a good one, as .n."
+    )

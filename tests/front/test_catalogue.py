@@ -1,0 +1,47 @@
+import warnings
+
+import jax
+import pytest
+
+import jaxlag as jl
+from tests.front.catalogue import CASES
+
+ROUNDING_FLOOR = 2e-12
+HOPELESS = {"power 1 with waves"}
+TOO_SENSITIVE_FOR_FLOAT32 = {"soft wall", "cut waves"}
+
+
+def run(case, tol):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jl.AccuracyWarning)
+        u = case.solve(tol=tol)
+    assert bool(u.converged) == (not caught)
+    return u, case.true_error(u)
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+def test_the_error_is_a_bound_and_a_fair_one(case):
+    for tol in [1e-4, 1e-7, 1e-10]:
+        u, error = run(case, tol)
+        assert error <= u.error
+        assert u.converged or case.name in HOPELESS
+        if case.smooth:
+            assert u.error < max(1000 * error, ROUNDING_FLOOR)
+            assert len(u.breakpoints) == 0
+
+
+@pytest.mark.parametrize("case", CASES[::3], ids=lambda case: case.name)
+def test_the_error_is_a_bound_in_float32(case):
+    with jax.enable_x64(False):
+        u, error = run(case, 1e-4)
+    assert error <= u.error
+    assert u.converged or case.name in HOPELESS | TOO_SENSITIVE_FOR_FLOAT32
+
+
+@pytest.mark.parametrize("case", CASES[1::4], ids=lambda case: case.name)
+@pytest.mark.filterwarnings("ignore::jaxlag.AccuracyWarning")
+def test_the_error_is_a_bound_for_a_poor_n_and_beta(case):
+    for n, beta in [(4, None), (16, 0.02), (16, 300.0)]:
+        u = case.solve(n=n, beta=beta and beta / case.scale)
+        # `error` is relative to the computed solution, which may be far from the true one.
+        assert case.true_error(u) <= u.error or u.error > 0.3

@@ -1,0 +1,26 @@
+"""Running programs in a process of their own."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*arguments):
+    """The output of a Python command, which must succeed with warnings as errors."""
+    done = subprocess.run(
+        [sys.executable, "-W", "error", *arguments], cwd=ROOT, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def peak_memory(program):
+    """The most bytes that the program held. `getrusage` would count its parent's too."""
+    if sys.platform != "linux":
+        pytest.skip("reads the peak from /proc")
+    status = run("-c", program + "\nprint(open('/proc/self/status').read())")
+    return 1024 * int(status.split("VmHWM:")[1].split()[0])

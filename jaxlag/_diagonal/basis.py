@@ -48,7 +48,7 @@ def values(problem: Problem, beta: Array, x: Array, *, n: int) -> Array:
     scheme, r = _scheme(problem, beta, n), problem.r
     t = recurrence.argument(x.reshape(-1), positive(beta))
     phi = recurrence.table(n, t, -float(r), r).astype(scheme.dtype)
-    basis = jax.tree.map(lambda a: a[..., None], scheme.basis)
+    basis = jax.tree.map(lambda a: a[..., None], scheme.basis())
     inner = jnp.moveaxis(with_rank(phi, scheme.rank + 2), -2, 0)[scheme.held :]
     wall = [matmul(jnp.moveaxis(c, 0, -1), phi)[None] for c in _wall_functions(scheme)[0]]
     table = jnp.moveaxis(jnp.concatenate([*wall, recurrences.to_orthogonal(basis, inner)]), 0, -2)
@@ -60,14 +60,14 @@ def norms(problem: Problem, beta: Array, *, n: int) -> Array:
     """ρ_k, with shape `(*batch, n + 1)`."""
     scheme = _scheme(problem, beta, n)
     wall = [norm[None] for norm in _wall_functions(scheme)[1]]
-    return jnp.moveaxis(jnp.concatenate([*wall, scheme.basis.norms]), 0, -1) / scheme.beta
+    return jnp.moveaxis(jnp.concatenate([*wall, scheme.basis().norms]), 0, -1) / scheme.beta
 
 
 @jax.jit
 def coordinates(problem: Problem, beta: Array, f: Array) -> Array:
     """û_k, from the coefficients of f in l_k."""
     scheme, f, data = scheme_for(problem, beta, f)
-    inner = scheme.orthogonal_coefficients(scheme.loads(f, data))
+    inner = scheme.orthogonal_coefficients(f, data)
     wall = []
     if scheme.held:
         jet = [value * (scheme.beta / 2) ** j for j, value in enumerate(scheme.wall_jet(f, data))]

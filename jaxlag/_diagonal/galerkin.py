@@ -49,7 +49,11 @@ class Scheme:
             first = sum(self.weights) + self.flux * self._batched(self.bc._mu())
         else:
             self.held, first = self.r, band[0]
-        self.basis = recurrences.orthogonalize(band, first, n + 1 - self.held)
+        self.energy = recurrences.Energy(band, first)
+
+    def basis(self) -> recurrences.Basis:
+        """The norms and multipliers of the functions that come from the recurrence."""
+        return recurrences.orthogonalize(self.energy, self.n + 1 - self.held)
 
     def _batched(self, value: Array) -> Array:
         return with_rank(self.xp.asarray(value), self.rank).astype(self.dtype)
@@ -66,27 +70,23 @@ class Scheme:
 
     def solve(self, f: Array, data: Array) -> Array:
         """The solution in φ_k, from f's coefficients in l_k and the conditions' right sides."""
-        loads = self.loads(f, data)
-        if isinstance(self.bc, Flux):
-            return self._correction(loads)
-        return self._extend(self.wall_jet(f, data), loads)
-
-    def loads(self, f: Array, data: Array) -> Array:
-        """(f, φ_k), plus η φ_k(0) at a Robin wall."""
         loads = stencils.apply_transpose(f, self.r)
         if isinstance(self.bc, Flux):
-            return loads + stencils.pad(self.flux[None] * data, 0, self.n)
-        return loads
+            return self._inner(loads, self.flux[None] * data)
+        return self._extend(self.wall_jet(f, data), loads)
 
-    def orthogonal_coefficients(self, loads: Array) -> Array:
-        """The paper's û_k = (f, S_k) / ρ_k. This division is the whole solve."""
-        return recurrences.to_orthogonal(self.basis, loads[self.held :]) / self.basis.norms
+    def orthogonal_coefficients(self, f: Array, data: Array) -> Array:
+        """The paper's û_k, for the basis functions that come from the recurrence."""
+        head = self.flux[None] * data if isinstance(self.bc, Flux) else data[:0]
+        loads = stencils.apply_transpose(f, self.r)
+        return recurrences.divide(self.energy, loads[self.held :], head)[1]
 
-    def _correction(self, defect: Array) -> Array:
-        c = recurrences.from_orthogonal(self.basis, self.orthogonal_coefficients(defect))
-        return stencils.pad(c, self.held, 0)
+    def _inner(self, loads: Array, head: Array) -> Array:
+        """The coefficients past the held ones, with `head` added to the first of their loads."""
+        multipliers, coefficients = recurrences.divide(self.energy, loads[self.held :], head)
+        return recurrences.from_orthogonal(multipliers, coefficients)
 
-    def _energy(self, c: Array) -> Array:
+    def _products(self, c: Array) -> Array:
         """The energy products of u with every φ_k."""
         return sum(
             weight[None] * stencils.apply_transpose(stencils.apply(c, self.r, nu), self.r, nu)
@@ -99,14 +99,14 @@ class Scheme:
         wall = poison(wall, self.valid[None])
         # These modes overlap only the next r, so their energy products are a short array.
         reach = min(2 * self.r, self.n + 1)
-        energy = self._energy(stencils.pad(wall, 0, reach - self.r))
-        defect = loads - stencils.pad(energy, 0, self.n + 1 - reach)
-        c = stencils.pad(wall, 0, self.n + 1 - self.r) + self._correction(defect)
+        energy = self._products(stencils.pad(wall, 0, reach - self.r))
+        inner = self._inner(loads, -energy[self.r :])
+        c = self.xp.concatenate([self.xp.broadcast_to(wall, (self.r, *inner.shape[1:])), inner])
         if self.r == 1:
             return c
 
         def refine(c: Array, _: Array) -> tuple[Array, None]:
-            return c + self._correction(loads - self._energy(c)), None
+            return c + stencils.pad(self._inner(loads - self._products(c), c[:0]), self.r, 0), None
 
         return scan(refine, c, np.zeros(REFINEMENTS, bool))[0]
 

@@ -8,65 +8,92 @@ The degree runs along the first axis. The r entries of a step are separate array
 is a few elementwise operations on the batch.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxlag._base.arrays import Array, namespace, scan
+
+Multipliers: TypeAlias = tuple[Array, ...]
+_Window: TypeAlias = list[list[Array]]
+
+
+class Energy(NamedTuple):
+    """A_{k,k+j} = band[j], except that a wall condition may change the `first` diagonal entry."""
+
+    band: list[Array]
+    first: Array
 
 
 class Basis(NamedTuple):
     """ρ_k, and d_{k,j} for j = 1 … r."""
 
     norms: Array
-    multipliers: tuple[Array, ...]
+    multipliers: Multipliers
 
 
-def orthogonalize(band: list[Array], first: Array, size: int) -> Basis:
-    """Orthogonalize `size` functions whose energy products are A_{k,k+j} = band[j].
+def _begin(energy: Energy) -> tuple[list[Array], _Window]:
+    """The band, and a window: the lower triangle of what remains of A in the next r rows."""
+    first, *band = namespace(energy).broadcast_arrays(energy.first, *energy.band)
+    return band, [[first]] + [band[i::-1] for i in range(1, len(band) - 1)]
 
-    The first function's own energy is `first`, since a wall condition may change it.
-    """
-    r = len(band) - 1
-    first, *band = namespace(first, band).broadcast_arrays(first, *band)
 
-    def step(window: list[list[Array]], _: Array) -> tuple[list[list[Array]], Basis]:
-        # `window` is the lower triangle of what remains of A in the next r rows.
-        rows = [*window, band[::-1]]
-        d = tuple(row[0] / rows[0][0] for row in rows[1:])
-        following = [
-            [rows[i + 1][j + 1] - d[j] * rows[i + 1][0] for j in range(i + 1)] for i in range(r)
-        ]
-        return following, Basis(rows[0][0], d)
+def _eliminate(band: list[Array], window: _Window) -> tuple[_Window, Basis]:
+    rows = [*window, band[::-1]]
+    d = tuple(row[0] / rows[0][0] for row in rows[1:])
+    following = [[row[j + 1] - d[j] * row[0] for j in range(len(row) - 1)] for row in rows[1:]]
+    return following, Basis(rows[0][0], d)
 
-    window = [[first]] + [band[i::-1] for i in range(1, r)]
-    return scan(step, window, np.zeros(size, bool))[1]
+
+def _substitute(owed: list[Array], value: Array, d: Multipliers) -> tuple[list[Array], Array]:
+    value = value - owed[0]
+    return [a + d_j * value for a, d_j in zip([*owed[1:], 0], d, strict=True)], value
+
+
+def orthogonalize(energy: Energy, size: int) -> Basis:
+    """The first `size` norms and multipliers."""
+    band, window = _begin(energy)
+    return scan(lambda window, _: _eliminate(band, window), window, np.zeros(size, bool))[1]
 
 
 def to_orthogonal(basis: Basis, values: Array) -> Array:
-    """From anything linear in φ_k, such as (f, φ_k) or φ_k(x), to the same for S_k."""
-
-    def step(owed: list[Array], row: tuple[Array, tuple[Array, ...]]) -> tuple[list[Array], Array]:
-        value, d = row
-        value = value - owed[0]
-        return [a + d_j * value for a, d_j in zip([*owed[1:], 0], d, strict=True)], value
-
-    return scan(step, _zeros(basis, values), (values, basis.multipliers))[1]
+    """From the values of φ_k to those of S_k."""
+    owed = [_zero(basis.norms, values)] * len(basis.multipliers)
+    return scan(lambda owed, row: _substitute(owed, *row), owed, (values, basis.multipliers))[1]
 
 
-def from_orthogonal(basis: Basis, coefficients: Array) -> Array:
+def divide(energy: Energy, loads: Array, head: Array) -> tuple[Multipliers, Array]:
+    """The multipliers, and the solution û_k = (f, S_k) / ρ_k, from the loads (f, φ_k).
+
+    `head` is added to the first loads, up to r of them. One scan does all three steps, because
+    with a batch of operators each array that it avoids is as large as the answer.
+    """
+    band, window = _begin(energy)
+    zero = _zero(band[0][None], loads, head)
+    owed = [zero - head[j] if j < len(head) else zero for j in range(len(window))]
+
+    def step(carry: tuple[_Window, list[Array]], load: Array) -> Any:
+        window, (norm, d) = _eliminate(band, carry[0])
+        owed, load = _substitute(carry[1], load, d)
+        return (window, owed), (d, load / norm)
+
+    return scan(step, (window, owed), loads)[1]
+
+
+def from_orthogonal(multipliers: Multipliers, coefficients: Array) -> Array:
     """From coefficients in S_k to coefficients in φ_k."""
 
-    def step(later: list[Array], row: tuple[Array, tuple[Array, ...]]) -> tuple[list[Array], Array]:
+    def step(later: list[Array], row: tuple[Array, Multipliers]) -> tuple[list[Array], Array]:
         value, d = row
         for d_j, c_j in zip(d, later, strict=True):
             value = value - d_j * c_j
         return [value, *later[:-1]], value
 
-    rows = coefficients, basis.multipliers
-    return scan(step, _zeros(basis, coefficients), rows, reverse=True)[1]
+    later = [_zero(coefficients)] * len(multipliers)
+    return scan(step, later, (coefficients, multipliers), reverse=True)[1]
 
 
-def _zeros(basis: Basis, values: Array) -> list[Array]:
-    shape = np.broadcast_shapes(basis.norms.shape[1:], values.shape[1:])
-    return [namespace(basis, values).zeros(shape, values.dtype)] * len(basis.multipliers)
+def _zero(*stacks: Array) -> Array:
+    """Zeros for one row of all these arrays together."""
+    shape = np.broadcast_shapes(*(stack.shape[1:] for stack in stacks))
+    return namespace(stacks).zeros(shape, stacks[0].dtype)

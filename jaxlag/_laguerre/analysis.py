@@ -54,11 +54,11 @@ def _moments(samples: Array, t: Array, weights: Array, norms: Array, *, alpha: f
     xp = namespace(samples)
     weighted = samples * with_rank(weights, samples.ndim).astype(samples.dtype)
 
-    def moment(carry: None, state: recurrence.State, shrink: Array, norm: Array) -> Array:
-        return None, matmul(weighted, state.unscaled(state.value) / norm)
+    def moment(state: recurrence.State) -> Array:
+        return matmul(weighted, state.unscaled(state.value))
 
-    *_, moments = recurrence.run(moment, None, norms, n=len(norms) - 1, t=t, alpha=alpha)
-    return xp.moveaxis(moments, 0, -1)
+    moments = xp.moveaxis(recurrence.run(moment, len(norms) - 1, t, alpha)[1], 0, -1)
+    return moments / with_rank(norms, samples.ndim).astype(samples.dtype)
 
 
 def _build_table(n: int, m: int, used: int, alpha: float) -> Array:

@@ -73,7 +73,7 @@ def _nodes_and_root_weights(m: int, alpha: float) -> tuple[Array, Array]:
     t = eigvalsh_tridiagonal(2.0 * k + alpha + 1, np.sqrt(k * (k + alpha))[1:])
     # The eigenvalues have only absolute accuracy. Newton's method gives the small ones theirs.
     for _ in range(2):
-        state, *_ = recurrence.run(lambda *_: (None, None), None, None, n=m - 1, t=t, alpha=alpha)
+        state, _ = recurrence.run(lambda _: None, m - 1, t, alpha)
         t = t + state.value / state.raised
     # The slope of the damped function is stationary at a zero, so a rounded node does no harm.
     slope = state.unscaled(state.raised + state.value / 2)

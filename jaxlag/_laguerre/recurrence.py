@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import comb
 
-from jaxlag._base.arrays import Array, matmul, namespace, scan
+from jaxlag._base.arrays import Array, matmul, namespace, pad_last, scan
 
 FAR = 1e7
 """A t at which every Laguerre function of an allowed degree has underflowed to zero."""
@@ -51,48 +51,81 @@ def argument(x: Array, beta: Array) -> Array:
     return xp.where(far, FAR, beta * xp.where(far, 0, x))
 
 
+def _steps(size: int, t: Array, alpha: Array | float, r: int) -> tuple[Array, Array, Array]:
+    """For each step to degree k: whether L^(α+1) is carried on, (k + α) / k, and 1 / k."""
+    k = np.arange(1, size + 1, dtype=t.dtype)
+    keep = (k > r).astype(t.dtype)
+    return keep, keep * (1 + alpha / k), 1 / k
+
+
+def _rescaling(t: Array) -> tuple[float, int]:
+    """The exponent's step, and how many degrees can pass before the state must be rescaled.
+
+    A whole number keeps `exponent ± t/2` exact. One degree grows the state by at most `FAR`.
+    """
+    return (256.0, 8) if t.dtype == np.float64 else (32.0, 2)
+
+
 def run(
-    visit: Callable[[Any, State, Array, Any], tuple[Any, Any]],
-    carry: Any,
-    rows: Any,
-    *,
+    visit: Callable[[State], Any],
     n: int,
     t: Array,
     alpha: Array | float = 0.0,
     r: int = 0,
     damped: bool = True,
-) -> tuple[State, Any, Any]:
+) -> tuple[State, Any]:
     """Scan over the degrees 0 … n of e^(−t/2) L_k^α(t), or of L_k^α(t) if not `damped`.
 
-    At each degree `visit(carry, state, shrink, row)` gives the next carry and an output. `shrink`
-    is the factor by which the state is rescaled on its way to the next degree.
-
     Returns:
-        The state at degree n + 1, the last carry, and the stacked outputs.
+        The state at degree n + 1, and the stacked results of `visit` at the degrees before.
     """
-    xp = namespace(t, alpha, carry, rows)
-    # An integer step keeps `−t/2 − exponent` exact. Its size leaves room for one more product.
-    leap = 256.0 if t.dtype == np.float64 else 16.0
-    ceiling, factor = math.exp(leap), math.exp(-leap)
+    xp, (leap, _) = namespace(t, alpha), _rescaling(t)
     zero = xp.zeros_like(t)
     exponent = -leap * xp.floor(t / (2 * leap)) if damped else zero
     first = State(xp.exp(-t / 2 - exponent) if damped else zero + 1, zero, exponent)
 
-    def step(both: tuple[State, Any], inputs: Any) -> tuple[tuple[State, Any], Any]:
-        (state, carry), (keep, growth, reciprocal, row) = both, inputs
-        large = abs(state.value) > ceiling
-        shrink = xp.where(large, factor, 1.0).astype(t.dtype)
-        carry, output = visit(carry, state, shrink, row)
+    def step(state: State, row: tuple[Array, Array, Array]) -> tuple[State, Any]:
+        keep, growth, reciprocal = row
+        large = abs(state.value) > math.exp(leap)
+        shrink = xp.where(large, math.exp(-leap), 1.0).astype(t.dtype)
         raised = state.value + (keep * state.raised if r > 1 else state.raised)
         value = growth * state.value - reciprocal * t * raised
         exponent = xp.where(large, state.exponent + leap, state.exponent)
-        return (State(value * shrink, raised * shrink, exponent), carry), output
+        return State(value * shrink, raised * shrink, exponent), visit(state)
 
-    k = xp.arange(1, n + 2, dtype=t.dtype)
-    keep = (k > r).astype(t.dtype)
-    growth = keep * (1 + alpha / k)
-    (last, carry), outputs = scan(step, (first, carry), (keep, growth, 1 / k, rows))
-    return last, carry, outputs
+    return scan(step, first, _steps(n + 1, t, alpha, r))
+
+
+def clenshaw(c: Array, t: Array, alpha: float = 0.0) -> Array:
+    """Σ_k c[..., k] l_k^α(t), by the transpose of `run`'s steps. t has the rank of c.
+
+    It carries two arrays where summing forwards would carry three, and takes several degrees in
+    each pass over them, which makes it three times as fast.
+    """
+    xp, (leap, group), r = namespace(c, t), _rescaling(t), wall_order(alpha)
+    if r > 1:
+        low = matmul(c[..., :r], low_degrees(r, c.shape[-1] - 1).astype(c.dtype))
+        c = xp.concatenate([low, c[..., r:]], -1)
+    c = xp.moveaxis(pad_last(c, 0, -c.shape[-1] % group), -1, 0)[..., None]
+    columns = c, *(a.astype(c.dtype) for a in _steps(len(c), t, alpha, r))
+    points = t.astype(c.dtype)
+
+    def steps(carry: tuple[State, Array], rows: Any) -> tuple[tuple[State, Array], None]:
+        (value, raised, exponent), unit = carry
+        large = abs(value) > math.exp(leap)
+        shrink = xp.where(large, math.exp(-leap), 1.0).astype(c.dtype)
+        value, raised, unit = value * shrink, raised * shrink, unit * shrink
+        for j in reversed(range(group)):
+            c_k, keep, growth, reciprocal = (row[j] for row in rows)
+            raised = raised - reciprocal * points * value
+            value = (growth * value if alpha else value) + c_k * unit + raised
+            raised = keep * raised if r > 1 else raised
+        return (State(value, raised, xp.where(large, exponent + leap, exponent)), unit), None
+
+    zero = xp.zeros(np.broadcast_shapes(c.shape[1:], t.shape), c.dtype)
+    rows = [a.reshape(-1, group, *a.shape[1:]) for a in columns]
+    (last, _), _ = scan(steps, (State(zero, zero, zero.real), zero + 1), rows, reverse=True)
+    return last._replace(exponent=last.exponent - t / 2).unscaled(last.value)
 
 
 def low_degrees(r: int, n: int) -> Array:
@@ -103,11 +136,7 @@ def low_degrees(r: int, n: int) -> Array:
 
 def table(n: int, t: Array, alpha: Array | float = 0.0, r: int = 0, damped: bool = True) -> Array:
     """e^(−t/2) L_k^α(t), or L_k^α(t), for k = 0 … n along a new first axis."""
-
-    def record(carry: None, state: State, shrink: Array, row: None) -> tuple[None, Array]:
-        return None, state.unscaled(state.value)
-
-    *_, values = run(record, None, None, n=n, t=t, alpha=alpha, r=r, damped=damped)
+    _, values = run(lambda state: state.unscaled(state.value), n, t, alpha, r, damped)
     if r <= 1:
         return values
     low = matmul(low_degrees(r, n).astype(t.dtype), values[:r])

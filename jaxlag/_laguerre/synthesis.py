@@ -14,13 +14,13 @@ from jaxlag._base.arrays import Array, kernel, matmul, namespace, pad_last, with
 from jaxlag._base.checks import positive
 from jaxlag._laguerre import calculus, recurrence
 
-BLOCK = 8192
-"""Points evaluated together, few enough that the recurrence's state stays in the cache."""
+BLOCK, LEAST_BLOCK = 32768, 64
+"""Values computed together, few enough that the recurrence's state stays in the cache."""
 
-TABLE_ENTRIES = 2**20
+TABLE_ENTRIES = 2**19
 """The most entries in the table of one block, which bounds the memory at a large n."""
 
-MANY_SERIES = 4
+MANY_SERIES = 8
 """From this many series on, a table and a matrix product beat summing each series."""
 
 
@@ -33,25 +33,15 @@ def evaluate(c: Array, beta: Array, x: Array, *, alpha: float = 0.0) -> Array:
     points = x.reshape(-1)
     if beta.ndim:
         beta, points = beta[..., None], with_rank(points, c.ndim)
-    t = recurrence.argument(points, positive(beta))
-    values = _sum_on_host(c, t, alpha) if namespace(c, t) is np else _sum_with_rule(c, t, alpha)
+    values = sum_each(c, positive(beta), points, alpha)
     return values.reshape(values.shape[:-1] + x.shape)
 
 
-def sum_each(c: Array, beta: Array, x: Array) -> Array:
-    """Like `evaluate` at α = 0, but each series has its own points: x has c's rank."""
+def sum_each(c: Array, beta: Array, x: Array, alpha: float = 0.0) -> Array:
+    """Sum each series at the points on x's last axis. x is 1-D, or has the rank of c."""
     t = recurrence.argument(x, beta)
-    return _sum(c, t, 0.0) if namespace(c, t) is np else _sum_with_rule(c, t, 0.0)
-
-
-def _sum(c: Array, t: Array, alpha: float) -> Array:
-    n, r = c.shape[-1] - 1, recurrence.wall_order(alpha)
-    if t.ndim == 1 and math.prod(c.shape[:-1]) >= MANY_SERIES:
-        return _in_blocks(lambda t: matmul(c, recurrence.table(n, t, alpha, r)), t, n)
-    return _in_blocks(lambda t: _accumulate(c, t, alpha), with_rank(t, c.ndim), n)
-
-
-def _sum_on_host(c: Array, t: Array, alpha: float) -> Array:
+    if namespace(c, t) is jnp:
+        return _sum_with_rule(c, t, alpha)
     if t.ndim > 1:
         return _sum(c, t, alpha)
     values, near = np.zeros(c.shape[:-1] + t.shape, c.dtype), t != recurrence.FAR
@@ -59,30 +49,36 @@ def _sum_on_host(c: Array, t: Array, alpha: float) -> Array:
     return values
 
 
-def _accumulate(c: Array, t: Array, alpha: float) -> Array:
-    xp = namespace(c, t)
-    n, r = c.shape[-1] - 1, recurrence.wall_order(alpha)
-    if r > 1:
-        low = matmul(c[..., :r], recurrence.low_degrees(r, n).astype(c.dtype))
-        c = xp.concatenate([low, c[..., r:]], axis=-1)
-
-    def add(total: Array, state: recurrence.State, shrink: Array, c_k: Array) -> tuple[Array, None]:
-        return (total + c_k * state.value.astype(c.dtype)) * shrink.astype(c.dtype), None
-
-    total = xp.zeros(np.broadcast_shapes(c[..., :1].shape, t.shape), c.dtype)
-    rows = xp.moveaxis(c, -1, 0)[..., None]
-    last, total, _ = recurrence.run(add, total, rows, n=n, t=t, alpha=alpha, r=r)
-    return last.unscaled(total)
+def _sum(c: Array, t: Array, alpha: float) -> Array:
+    if t.ndim == 1 and math.prod(c.shape[:-1]) >= MANY_SERIES:
+        return _sum_by_table(c, t, alpha)
+    size = max(BLOCK // max(math.prod(c.shape[:-1]), 1), LEAST_BLOCK)
+    return _in_blocks(lambda t: recurrence.clenshaw(c, t, alpha), with_rank(t, c.ndim), size)
 
 
-def _in_blocks(function: Callable[[Array], Array], t: Array, n: int) -> Array:
+def _sum_by_table(c: Array, t: Array, alpha: float) -> Array:
+    """Unlike Clenshaw's rescaling this is linear in c step by step, so JAX can transpose it."""
+    xp, n = namespace(c, t), c.shape[-1] - 1
+
+    def block(t: Array) -> Array:
+        table = recurrence.table(n, t, alpha, recurrence.wall_order(alpha))
+        if t.ndim == 1:
+            return matmul(c, table)
+        return (xp.moveaxis(c, -1, 0)[..., None] * table.astype(c.dtype)).sum(0)
+
+    return _in_blocks(block, t, max(TABLE_ENTRIES // (n + 1), LEAST_BLOCK))
+
+
+def _in_blocks(function: Callable[[Array], Array], t: Array, most: int) -> Array:
     points = t.shape[-1]
-    blocks = -(-points // min(BLOCK, TABLE_ENTRIES // (n + 1)))
+    blocks = -(-points // most)
     if blocks <= 1:
         return function(t)
     if namespace(t) is np:
         return np.concatenate([function(part) for part in np.array_split(t, blocks, -1)], -1)
-    size = -(-points // blocks)
+    # Whole vectors: XLA does not vectorize a loop that it splits unevenly between threads.
+    size = -(-points // (blocks * LEAST_BLOCK)) * LEAST_BLOCK
+    blocks = -(-points // size)
     parts = pad_last(t, 0, blocks * size - points).reshape(*t.shape[:-1], blocks, size)
     # Without the checkpoint, reverse mode would store the table of every block.
     values = jnp.moveaxis(jax.lax.map(jax.checkpoint(function), jnp.moveaxis(parts, -2, 0)), 0, -2)
@@ -97,7 +93,7 @@ def _sum_jvp(alpha: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The slope is another series, so nothing is differentiated through the recurrence."""
     (c, t), (dc, dt) = primals, tangents
     values = _sum_with_rule(c, t, alpha)
-    change = jnp.zeros_like(values) if isinstance(dc, SymbolicZero) else _sum(dc, t, alpha)
+    change = jnp.zeros_like(values) if isinstance(dc, SymbolicZero) else _sum_by_table(dc, t, alpha)
     if not isinstance(dt, SymbolicZero):
         slope = _sum_with_rule(calculus.differentiate(c), t, alpha)
         change += slope * with_rank(dt, slope.ndim).astype(slope.dtype)

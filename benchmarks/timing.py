@@ -4,7 +4,8 @@ import os
 import platform
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
 import jax
 
@@ -24,3 +25,29 @@ def machine() -> str:
     """One line on where the figures come from."""
     device = jax.devices()[0].device_kind
     return f"{device}, {os.cpu_count()} cores, {platform.machine()}, jax {jax.__version__}"
+
+
+def duel(calls: Iterable[Callable[[], object]], rounds: int) -> list[float]:
+    """`race`, for calls that need no names."""
+    return list(race({str(i): call for i, call in enumerate(calls)}, rounds).values())
+
+
+class Row(NamedTuple):
+    """One comparison, in seconds, with the largest ratio that meets its target."""
+
+    work: str
+    against: str
+    ours: float
+    theirs: float
+    target: float
+
+
+def print_table(rows: Iterable[Row]) -> None:
+    """Print the comparisons as Markdown."""
+    print(
+        machine(), "", "| Work | ms | Against | ms | Ratio | Target |", "|---" * 6 + "|", sep="\n"
+    )
+    for work, against, ours, theirs, target in rows:
+        verdict = f"{target:g}" + ("" if ours / theirs <= target else ", missed")
+        cells = work, f"{ours * 1e3:.3g}", against, f"{theirs * 1e3:.3g}", f"{ours / theirs:.3g}"
+        print("|", " | ".join((*cells, verdict)), "|", flush=True)

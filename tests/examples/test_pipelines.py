@@ -1,0 +1,153 @@
+"""The examples at their quick size, and jaxlag's pytrees inside optax, Equinox and Flax."""
+
+import pickle
+import re
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import matplotlib.image
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+
+import jaxlag as jl
+from tests.processes import run
+
+
+def figures_of(name, out):
+    """Run an example, check its plot, and return the numbers that it printed, by label."""
+    printed = run(f"examples/{name}.py", "--quick", "--out", str(out))
+    colours = matplotlib.image.imread(out / f"{name}.png")[..., :3]
+    # Axes and text are grey, so only data bring colour.
+    assert (np.ptp(colours, axis=-1) > 0.2).mean() > 0.002
+    lines = re.findall(r"^([a-z ]+): (\d\S*)", printed, re.MULTILINE)
+    return {label: float(number) for label, number in lines}
+
+
+def test_a_buried_source_is_located(tmp_path):
+    found = figures_of("locate_source", tmp_path)
+    assert found == pytest.approx({"position": 2.3, "strength": 1.7}, rel=0.015)
+
+
+def test_a_network_learns_the_source_and_gamma(tmp_path):
+    found = figures_of("inverse_source", tmp_path)
+    assert found["gamma"] == pytest.approx(2.0, rel=0.05)
+    assert found["source error"] < 0.1
+
+
+def test_an_equinox_layer_learns_beta_and_is_restored(tmp_path):
+    found = figures_of("equinox_layer", tmp_path)
+    assert 4 < found["beta"] < 7
+    assert found["test error"] < 1e-5
+    assert found["change on restoring"] == 0
+    assert (tmp_path / "rod.eqx").is_file()
+
+
+def test_every_pair_of_the_data_set_obeys_the_equation(tmp_path):
+    found = figures_of("operator_dataset", tmp_path)
+    assert found["largest error"] < 1e-10
+    x, f, u = (np.load(tmp_path / f"{name}.npy") for name in ("x", "forcings", "solutions"))
+    assert f.shape == u.shape == (found["pairs"], len(x))
+    assert len(np.unique(f, axis=0)) == 2000
+    # Numerov's formula, which is of fourth order, ties the two files together row by row.
+    second = u - f
+    mean = (second[:, :-2] + 10 * second[:, 1:-1] + second[:, 2:]) / 12
+    np.testing.assert_allclose(np.diff(u, 2) / (x[1] - x[0]) ** 2, mean, atol=3e-4)
+    np.testing.assert_allclose(u[:, 0], 0, atol=1e-13)
+
+
+def test_the_heat_equation_and_its_gradient_match_the_closed_form(tmp_path):
+    found = figures_of("heat_equation", tmp_path)
+    assert found["solution error"] < 1e-6
+    assert found["gradient error"] < 1e-6
+
+
+def test_the_half_plane_matches_the_closed_form(tmp_path):
+    assert figures_of("half_plane", tmp_path / "new")["largest error"] < 1e-9
+
+
+def decay(x):
+    return jnp.exp(-x)
+
+
+def make_solver():
+    return jl.Solver(gamma=4.0, bc=jl.Dirichlet(0.5), n=24, beta=3.0)
+
+
+# That solver's u = e^(−κx)/2 + (e^(−x) − e^(−κx))/(γ − 1) at x = 1, and its derivatives.
+VALUE = np.exp(-2) / 2 + (np.exp(-1) - np.exp(-2)) / 3
+BY_GAMMA = -np.exp(-2) / 24 - (np.exp(-1) - np.exp(-2)) / 9
+BY_WALL = np.exp(-2)
+
+TREES = {
+    "Solver": make_solver,
+    "Solver.at": lambda: make_solver().at([0.5, 1.0]),
+    "Expansion": lambda: jl.Expansion([1.0, -0.5], beta=2.0, alpha=-1),
+    "Solution": lambda: jl.solve(decay, gamma=4.0, bc=jl.Neumann(1.0), point_sources=[(1, 2)]),
+    "Samples": lambda: jl.Samples([0, 1, 2, 3], [1.0, 0.5, 0.1, 0.0]),
+    "Elliptic": lambda: jl.Elliptic(1, 2, 1),
+    "Robin": lambda: jl.Robin(1.0, 2.0),
+    "LinearConditions": lambda: jl.LinearConditions([[1, 0], [1, 1]], [0, 1]),
+}
+
+
+@pytest.fixture(scope="module", params=TREES)
+def tree(request):
+    return TREES[request.param]()
+
+
+def test_adam_steps_every_leaf(tree):
+    # Adam's state holds zeros, and its updates are negative: no constructor would accept either.
+    optimizer = optax.adam(0.01)
+    slopes = jax.tree.map(jnp.ones_like, tree)
+    moved = jax.jit(
+        lambda t: optax.apply_updates(t, optimizer.update(slopes, optimizer.init(t))[0])
+    )
+    result = moved(tree)
+    assert jax.tree.structure(result) == jax.tree.structure(tree)
+    assert jax.tree.leaves(tree)
+    for new, old in zip(jax.tree.leaves(result), jax.tree.leaves(tree), strict=True):
+        np.testing.assert_allclose(new, old - 0.01, atol=1e-9)
+
+
+def test_pickle_keeps_the_structure_and_the_leaves(tree):
+    assert eqx.tree_equal(pickle.loads(pickle.dumps(tree)), tree)
+
+
+def test_a_used_solver_is_pickled_without_its_tables_and_still_solves():
+    on_grid = make_solver().at(1.0)
+    unused = len(pickle.dumps(on_grid))
+    on_grid(decay)
+    assert len(pickle.dumps(on_grid)) == unused
+    assert pickle.loads(pickle.dumps(on_grid))(decay) == pytest.approx(VALUE, abs=1e-12)
+
+
+def test_equinox_filters_compile_and_differentiate_a_solver():
+    value_and_grad = eqx.filter_jit(eqx.filter_value_and_grad(lambda solver, f: solver(f)(1.0)))
+    value, slopes = value_and_grad(make_solver(), decay)
+    found = value, slopes.gamma, slopes.bc.value, slopes.beta
+    np.testing.assert_allclose(found, [VALUE, BY_GAMMA, BY_WALL, 0], atol=1e-11)
+
+
+class Layer(nnx.Module):
+    def __init__(self, solver):
+        self.solver = solver
+        self.scale = nnx.Param(jnp.ones(()))
+
+
+def test_nnx_holds_a_fixed_solver_as_data():
+    value_and_grad = nnx.jit(nnx.value_and_grad(lambda m: m.scale[...] * m.solver(decay)(1.0)))
+    value, slopes = value_and_grad(Layer(nnx.data(make_solver())))
+    assert list(slopes) == ["scale"]
+    np.testing.assert_allclose([value, slopes["scale"][...]], VALUE, atol=1e-12)
+
+
+def test_nnx_trains_a_solver_held_as_a_parameter():
+    layer = Layer(nnx.Param(make_solver()))
+    slopes = nnx.jit(nnx.grad(lambda m: m.solver.get_value()(decay)(1.0)))(layer)
+    nnx.Optimizer(layer, optax.sgd(1.0), wrt=nnx.Param).update(layer, slopes)
+    solver = layer.solver.get_value()
+    found = solver.gamma, solver.bc.value
+    np.testing.assert_allclose(found, [4 - BY_GAMMA, 0.5 - BY_WALL], atol=1e-11)

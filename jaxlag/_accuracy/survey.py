@@ -17,6 +17,7 @@ from jaxlag._base.arrays import (
     pad_last,
     peek,
     real_dtype,
+    replicated,
     widen,
     with_derivatives_of,
     with_precision,
@@ -71,7 +72,7 @@ class Survey:
         if self.concrete:
             self.task = widen(self.task)
         else:
-            self.task, self.density = constant(task), min(self.density, TRACED_DENSITY)
+            self.task, self.density = replicated(constant(task)), min(self.density, TRACED_DENSITY)
         self.x = self.cast(probe.lattice(self.density, self.dtype))
         self.values = self._sample(self.points_after(self.task.start), self.task, False)
         self.extent = probe.extent(self.x, self.values)
@@ -127,7 +128,9 @@ class Survey:
             return self._excess(with_precision(forcing.sample_raw(self.f, x), self.dtype), x, task)
 
         x = x.astype(self.dtype)
-        return forcing.sample(excess, x, wall=peek(task.start), differentiable=live)
+        values = forcing.sample(excess, x, wall=peek(task.start), differentiable=live)
+        # The scan for β sorts the members.
+        return values if live else replicated(values)
 
     def _in_blocks(self, x: Array) -> Array:
         size = LARGE_BLOCK if self.members <= 64 else SMALL_BLOCK

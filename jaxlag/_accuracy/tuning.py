@@ -17,6 +17,7 @@ from jaxlag._base.arrays import (
     constant,
     epsilon,
     is_traced,
+    loop,
     real_dtype,
     with_precision,
 )
@@ -179,7 +180,7 @@ def _search(objective: _Objective, start: Array) -> Array:
         return points.at[i].set(point), values.at[i].set(_or_worst(objective(point)))
 
     points = jnp.concatenate([coarse, spread])
-    points, values = jax.lax.fori_loop(0, len(points), score, (points, jnp.zeros_like(points)))
+    points, values = loop(0, len(points), score, (points, jnp.zeros_like(points)))
     return points[jnp.argmin(values)]
 
 
@@ -214,7 +215,7 @@ def _descend(objective: _Objective, state: _Descent, first: int, end: int, optim
         history = state.points.at[i].set(point), state.values.at[i].set(value)
         return _Descent(point + change.astype(point.dtype), moved, *history)
 
-    return jax.lax.fori_loop(first, end, step, state)
+    return loop(first, end, step, state)
 
 
 @jax.jit

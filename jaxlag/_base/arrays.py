@@ -12,6 +12,7 @@ import jax
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import multihost_utils
 
 Array: TypeAlias = Any
 """A JAX array, a tracer or a NumPy array."""
@@ -23,6 +24,7 @@ DType: TypeAlias = np.dtype[Any]
 Shape: TypeAlias = tuple[int, ...]
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_NO_MESH = jax.sharding.AbstractMesh((), ())
 
 
 def namespace(*trees: Any) -> Any:
@@ -67,7 +69,11 @@ def relaxed(function: _Function) -> _Function:
 def scan(step: Callable[..., Any], carry: Any, rows: Any, *, reverse: bool = False) -> Any:
     """`lax.scan`, or the same loop in Python for NumPy inputs."""
     if namespace(carry, rows) is jnp:
-        return jax.lax.scan(step, carry, rows, reverse=reverse)
+
+        def trial(carry: Any) -> Any:
+            return step(carry, jax.tree.map(lambda a: a.sum(0, dtype=a.dtype), rows))[0]
+
+        return jax.lax.scan(step, _laid_out(carry, trial), rows, reverse=reverse)
     columns, structure = jax.tree.flatten(rows)
     direction = -1 if reverse else 1
     outputs = []
@@ -77,6 +83,60 @@ def scan(step: Callable[..., Any], carry: Any, rows: Any, *, reverse: bool = Fal
     return carry, jax.tree.map(lambda *items: np.stack(items), *outputs[::direction])
 
 
+def loop(first: Array, end: Array, step: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """`lax.fori_loop`, for a carry that the steps may spread over devices."""
+    carry = _laid_out(carry, lambda carry: step(jnp.asarray(first), carry))
+    return jax.lax.fori_loop(first, end, step, carry)
+
+
+def _laid_out(carry: Any, step: Callable[[Any], Any]) -> Any:
+    """The carry, laid over the devices as the steps will leave it.
+
+    Over Explicit axes and in `shard_map` the layout is part of an array's type, which a loop must
+    keep, and a carry that starts as zeros has none. Only the trial steps' types are used, so the
+    compiler drops them.
+    """
+    meshes = [jax.typeof(a).sharding.mesh for a in jax.tree.leaves(carry)]
+    if all(mesh.empty for mesh in [jax.sharding.get_abstract_mesh(), *meshes]):
+        return carry
+
+    def join(a: Array, stepped: list[Array]) -> Array:
+        if jnp.issubdtype(a.dtype, jax.dtypes.prng_key):
+            return a
+        # Leaves of one shape share a layout, since `where` refuses to mix two.
+        return sum((jnp.zeros_like(b, a.dtype) for b in stepped if b.shape == a.shape), a)
+
+    carry, types = jax.tree.map(jnp.asarray, carry), None
+    while types != (types := jax.tree.map(jax.typeof, carry)):
+        carry = jax.tree.map(functools.partial(join, stepped=jax.tree.leaves(step(carry))), carry)
+    return carry
+
+
+def concatenate(parts: list[Array]) -> Array:
+    """Join along the first axis parts that may differ in their other axes' size and sharding."""
+    xp, rest = namespace(parts), np.broadcast_shapes(*(part.shape[1:] for part in parts))
+    parts = [xp.broadcast_to(part, part.shape[:1] + rest) for part in parts]
+    if xp is jnp and any(map(_is_explicitly_sharded, parts)):
+        zeros = [jnp.zeros_like(part).sum(0, keepdims=True) for part in parts]
+        parts = [sum(zeros, part) for part in parts]
+    return xp.concatenate(parts)
+
+
+def replicated(tree: Any) -> Any:
+    """Whole copies of the leaves that are sharded over Explicit axes, where JAX will not sort."""
+
+    def gather(a: Array) -> Array:
+        if not _is_explicitly_sharded(a):
+            return a
+        return jax.sharding.reshard(a, jax.NamedSharding(jax.typeof(a).sharding.mesh, jax.P()))
+
+    return jax.tree.map(gather, tree)
+
+
+def _is_explicitly_sharded(a: Array) -> bool:
+    return isinstance(a, jax.Array) and any(jax.typeof(a).sharding.spec)
+
+
 def recur(factors: Array, terms: Array, *, reverse: bool = False) -> Array:
     """y_k = terms_k + factors_k y_{k−1} along the last axis, or y_{k+1} if `reverse`."""
     xp = namespace(factors, terms)
@@ -84,7 +144,7 @@ def recur(factors: Array, terms: Array, *, reverse: bool = False) -> Array:
     if xp is jnp:
         rows = jnp.moveaxis(factors, -1, 0), jnp.moveaxis(terms, -1, 0)
         start = jnp.zeros_like(terms[..., 0])
-        _, y = jax.lax.scan(lambda y, row: (row[1] + row[0] * y,) * 2, start, rows, reverse=reverse)
+        _, y = scan(lambda y, row: (row[1] + row[0] * y,) * 2, start, rows, reverse=reverse)
         return jnp.moveaxis(y, 0, -1)
     # Recursive doubling, since NumPy pays for each step and hardly for its length.
     direction = -1 if reverse else 1
@@ -120,15 +180,24 @@ def peek(tree: Any) -> Any:
     """NumPy copies of the leaves if their values are known, and else the leaves as constants.
 
     They are known outside transformations and under a plain `grad`, but not under `jit` or `vmap`.
+    An array that spans processes is gathered, so all of them must make the call.
     """
 
     def value(a: Array) -> Array:
-        return np.asarray(jax.extend.core.concrete_or_error(None, a) if is_traced(a) else a)
+        a = jax.extend.core.concrete_or_error(None, a) if is_traced(a) else a
+        if spans_processes(a):
+            return concretely(lambda: multihost_utils.process_allgather(a, tiled=True))
+        return np.asarray(a)
 
     try:
         return jax.tree.map(value, tree)
     except jax.errors.ConcretizationTypeError:
         return constant(tree)
+
+
+def spans_processes(a: Array) -> bool:
+    """Whether other processes hold parts of a concrete array that this one lacks."""
+    return isinstance(a, jax.Array) and not (a.is_fully_addressable or a.is_fully_replicated)
 
 
 def untraced_to_host(tree: Any) -> Any:
@@ -148,8 +217,27 @@ def to_device(value: Any) -> Array:
     """A JAX array that stays concrete inside `jit`, so that it can be checked and cached."""
     if isinstance(value, jax.Array):
         return value
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(value)
+    return concretely(lambda: jax.device_put(value))
+
+
+def concretely(build: Callable[[], Any]) -> Any:
+    """Compute from concrete arrays now, whatever transformation or mesh the caller is in.
+
+    The result can be kept: it holds no tracer, and only a sharded array is tied to devices.
+    `ensure_compile_time_eval` would not do, since it gives tracers in an unjitted `shard_map`.
+    """
+    with jax.core.eval_context():
+        if jax.sharding.get_abstract_mesh().empty:
+            return build()
+        with jax.sharding.use_abstract_mesh(_NO_MESH):
+            return jax.tree.map(_off_the_mesh, build())
+
+
+def _off_the_mesh(a: Any) -> Any:
+    """Under `set_mesh` every result is committed to that mesh, and useless on another."""
+    if isinstance(a, jax.Array) and a.committed and a.is_fully_replicated:
+        return jax.device_put(a.item() if a.weak_type and not a.ndim else np.asarray(a))
+    return a
 
 
 def common_dtype(*trees: Any) -> DType:

@@ -32,7 +32,9 @@ def cached(build: _Function) -> _Function:
                 _tables.move_to_end(key)
                 return _tables[key][0]
             table = build(*args)
-            _tables[key] = table, sum(a.nbytes for a in jax.tree.leaves(table))
+            size = sum(a.nbytes for a in jax.tree.leaves(table))
+            if size <= CAPACITY:
+                _tables[key] = table, size
             while cached_bytes() > CAPACITY:
                 _tables.popitem(last=False)
             return table

@@ -7,7 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced, namespace, to_device
+from jaxlag._base.arrays import (
+    Array,
+    ArrayLike,
+    Shape,
+    concretely,
+    is_traced,
+    namespace,
+    spans_processes,
+    to_device,
+)
 
 MAX_DEGREE = 20_000
 """The largest n. Finding the nodes costs O(n²), about a minute at this size."""
@@ -59,9 +68,16 @@ def numbers(name: str, value: ArrayLike, *, real: bool = False) -> Array:
     return array
 
 
+def leaf(name: str, value: ArrayLike, *, real: bool = False) -> Array:
+    """Convert to a JAX array that the caller cannot change."""
+    array = numbers(name, value, real=real)
+    # On a CPU `device_put` may share the memory of a NumPy array.
+    return array if isinstance(array, jax.Array) else to_device(array.copy())
+
+
 def parameter(name: str, value: ArrayLike, *, real: bool = False) -> Array:
     """Convert to a finite JAX array, fit to be a leaf."""
-    array = to_device(numbers(name, value, real=real))
+    array = leaf(name, value, real=real)
     if not is_traced(array) and not all_finite(array):
         host = local_values(array)
         require(np.isfinite(host), name, host, "is not finite: pass finite numbers")
@@ -112,7 +128,7 @@ def batch_shape(**shapes: Shape) -> Shape:
 
 def local_values(array: Array) -> Array:
     """A NumPy view of a concrete array, or of the shards of it that this process holds."""
-    if isinstance(array, jax.Array) and not array.is_fully_addressable and array.ndim:
+    if spans_processes(array):
         return np.concatenate([shard.data for shard in array.addressable_shards])
     return np.asarray(array)
 
@@ -126,8 +142,8 @@ def all_finite(array: Array, *, first_only: bool = False) -> bool:
         return all(all_finite(s.data, first_only=first_only) for s in array.addressable_shards)
     if not isinstance(array, jax.Array) or next(iter(array.devices())).platform == "cpu":
         array = np.asarray(array)
-    with jax.ensure_compile_time_eval():
-        return bool(namespace(array).isfinite(array[..., :1] if first_only else array).all())
+        return bool(np.isfinite(array[..., :1] if first_only else array).all())
+    return concretely(lambda: bool(jnp.isfinite(array[..., :1] if first_only else array).all()))
 
 
 def poison(value: Array, ok: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 
 import jax
 
-from jaxlag._base.arrays import is_traced
+from jaxlag._base.arrays import concretely, is_traced
 
 
 class PyTree:
@@ -54,8 +54,7 @@ class PyTree:
         if key not in memo:
             if is_traced(self):
                 return build()
-            with jax.ensure_compile_time_eval():
-                memo[key] = build()
+            memo[key] = concretely(build)
         return memo[key]
 
     def __getstate__(self) -> dict[str, Any]:

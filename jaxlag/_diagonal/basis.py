@@ -4,9 +4,8 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from jaxlag._base.arrays import Array, joint_dtype, matmul, with_rank
+from jaxlag._base.arrays import Array, concatenate, joint_dtype, matmul, with_rank
 from jaxlag._base.checks import positive
 from jaxlag._diagonal import recurrences
 from jaxlag._diagonal.galerkin import Scheme, scheme_for
@@ -75,6 +74,4 @@ def coordinates(problem: Problem, beta: Array, f: Array) -> Array:
         wall = [
             (jet[j] + sum(parts[i, j] * jet[i] for i in range(j)))[None] for j in range(scheme.r)
         ]
-    batch = np.broadcast_shapes(*(part.shape[1:] for part in [*wall, inner]))
-    pieces = [jnp.broadcast_to(part, part.shape[:1] + batch) for part in [*wall, inner]]
-    return jnp.moveaxis(jnp.concatenate(pieces), 0, -1)
+    return jnp.moveaxis(concatenate([*wall, inner]), 0, -1)

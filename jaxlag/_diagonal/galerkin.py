@@ -6,6 +6,7 @@ import numpy as np
 from jaxlag._base.arrays import (
     Array,
     DType,
+    concatenate,
     constant,
     joint_dtype,
     kernel,
@@ -101,7 +102,7 @@ class Scheme:
         reach = min(2 * self.r, self.n + 1)
         energy = self._products(stencils.pad(wall, 0, reach - self.r))
         inner = self._inner(loads, -energy[self.r :])
-        c = self.xp.concatenate([self.xp.broadcast_to(wall, (self.r, *inner.shape[1:])), inner])
+        c = concatenate([wall, inner])
         if self.r == 1:
             return c
 

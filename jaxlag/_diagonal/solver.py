@@ -128,8 +128,12 @@ class Solver(PyTree):
         """
         solver = self if bc is None else self.replace(bc=bc)
         source = solver._read(f)
-        if solver._folds(source):
-            c = solver._multiply(self if solver.bc._has_form_of(self.bc) else solver, source)
+        owner = self if solver.bc._has_form_of(self.bc) else solver
+        # A traced input may stand for a whole batch under `vmap`, and a fixed solver folds once.
+        if solver._can_fold(source) and (
+            solver._is_large(source) or (is_traced(source, solver) and not is_traced(owner))
+        ):
+            c = solver._multiply(owner, source)
         else:
             c = galerkin.solve(*solver._loads(source))
         solver._require_finite(c, source)
@@ -139,7 +143,8 @@ class Solver(PyTree):
         """A callable pytree that maps f to `solver(f)(x)` in one matrix product.
 
         It takes the same arguments as the solver. Keep it and reuse it: it forms its matrix on
-        the first call.
+        the first call. Where that matrix would pass 2²³ entries and the size of the answer too,
+        it solves and then evaluates instead.
 
         Examples:
             >>> solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=32, beta=3.0)
@@ -147,9 +152,10 @@ class Solver(PyTree):
             >>> print(f"{on_grid(jnp.exp(-solver.nodes))[1]:.12f}")
             0.183939720586
         """
-        x = to_device(checks.numbers("x", x, real=True))
+        x = checks.leaf("x", x, real=True)
         if not is_traced(x):
-            checks.require(~np.isnan(x), "x", np.asarray(x), "is not a point: remove it")
+            host = checks.local_values(x)
+            checks.require(~np.isnan(host), "x", host, "is not a point: remove it")
         return GridSolver._unchecked(solver=self, x=x)
 
     def basis(self, x: ArrayLike) -> jax.Array:
@@ -237,18 +243,17 @@ class Solver(PyTree):
             f = analysis.analyze(with_precision(source, dtype), self.n, self.num_nodes)
         return problem, beta, f
 
-    def _folds(self, source: Array | Expansion, *, reused: bool = False) -> bool:
-        """Whether to run the recurrences on the table, which makes the solve one product."""
+    def _can_fold(self, source: Array | Expansion) -> bool:
+        """Whether the recurrences can run on the table, which makes the solve one product."""
 
         def possible() -> bool:
             return not self._problem().form_shape and analysis.fits_table(self.n, self.num_samples)
 
-        if isinstance(source, Expansion) or not self._remember("foldable", possible):
-            return False
-        if math.prod(source.shape[:-1]) > self.num_samples:
-            return True
-        # Traced samples may stand for a whole batch under `vmap`, and a fixed solver folds once.
-        return (reused or is_traced(source)) and not is_traced(self)
+        return not isinstance(source, Expansion) and self._remember("foldable", possible)
+
+    def _is_large(self, samples: Array) -> bool:
+        """Whether the batch has more members than the table has rows, so that folding pays."""
+        return math.prod(self._batch(samples.shape[:-1])) > self.num_samples
 
     def _folded(self, dtype: DType) -> folding.Folded:
         def fold() -> folding.Folded:
@@ -257,10 +262,10 @@ class Solver(PyTree):
 
         return self._remember(("folded", dtype), fold)
 
-    def _multiply(self, owner: "Solver | GridSolver", samples: Array) -> Array:
+    def _multiply(self, owner: "Solver | GridSolver", samples: Array, *x: Array) -> Array:
         """Apply the folded matrix of `owner`, with this solver's wall data."""
-        key = samples.dtype
-        dtype = owner._remember(("dtype", key), lambda: real_dtype(common_dtype(owner, samples)))
+        key = tuple((a.dtype, getattr(a, "weak_type", False)) for a in (samples, *x))
+        dtype = self._remember(("dtype", key), lambda: real_dtype(common_dtype(self, samples, x)))
         data = self._remember(("data", dtype), lambda: folding.wall_data(self._inputs(dtype)[0]))
         if not isinstance(samples, jax.Array) or samples.dtype != dtype:
             samples = with_precision(samples, dtype)
@@ -298,12 +303,20 @@ class GridSolver(PyTree):
         """`solver(f, bc=bc)(x)`, with shape `(*batch, *x.shape)`."""
         solver = self.solver if bc is None else self.solver.replace(bc=bc)
         source = solver._read(f)
-        if not solver._folds(source, reused=True):
-            return solver(source)(self.x)
-        same = solver.bc._has_form_of(self.solver.bc)
-        values = solver._multiply(self if same else self._with(solver=solver), source)
-        solver._require_finite(values, source)
-        return values if self.x.ndim == 1 else values.reshape(values.shape[:-1] + self.x.shape)
+        owner = self if solver.bc._has_form_of(self.solver.bc) else self._with(solver=solver)
+        if solver._can_fold(source) and (solver._is_large(source) or owner._keeps_matrix()):
+            values = solver._multiply(owner, source, self.x)
+            # Otherwise the two steps below tell a bad input from a bad point.
+            if is_traced(values) or checks.all_finite(values, first_only=True):
+                return (
+                    values.reshape(values.shape[:-1] + self.x.shape) if self.x.ndim != 1 else values
+                )
+        return self.solver(source, bc=bc)(self.x)
+
+    def _keeps_matrix(self) -> bool:
+        """Whether the matrix is fixed and small enough to form for later calls."""
+        entries = self.x.size * self.solver.num_samples
+        return entries <= analysis.MAX_TABLE_ENTRIES and not is_traced(self)
 
     def _folded(self, dtype: DType) -> folding.Folded:
         def fold() -> folding.Folded:

@@ -15,11 +15,12 @@ from jaxlag._base.arrays import (
     epsilon,
     is_traced,
     namespace,
+    peek,
     resize_last,
     to_device,
     with_rank,
 )
-from jaxlag._problems.conditions import Condition, Flux, LinearConditions
+from jaxlag._problems.conditions import Condition, Dirichlet, Flux, LinearConditions
 from jaxlag._problems.operators import Elliptic, decay_rates, is_positive, require_positive
 
 SINGULAR_ROUNDINGS = 32
@@ -93,19 +94,20 @@ def require_well_posed(problem: Problem, name: str) -> None:
     for leaf in jax.tree.leaves(bc):
         checks.parameter("bc", leaf)
     require_positive((checks.parameter(name, a[0]), *a[1:]), name)
-    if is_traced(a, bc._form()):
+    if isinstance(bc, Dirichlet) or is_traced(a, bc._form()):
         return
-    a = tuple(map(checks.local_values, a))
+    # Whole arrays, since the operator and the conditions may be sharded differently.
+    a, form = peek((a, bc._form()))
     if isinstance(bc, Flux):
-        mu = checks.local_values(bc._mu())
+        mu = bc._mu() if form is None else form
         remedy = f"leaves the energy not positive: pass mu > -sqrt({name}), or use jl.Dirichlet"
-        if bc._form() is None:
+        if form is None:
             remedy = f"with jl.Neumann (mu=0) leaves the energy not positive: pass {name} > 0"
             checks.require(_holds_wall(a, mu), name, a[0], remedy)
         checks.require(_holds_wall(a, mu), "mu", mu, remedy)
-    elif isinstance(bc, LinearConditions) and not _is_regular(a, np.asarray(bc.matrix)).all():
+    elif isinstance(bc, LinearConditions) and not _is_regular(a, form).all():
         raise ValueError(
-            f"bc with matrix={np.asarray(bc.matrix).tolist()} leaves the problem singular: a "
+            f"bc with matrix={form.tolist()} leaves the problem singular: a "
             "solution of the unforced equation satisfies it with zero values. Pass independent "
             "conditions that hold every such solution."
         )

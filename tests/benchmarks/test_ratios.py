@@ -1,0 +1,30 @@
+"""The benchmarks run and report every comparison. At this size their timings mean nothing."""
+
+import pytest
+
+from tests import processes
+
+WORK = {
+    "batches": [
+        *(f"20 forcings, n = {n}" for n in (64, 128, 256)),
+        "20 different γ",
+        "value and gradient",
+        "200 forcings",
+        "a step from an `Expansion`",
+        "one solution at 100 points",
+        "a tenth of them",
+        "SciPy's banded solve",
+    ],
+    "front_doors": ["a warm `solve`", "the first `solve`", "100 breakpoints"],
+}
+
+
+@pytest.mark.parametrize("name", WORK)
+def test_prints_its_rows(name, monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # compiles sooner
+    lines = processes.run("-m", f"benchmarks.{name}", "--tiny").splitlines()
+    _, _, *rows = (line for line in lines if line.startswith("|"))
+    assert [work for work in WORK[name] if not any(work in row for row in rows)] == []
+    for row in rows:
+        _, ours, _, theirs, ratio, _ = row.strip("|").split("|")
+        assert float(ratio) == pytest.approx(float(ours) / float(theirs), rel=0.02)

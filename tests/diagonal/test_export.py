@@ -1,0 +1,64 @@
+"""What a GPU would be asked to run. Exporting for CUDA needs no GPU."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxlag as jl
+
+BATCH, N = 4099, 16
+"""The batch is a prime, so that no other size in a program can be taken for it."""
+
+X = np.linspace(0, 10, 7, dtype=np.float32)
+
+pytestmark = pytest.mark.usefixtures("float32")
+
+
+def make(gamma=1.0):
+    return jl.Solver(gamma=gamma, bc=jl.Robin(1.0, 0.5), n=N, beta=3.0)
+
+
+def forcing(a):
+    return lambda x: jnp.exp(-a[:, None] * x[None])
+
+
+FIXED = {
+    "solver": lambda a: make()(forcing(a))(X),
+    "grid": lambda a: make().at(X)(forcing(a)),
+    "wall values": lambda a: make()(0.0, bc=jl.Robin(1.0, a))(X),
+    "traced gamma": lambda a: make(a[0]).at(X)(forcing(a)),
+    "vmap": jax.vmap(lambda a: make().at(X)(lambda x: jnp.exp(-a * x), bc=jl.Robin(1.0, a))),
+}
+OTHERS = {
+    "sweep": lambda a: make(a)(forcing(a))(X),
+    "solve": lambda a: jl.solve(forcing(a), gamma=1.0, bc=jl.Dirichlet(0.0), n=N)(X),
+}
+
+
+def export(function):
+    """The StableHLO of the values and their gradient."""
+
+    def both(a):
+        values, pullback = jax.vjp(function, a)
+        return values, pullback(values)
+
+    a = jax.ShapeDtypeStruct((BATCH,), np.float32)
+    return jax.export.export(jax.jit(both), platforms=["cuda"])(a).mlir_module()
+
+
+def loops_over_the_batch(program):
+    return any(str(BATCH) in line for line in re.findall(r"stablehlo\.while.*", program))
+
+
+@pytest.mark.parametrize("name", FIXED | OTHERS)
+def test_export_for_cuda(name):
+    program = export((FIXED | OTHERS)[name])
+    assert "custom_call" not in program  # which a callback, or a library of the host's, would be
+    products = re.findall(r"stablehlo\.(?:dot|convolution).*", program)
+    assert products
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
+    # The others have a recurrence for each member.
+    assert loops_over_the_batch(program) == (name in OTHERS)

@@ -7,7 +7,9 @@ listed here are the whole public API.
 from jaxlag._accuracy.diagnosis import AccuracyWarning
 from jaxlag._accuracy.tuning import tune_beta
 from jaxlag._diagonal.solver import Solver
+from jaxlag._front.eigensolve import eigensolve
 from jaxlag._front.solve import solve
+from jaxlag._front.solve_bvp import solve_bvp
 from jaxlag._laguerre.functions import laguerre_functions, laguerre_polynomials
 from jaxlag._laguerre.quadrature import gauss_laguerre
 from jaxlag._problems.conditions import Dirichlet, LinearConditions, Neumann, Robin
@@ -31,11 +33,13 @@ __all__ = [
     "Samples",
     "Solution",
     "Solver",
+    "eigensolve",
     "gauss_laguerre",
     "laguerre_functions",
     "laguerre_polynomials",
     "project",
     "sobolev_norm",
     "solve",
+    "solve_bvp",
     "tune_beta",
 ]

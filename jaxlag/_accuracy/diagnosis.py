@@ -63,6 +63,13 @@ def rounding_cause(rounding: float) -> str:
     return "Rounding limits it, as u is a small difference of large terms: loosen tol."
 
 
+def given_sizes(n: int, beta: Array, chosen: dict[str, bool]) -> list[str]:
+    """What to say of an n or a β that the user fixed."""
+    fixed = [f"{name}={value:.6g}" for name, value in (("n", n), ("beta", beta)) if chosen[name]]
+    advice = f"The given {' and '.join(fixed)} may not resolve the problem: try leaving that out."
+    return [advice] if fixed else []
+
+
 def explain(survey: Survey, trial: Trial, chosen: dict[str, bool]) -> list[str]:
     """The likely causes of a linear solve's miss. `chosen` says if the user fixed n and β."""
     error, floor, _ = trial.verdict
@@ -88,14 +95,7 @@ def explain(survey: Survey, trial: Trial, chosen: dict[str, bool]) -> list[str]:
     ]
     if (turns := np.count_nonzero(np.diff(rises))) > max(12, TURNS_PER_MODE * u.n):
         causes.append(f"f has too much oscillation or noise ({turns} turns or more): loosen tol.")
-    fixed = [
-        f"{name}={value:.6g}" for name, value in (("n", u.n), ("beta", u.beta)) if chosen[name]
-    ]
-    if fixed:
-        causes.append(
-            f"The given {' and '.join(fixed)} may not resolve the problem: try leaving that out."
-        )
-    return causes + near_floor or [
+    return causes + given_sizes(u.n, u.beta, chosen) + near_floor or [
         "The problem has features on scales too far apart for one series: loosen tol."
     ]
 

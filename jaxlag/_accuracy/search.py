@@ -14,6 +14,19 @@ STEPS_PER_OCTAVE = 16
 STALL = 10.0
 """Doubling n squares the error of a smooth problem. A gain below this is algebraic convergence."""
 
+FIRST_DEGREE = 24
+"""Where the matrices are dense, n starts here, after a scan for the scale at half of it."""
+
+EVERYWHERE, AROUND, BESIDE = (45.0, 31), (3.0, 13), (1.5, 7)
+"""The octaves to each side, and the count, of a `spread` of β: over every scale that physics might
+bring, around a rough value, and beside a good one."""
+
+SAFETY = 2.0
+"""The distance to a solve at 2n is half the error if doubling n only halves that."""
+
+FLOOR_ROUNDINGS = 8
+"""The least error that such a comparison reports."""
+
 
 class Judged(Protocol):
     """An answer that knows how good it is."""
@@ -81,3 +94,20 @@ def beta_of(steps: Array, like: Array) -> Array:
     octaves, rest = xp.divmod(steps, STEPS_PER_OCTAVE)
     fractions = np.exp2(np.arange(STEPS_PER_OCTAVE) / STEPS_PER_OCTAVE).astype(like.dtype)
     return xp.ldexp(xp.asarray(fractions)[rest], octaves)
+
+
+def spread(centre: Array, octaves: Array | float, count: int) -> Array:
+    """Values of β around `centre`, nearest first, so that the first of equal scores is central."""
+    fractions = np.array(sorted(np.linspace(-1, 1, count), key=abs), centre.dtype)
+    return centre * 2 ** (octaves * fractions)
+
+
+def least(scores: Array) -> Array:
+    """The index of the best score. NaN is the worst."""
+    xp = namespace(scores)
+    return xp.where(xp.isnan(scores), np.inf, scores).argmin()
+
+
+def tail_share(c: Array) -> Array:
+    """The largest of the last quarter of the coefficients, over the largest of all."""
+    return abs(c[..., -max(c.shape[-1] // 4, 2) :]).max(-1) / abs(c).max(-1)

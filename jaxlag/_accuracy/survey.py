@@ -1,5 +1,6 @@
 """What `solve` knows of a forcing: its values on the probe's lattice, and a way to read more."""
 
+import functools
 import math
 from typing import Any
 
@@ -35,10 +36,6 @@ DENSITIES = ((8, 128), (256, 64), (math.inf, 16))
 
 TRACED_DENSITY = 32
 """Under `jit` and `vmap`, where the size of the batch may be hidden."""
-
-SMALL_BLOCK, LARGE_BLOCK = 512, 4096
-"""f is always called on one of these numbers of points. JAX compiles each operation of an eager
-callable once for each shape, and that would otherwise cost far more than the solve."""
 
 LIMIT_ROUNDINGS = 4
 """f counts as having reached γ · far_field once it is within this many roundings of it."""
@@ -133,10 +130,9 @@ class Survey:
         return values if live else replicated(values)
 
     def _in_blocks(self, x: Array) -> Array:
-        size = LARGE_BLOCK if self.members <= 64 else SMALL_BLOCK
-        blocks = np.pad(x.astype(self.dtype), (0, -len(x) % size), "edge").reshape(-1, size)
-        values = [peek(forcing.sample_raw(self.f, block)) for block in blocks]
-        return widen(np.concatenate(values, -1)[..., : len(x)])
+        size = forcing.LARGE_BLOCK if self.members <= 64 else forcing.SMALL_BLOCK
+        read = functools.partial(forcing.sample_raw, self.f)
+        return widen(forcing.in_blocks(read, x.astype(self.dtype), size))
 
     def _excess(self, values: Array, x: Array, task: Task) -> Array:
         if not is_traced(task.far_field) and not np.asarray(task.far_field).any():
@@ -172,9 +168,7 @@ def fits_lattice_table(n: int, density: int) -> bool:
 
 
 def _table_points(n: int, density: int) -> int:
-    # Past this t every function up to degree n is below 1e-20.
-    reach = 4 * n + 30 * n ** (1 / 3) + 200
-    return math.ceil((math.log2(reach) - _FIRST_OCTAVE) * density)
+    return math.ceil((math.log2(recurrence.extinction(n)) - _FIRST_OCTAVE) * density)
 
 
 @cached

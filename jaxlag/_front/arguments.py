@@ -5,10 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, DType, epsilon, real_dtype
+from jaxlag._base.arrays import Array, ArrayLike, DType, epsilon, peek, real_dtype
+from jaxlag._problems.forcing import SMALL_BLOCK
 
 LEAST_ROUNDINGS = 4
 """No answer can be vouched for to fewer roundings than this."""
+
+MAX_DENSE_DEGREE = 1000
+"""The largest n where the matrices are dense. The error estimate solves again at twice that."""
 
 
 def tolerance(tol: Any, dtype: DType) -> Array:
@@ -33,6 +37,11 @@ def wall_position(start: ArrayLike) -> Array:
     if start.ndim:
         raise ValueError(f"start has shape {start.shape}: pass a scalar, or use jax.vmap over it.")
     return start
+
+
+def first_points(start: Array, dtype: DType) -> Array:
+    """Where to glimpse a function, to learn its batch, its precision and whether it is traced."""
+    return peek(start).astype(dtype) + np.geomspace(1e-3, 1e3, SMALL_BLOCK, dtype=dtype)
 
 
 def missing_n(door: str) -> TypeError:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._accuracy import diagnosis, planning
-from jaxlag._accuracy.survey import SMALL_BLOCK, Survey
+from jaxlag._accuracy.survey import Survey
 from jaxlag._accuracy.trials import Trials
 from jaxlag._base import checks
 from jaxlag._base.arrays import (
@@ -119,7 +119,7 @@ def solve(
     # Empty and literal lists carry no precision of their own.
     typed = [places] if hasattr(breakpoints, "dtype") or is_traced(breakpoints) else []
     given = problem, beta, start, far_field, positions, strengths, typed
-    glimpse = _glimpse(f, start, real_dtype(common_dtype(given)))
+    glimpse = forcing.sample_raw(f, arguments.first_points(start, real_dtype(common_dtype(given))))
     dtype = real_dtype(common_dtype(given, glimpse))
     if isinstance(f, Samples) and problem.r == 1:
         places = _with_knots(places, f, start)
@@ -162,12 +162,6 @@ def _solve(f: Forcing, task: Task, n: int | None, beta: Array | None, glimpse: A
         return with_precision(trial.solution, survey.dtype)
     edges = _merge(task.breakpoints, trials.task.breakpoints.astype(survey.dtype))
     return trials.live(task._replace(breakpoints=edges), trial.solution.n, trial)
-
-
-def _glimpse(f: Forcing, start: Array, dtype: Any) -> Array:
-    """A first few values of f, which show its batch, its precision and whether it is traced."""
-    x = peek(start).astype(dtype) + np.geomspace(1e-3, 1e3, SMALL_BLOCK, dtype=dtype)
-    return forcing.sample_raw(f, x)
 
 
 def _places(name: str, value: ArrayLike, start: Array) -> Array:

@@ -141,3 +141,8 @@ def table(n: int, t: Array, alpha: Array | float = 0.0, r: int = 0, damped: bool
         return values
     low = matmul(low_degrees(r, n).astype(t.dtype), values[:r])
     return namespace(values).concatenate([low, values[r:]])
+
+
+def extinction(n: int) -> float:
+    """A t past which every function up to degree n is below 1e-20."""
+    return 4 * n + 30 * n ** (1 / 3) + 200

@@ -27,6 +27,14 @@ Forcing: TypeAlias = Callable[[Array], ArrayLike] | ArrayLike
 WALL_ROUNDINGS = 4
 """Within this many rounding units of the wall, 0/0 forms such as x / (eˣ − 1) are forgiven."""
 
+SMALL_BLOCK, LARGE_BLOCK = 512, 4096
+"""A search calls a function on one of these numbers of points. JAX compiles each operation of an
+eager callable once for each shape, and that would otherwise cost far more than the solve."""
+
+MUST_DECAY = (
+    "make it finite on the whole domain. It must decay, or in jl.solve tend to gamma * far_field"
+)
+
 
 def sample(
     f: Forcing,
@@ -67,31 +75,57 @@ def sample(
     return values
 
 
-def require_finite(name: str, values: Array, x: Array) -> None:
+def require_finite(name: str, values: Array, x: Array, remedy: str = MUST_DECAY) -> None:
     """Raise if concrete samples hold a NaN or an infinity, and say where."""
     values = checks.local_values(values)
     bad = np.argwhere(~np.isfinite(values))
     if len(bad):
         *member, point = bad[np.argmin(np.asarray(x)[bad[:, -1]])].tolist()
         place = f"x={x[point]:.6g}" + (f" in batch member {member}" if member else "")
-        raise ValueError(
-            f"{name} is {values[(*member, point)]} at {place}: make it finite on the whole domain. "
-            "It must decay, or in jl.solve tend to gamma * far_field."
-        )
+        raise ValueError(f"{name} is {values[(*member, point)]} at {place}: {remedy}.")
 
 
-def require_resampling(f: Forcing, user: str) -> None:
+def require_resampling(f: Forcing, user: str, name: str = "f") -> None:
     """Refuse an array of samples where the points are not the solver's own nodes."""
-    if not callable(f) and (shape := checks.numbers("f", f).shape)[-1:] not in [(), (1,)]:
+    if not callable(f) and (shape := checks.numbers(name, f).shape)[-1:] not in [(), (1,)]:
         raise TypeError(
-            f"f is an array of shape {shape}, but {user} needs f at points of its own: "
+            f"{name} is an array of shape {shape}, but {user} needs it at points of its own: "
             "pass a callable or an Expansion."
         )
 
 
 def sample_raw(f: Forcing, x: Array, name: str = "f") -> Array:
     """The values of f just as it gives them, finite or not, with shape `(..., len(x))`."""
-    return _spread(name, _call(f, x, name) if callable(f) else checks.numbers(name, f), x)
+    if not callable(f):
+        return _spread(name, checks.numbers(name, f), x)
+    values = _call(f, x, name)
+    # A column, as a network with one output gives, looks like a batch of len(x) constants.
+    if (
+        len(x) > 2
+        and values.shape[-2:] == (len(x), 1)
+        and _call(f, x[1:], name).shape != values.shape
+    ):
+        raise ValueError(
+            f"{name} has shape {values.shape} at {len(x)} points, but its last axis must run over "
+            "them: drop that axis with [..., 0]."
+        )
+    return _spread(name, values, x)
+
+
+def in_blocks(read: Callable[[Array], Array], x: Array, size: int) -> Array:
+    """Read concrete values at the 1-D points x, `size` points at a time."""
+    blocks = np.pad(x, (0, -len(x) % size), "edge").reshape(-1, size)
+    return np.concatenate([peek(read(block)) for block in blocks], -1)[..., : len(x)]
+
+
+def slopes(f: Forcing, x: Array, name: str) -> Array | None:
+    """df/dx as a constant, or None if f uses NumPy on x or has no forward mode."""
+    points = jnp.asarray(constant(x))
+    try:
+        _, slope = jax.jvp(lambda x: sample_raw(f, x, name), (points,), (jnp.ones_like(points),))
+    except Exception:
+        return None
+    return constant(slope)
 
 
 def _call(f: Callable[[Array], ArrayLike], x: Array, name: str) -> Array:
@@ -176,12 +210,9 @@ def _guard_gradient(
     Masking a NaN leaves a NaN in the gradient, so derivatives come from a second call of f at
     points that avoid the overflow. Where nothing is differentiated, the compiler drops that call.
     """
-    try:
-        points = jnp.asarray(constant(x))
-        slopes = jax.jvp(lambda x: sample_raw(f, x, name), (points,), (jnp.ones_like(points),))[1]
-    except Exception:  # f uses NumPy on x, or has no forward mode: it has to be taken as it is
+    if (rates := slopes(f, x, name)) is None:
         return _forgive(distance, values)
-    safe_x, skipped = _avoid_overflow(x, distance, *constant((values, slopes)))
+    safe_x, skipped = _avoid_overflow(x, distance, constant(values), rates)
     return _merge(distance, constant(values), sample_raw(f, safe_x, name), skipped)
 
 

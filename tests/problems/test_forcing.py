@@ -75,3 +75,10 @@ def test_the_users_own_error_comes_through():
 def test_numpy_at_traced_points_names_the_remedy():
     with pytest.raises(TypeError, match=r"jax\.numpy"):
         jax.grad(lambda beta: SOLVER.replace(beta=beta)(lambda x: np.exp(-x))(1.0))(2.0)
+
+
+def test_a_column_of_values_is_not_taken_for_a_batch_of_constants():
+    solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(1.0), n=4, beta=2.0)
+    with pytest.raises(ValueError, match=r"shape \(9, 1\) at 9 points"):
+        solver(lambda x: jnp.exp(-x[:, None]))
+    assert solver(lambda x: np.zeros((9, 1))).shape == (9,)

@@ -1,0 +1,118 @@
+"""The error of a collocation solution: its distance from a finer one, plus what both miss."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlag._accuracy.far_modes import FarModes, far_modes
+from jaxlag._accuracy.search import FLOOR_ROUNDINGS, SAFETY
+from jaxlag._accuracy.wide_grid import wide_grid
+from jaxlag._base.arrays import Array, epsilon, namespace, pad_last, resize_last
+from jaxlag._dense.collocation import with_far_field
+from jaxlag._laguerre import calculus
+from jaxlag._problems.equation import BoundaryProblem
+
+RESIDUAL_ROUNDINGS = 16
+"""A residual within this many roundings of the equation's terms is taken for zero."""
+
+
+class Series(NamedTuple):
+    """The coefficients, of shape `(fields, n + 1)`, their β, and the parameters."""
+
+    c: Array
+    beta: Array
+    p: Array
+
+
+class Verdict(NamedTuple):
+    """The error of each field, and the evidence on where it comes from."""
+
+    error: Array
+    unseen: Array
+    """The part due to what the equation does between the nodes and past them."""
+    unseen_at: Array
+    differs_by: Array
+    differs_at: Array
+    """The distance from the wall at which the two solutions differ most."""
+    persists: Array
+    """Whether u = far_field fails the equation however far out one goes."""
+    modes: FarModes
+
+
+def judge(
+    problem: BoundaryProblem, coarse: Array, fine: Series, remaining: Array, density: int
+) -> Verdict:
+    """Judge the coefficients `coarse` against a solution of twice the degree.
+
+    Args:
+        problem: The problem.
+        coarse: The coefficients to judge, at the β of `fine`.
+        fine: The finer solution.
+        remaining: How far Newton's method left it from its root.
+        density: The points of the wide grid in each factor of 2.
+    """
+    xp, (c, beta, p) = namespace(fine), fine
+    n = c.shape[-1] - 1
+    grid = wide_grid(n, density, c.dtype)
+    distance = xp.asarray(grid.t) / beta
+    series = [c]
+    for _ in range(problem.order):
+        series.append(beta * calculus.differentiate(series[-1]))
+    near = grid.near(xp.stack([*series, c - resize_last(coarse, n + 1)]))
+    size, gap = abs(near[0]).max(-1), abs(near[-1])
+    jets = xp.moveaxis(pad_last(near[:-1], 0, len(distance) - near.shape[-1]), -1, 0)
+
+    spacing = np.minimum(grid.t, np.where(grid.t < 4 * n, np.pi * np.sqrt(grid.t / n), np.inf))
+    unseen = response(problem, distance, spacing / beta, beta, jets, p, size)
+    # A formula may overflow far out, or be 0/0 next to the wall, but it must hold where u lives.
+    alive = (abs(jets[:, 0]) > epsilon(problem.dtype) ** 0.5 * size).any(-1) & (grid.t > 1 / n)
+    unseen = xp.where(xp.isnan(unseen), xp.where(alive, np.inf, 0), unseen)
+
+    modes = far_modes(problem, 4 * n / beta, p)
+    floor = epsilon(problem.dtype) * _ratio(FLOOR_ROUNDINGS * size + abs(problem.far_field), size)
+    error = SAFETY * _ratio(gap.max(-1), size) + unseen.max() + remaining
+    error = error + xp.where(size > 0, floor, 0)
+    return Verdict(
+        error=xp.where(modes.decaying > problem.net, np.inf, error),
+        unseen=unseen.max(),
+        unseen_at=distance[unseen.argmax()],
+        differs_by=_ratio(gap.max(-1), size).max(),
+        differs_at=distance[_ratio(gap, size[:, None]).max(0).argmax()],
+        persists=(unseen[-density:] > unseen[-9 * density : -8 * density].max() / 2).any(),
+        modes=modes,
+    )
+
+
+def response(
+    problem: BoundaryProblem,
+    distance: Array,
+    width: Array,
+    beta: Array,
+    jets: Array,
+    p: Array,
+    size: Array,
+) -> Array:
+    """About how much the residual at each point would change u, relative to the fields' sizes.
+
+    The residual counts as a source of the given width. Against a term a u^(k) alone, the response
+    to it would be about width · distance^(k − 1) / a. The arguments may share leading axes.
+    """
+    xp, size, p = namespace(distance, jets), size[..., None, :], p[..., None, :]
+    u = with_far_field(jets, problem.far_field)
+    value, by_u, by_p = problem.equation.linearize(problem.start + distance, u, p)
+    terms = abs(by_u * u[..., None, :, :]).sum((-1, -2)) + abs(by_p * p[..., None, :]).sum(-1)
+    weight = (_ratio(abs(jets[..., 0, :]), size).sum(-1) * width)[..., None]
+    typical = _ratio(xp.nansum(weight * terms, -2), weight.sum(-2))[..., None, :]
+    noise = RESIDUAL_ROUNDINGS * epsilon(problem.dtype) * (terms + typical)
+
+    a = (abs(by_u) * size[..., None, None, :]).sum(-1)
+    stiffness, length = a[..., -1], (distance + 1 / beta[..., None])[..., None]
+    for k in range(problem.order - 1, 0, -1):
+        stiffness = a[..., k] + stiffness / length
+    stiffness = a[..., 0] + stiffness / width[..., None]
+    return _ratio(xp.maximum(abs(value) - noise, 0), stiffness).max(-1)
+
+
+def _ratio(top: Array, bottom: Array) -> Array:
+    """A quotient in which 0/0 is 0."""
+    return namespace(top, bottom).where(top == 0, 0, top / bottom)

@@ -1,0 +1,1 @@
+"""Layer 3, beside the diagonal solver: the problems whose matrices are dense."""

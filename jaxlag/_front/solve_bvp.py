@@ -1,0 +1,274 @@
+"""`solve_bvp`: any equation, written pointwise, to a tolerance."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlag._accuracy import bvp_diagnosis, diagnosis, search
+from jaxlag._accuracy.bvp_error import Series
+from jaxlag._accuracy.bvp_trials import Trial, Trials
+from jaxlag._accuracy.survey import DENSITIES, TRACED_DENSITY
+from jaxlag._base import checks
+from jaxlag._base.arrays import (
+    Array,
+    ArrayLike,
+    DType,
+    common_dtype,
+    constant,
+    is_traced,
+    namespace,
+    peek,
+    relaxed,
+    untraced_to_host,
+    widen,
+    with_precision,
+)
+from jaxlag._dense import newton
+from jaxlag._dense.collocation import Collocation
+from jaxlag._front import arguments
+from jaxlag._problems import forcing, solution
+from jaxlag._problems.conditions import Condition
+from jaxlag._problems.equation import BoundaryProblem, pose_general
+from jaxlag._problems.solution import Solution
+
+MAX_ORDER = 4
+
+
+@relaxed
+def solve_bvp(
+    equation: Callable[..., ArrayLike],
+    bc: Condition | Callable[..., ArrayLike],
+    *,
+    order: int | tuple[int, ...] = 2,
+    guess: Callable[[Array], ArrayLike] | None = None,
+    parameters: Any = None,
+    tol: float | None = None,
+    n: int | None = None,
+    beta: ArrayLike | None = None,
+    far_field: ArrayLike = 0.0,
+    start: ArrayLike = 0.0,
+) -> Solution:
+    """Solve a nonlinear or variable-coefficient problem on a half line, or say why that failed.
+
+        equation(x, u) = 0  on [start, ∞),    bc(u) = 0  at start,    u → far_field
+
+    It uses collocation and a damped Newton method, and chooses n and β. Gradients come from the
+    implicit function theorem, and reach everything that the callables close over. A miss sets
+    `.converged` to False and, outside `jit` and `vmap`, raises an `AccuracyWarning`.
+
+    Args:
+        equation: A real function in `jax.numpy` of the scalar x and of u, where `u[k]` is the k-th
+            derivative. For a system `u[k]` is a vector, and it returns one value for each field.
+        bc: A callable of the wall's u that returns what must vanish, or a condition such as
+            `Dirichlet`, which in a system holds for each field. Give one condition for each
+            solution that decays, and one for each parameter.
+        order: From 1 to 4. For a system, a tuple with one entry for each field.
+        guess: A callable that gives u itself at a 1-D array x, such as an earlier `Solution`. Of
+            several isolated solutions, the result is the one that the guess leads to.
+        parameters: A first guess of unknown parameters: a number, an array or a dict of them.
+            Both callables then take them last, and `.parameters` holds the result.
+        tol: The largest error allowed, relative to each field's largest |u − far_field|. The
+            default is 1e-10 in float64 and 1e-5 in float32.
+        n: The degree, at most 1,000. It is needed under `jit` and `vmap`.
+        beta: The scaling factor. One that is chosen here is a constant to `grad`. Under `jit` and
+            `vmap` the search for it is most of the cost, and a `guess` from `solve_bvp` lends
+            its own instead.
+        far_field: The limit of u, or of each field.
+        start: The position of the wall, a scalar.
+
+    Returns:
+        A `Solution`. For a system it is a batch over the fields.
+
+    Examples:
+        The electric double layer, ψ″ = sinh ψ with ψ(0) = 4:
+
+        >>> psi = jl.solve_bvp(lambda x, u: u[2] - jnp.sinh(u[0]), jl.Dirichlet(4.0))
+        >>> print(psi.converged, f"{psi.derivative()(0.0):.9f}")  # −2 sinh 2
+        True -7.253720816
+
+        Blasius's f‴ + f f″/2 = 0, with f = x + p + u for an unknown p:
+
+        >>> u = jl.solve_bvp(
+        ...     lambda x, u, p: u[3] + (x + p + u[0]) * u[2] / 2,
+        ...     lambda u, p: [p + u[0], 1 + u[1]],
+        ...     order=3,
+        ...     parameters=0.0,
+        ... )
+        >>> print(f"{u.derivative(2)(0.0):.9f} {u.parameters:.9f}")
+        0.332057336 -1.720787658
+    """
+    for name, value in (("equation", equation), ("guess", equation if guess is None else guess)):
+        if not callable(value):
+            raise TypeError(f"{name}={value!r} is not callable: pass a function.")
+    order = _orders(order)
+    fields = len(order) if isinstance(order, tuple) else 1
+    n = (
+        None
+        if n is None
+        else checks.count("n", n, least=MAX_ORDER, most=arguments.MAX_DENSE_DEGREE)
+    )
+    beta = None if beta is None else checks.scaling_factor(beta)
+    start, far_field = arguments.wall_position(start), _far_field(far_field, order)
+    parameters = _parameters(parameters)
+    given = start, far_field, parameters, beta, bc if isinstance(bc, Condition) else None
+    dtype = common_dtype(given)
+    if dtype.kind == "c":
+        raise TypeError(f"bc={bc!r} is complex: pose the real and imaginary parts as a system.")
+    start, far_field, parameters, beta, condition = with_precision(given, dtype)
+    tol = arguments.tolerance(tol, dtype)
+
+    p, unravel = _flatten(parameters, dtype)
+    far_field = untraced_to_host(far_field)
+    far_field = namespace(far_field).broadcast_to(far_field, (fields,))
+    unpack = (lambda p: ()) if parameters is None else (lambda p: (unravel(p),))
+    problem = pose_general(equation, condition or bc, order, unpack, len(p), far_field, start)
+    found, error = _search(problem, guess, p, tol, n, beta)
+    if is_traced(problem, beta):
+        found = _attach_gradients(problem, found, found.beta if beta is None else beta)
+
+    c, chosen, p = found
+    if not isinstance(order, tuple):
+        c, far_field, error = c[0], far_field[0], error[0]
+    start, parameters = untraced_to_host(start), (*unpack(p), None)[0]
+    u = solution.build(c, chosen, far_field=far_field, start=start, tol=tol, error=error)
+    return with_precision(u._with(parameters=parameters), dtype)
+
+
+def _search(
+    problem: BoundaryProblem, guess: Any, p: Array, tol: Array, n: int | None, beta: Array | None
+) -> tuple[Series, Array]:
+    """The solution as a constant, and its error."""
+    frozen, (p, beta) = problem.peek(), peek((p, beta))
+    excess = None if guess is None else _excess_of(guess, frozen)
+    own = isinstance(guess, Solution) and guess.tail is None and not np.ndim(guess.beta)
+    first = peek(guess.beta).astype(p.dtype) if own and beta is None else beta
+    if is_traced(frozen, p, first) or (excess and is_traced(excess(np.ones(1, p.dtype)))):
+        if n is None:
+            raise arguments.missing_n("solve_bvp")
+        return _search_traced(frozen, excess, p, tol, n, first)
+
+    chosen = {"n": n is not None, "beta": beta is not None}
+    with np.errstate(all="ignore"):
+        options = {"beta": widen(first), "fixed": chosen["beta"], "density": DENSITIES[0][1]}
+        trials = Trials(frozen, excess, widen(p), tol, **options)
+        if n is None:
+            trial = search.climb(trials.sizes(), trials.attempt, patience=trials.sizes()[-1])
+        else:
+            trial = trials.single(n)
+        if not trial.excess <= 1:
+            _report(frozen, trial, chosen)
+    # The finer solution is paid for, and its derivatives at the wall are far better.
+    return trial.fine if n is None and not trial.lost else trial.coarse, trial.verdict.error
+
+
+def _search_traced(
+    problem: BoundaryProblem, excess: Any, p: Array, tol: Array, n: int, beta: Array | None
+) -> tuple[Series, Array]:
+    @jax.jit
+    def staged(p: Array, beta: Array | None) -> tuple[Series, Array]:
+        fixed = beta is not None
+        trials = Trials(problem, excess, p, tol, beta=beta, fixed=fixed, density=TRACED_DENSITY)
+        trial = trials.single(n)
+        results = trial.coarse.c, trial.coarse.p, trial.verdict.error
+        c, p, error = (checks.poison(a, ~jnp.isnan(trial.remaining)) for a in results)
+        return Series(c, trial.coarse.beta, p), error
+
+    return constant(staged(p, None if beta is None else checks.positive(beta)))
+
+
+def _report(problem: BoundaryProblem, trial: Trial, chosen: dict[str, bool]) -> None:
+    c, beta, p = trial.coarse
+    system = Collocation(problem, c.shape[-1] - 1, beta[None])
+    bad = np.flatnonzero(~np.isfinite(system(system.join(c[None], p))[0]))
+    if len(bad):
+        node = (bad[0] - problem.num_conditions) // problem.fields
+        culprit = "bc" if node < 0 else f"equation at x={system.x[0, 1 + node]:.6g}"
+        raise ValueError(
+            f"{culprit} is not finite for the first guess: pass a guess for which it is, and "
+            "check the numbers that it uses."
+        )
+    causes = bvp_diagnosis.explain(problem, trial, chosen)
+    error = np.nan_to_num(trial.verdict.error, nan=np.inf, posinf=np.inf)
+    diagnosis.report_miss("solve_bvp", error if len(error) > 1 else error[0], trial.tol, causes)
+
+
+@jax.jit
+def _attach_gradients(problem: BoundaryProblem, found: Series, beta: Array) -> Series:
+    c, beta, p = with_precision((found.c, beta, found.p), problem.dtype)
+    z = newton.differentiable_root(problem, c.shape[-1] - 1, beta, jnp.append(c.ravel(), p))
+    return Series(z[: c.size].reshape(c.shape), beta, z[c.size :])
+
+
+def _excess_of(guess: Callable[[Array], ArrayLike], problem: BoundaryProblem) -> Any:
+    """The guess less the far field, as a constant function of the distance from the wall."""
+
+    def listed(x: Array) -> ArrayLike:
+        values = guess(x)
+        if not isinstance(values, list | tuple):
+            return values
+        xp = namespace(values)
+        return xp.stack(xp.broadcast_arrays(*map(xp.asarray, values)))
+
+    def excess(distance: Array) -> Array:
+        x = (problem.start + distance).astype(problem.dtype)
+        values = peek(checks.numbers("guess(x)", forcing.sample_raw(listed, x, "guess"), real=True))
+        if values.shape[:-1] not in [(), (problem.fields,)]:
+            raise ValueError(
+                f"guess gives shape {values.shape} at {len(x)} point(s), but there are "
+                f"{problem.fields} field(s): return one row for each."
+            )
+        xp, values = namespace(values, distance), values - problem.far_field[:, None]
+        # A formula such as 1 / cosh(x) may overflow at the far nodes of a poor β.
+        return xp.where(xp.isfinite(values), values, 0).astype(distance.dtype)
+
+    return excess
+
+
+def _orders(order: Any) -> int | tuple[int, ...]:
+    if not isinstance(order, tuple | list):
+        return checks.count("order", order, least=1, most=MAX_ORDER)
+    if not order:
+        raise ValueError(f"order={order!r} is empty: pass one entry for each field.")
+    return tuple(
+        checks.count(f"order[{i}]", k, least=1, most=MAX_ORDER) for i, k in enumerate(order)
+    )
+
+
+def _far_field(value: ArrayLike, order: int | tuple[int, ...]) -> Array:
+    far_field = checks.parameter("far_field", value, real=True)
+    if far_field.shape not in [(), np.shape(order)]:
+        raise ValueError(
+            f"far_field has shape {far_field.shape}, but order={order}: pass a number, or one for "
+            "each field of a system. Use jax.vmap for a batch of problems."
+        )
+    return far_field
+
+
+def _parameters(tree: Any) -> Any:
+    """Check the first guess. A list of numbers is one array."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and all(np.ndim(entry) == 0 for entry in node)
+
+    return jax.tree.map(
+        lambda a: checks.parameter("parameters", a, real=True), tree, is_leaf=is_array
+    )
+
+
+def _flatten(tree: Any, dtype: DType) -> tuple[Array, Callable[[Array], Any]]:
+    """`ravel_pytree`, except that concrete leaves stay concrete inside `jit`."""
+    leaves, structure = jax.tree.flatten(untraced_to_host(tree))
+    ends = np.cumsum([leaf.size for leaf in leaves], dtype=int)
+
+    def unravel(p: Array) -> Any:
+        parts = (
+            p[end - a.size : end].reshape(a.shape) for a, end in zip(leaves, ends, strict=True)
+        )
+        return jax.tree.unflatten(structure, parts)
+
+    return namespace(leaves).concatenate(
+        [np.zeros(0, dtype), *(a.ravel() for a in leaves)]
+    ), unravel

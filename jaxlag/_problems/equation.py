@@ -1,0 +1,162 @@
+"""A general boundary value problem, from the callables that a user writes."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlag._base import checks
+from jaxlag._base.arrays import Array, DType, peek
+from jaxlag._base.pytree import PyTree
+from jaxlag._problems.conditions import Condition
+from jaxlag._problems.pointwise import Pointwise, as_vector
+
+
+class BoundaryProblem(PyTree):
+    """equation(x, u, p) = 0 past `start`, wall(x, u, p) = 0 at it, and u → far_field.
+
+    A single equation is a system of one field.
+    """
+
+    _children = ("equation", "wall", "far_field", "start")
+    _static = ("orders", "num_parameters")
+    equation: Pointwise
+    wall: Pointwise
+    far_field: Array
+    start: Array
+    orders: tuple[int, ...]
+    num_parameters: int
+
+    @property
+    def fields(self) -> int:
+        """The number of unknown functions."""
+        return len(self.orders)
+
+    @property
+    def order(self) -> int:
+        """The highest derivative."""
+        return max(self.orders)
+
+    @property
+    def num_conditions(self) -> int:
+        """The number of conditions at the wall."""
+        return self.wall.result.shape[0]
+
+    @property
+    def net(self) -> int:
+        """The conditions that are left for u once each parameter has taken one."""
+        return self.num_conditions - self.num_parameters
+
+    @property
+    def dtype(self) -> DType:
+        """The precision of the callables and of the result."""
+        return self.equation.dtype
+
+    def peek(self) -> Self:
+        """The same problem with constant leaves, which are concrete under a plain `grad`."""
+        far_field, start = peek((self.far_field, self.start))
+        functions = {"equation": self.equation.peek(), "wall": self.wall.peek()}
+        return self._with(far_field=far_field, start=start, **functions)
+
+
+def pose_general(
+    equation: Callable[..., Any],
+    bc: Condition | Callable[..., Any],
+    order: int | tuple[int, ...],
+    unpack: Callable[[Array], tuple[Any, ...]],
+    num_parameters: int,
+    far_field: Array,
+    start: Array,
+) -> BoundaryProblem:
+    """Trace the callables and check their counts.
+
+    Args:
+        equation: The user's `equation(x, u, *unpack(p))`.
+        bc: A condition for each field, or the user's `bc(u, *unpack(p))`.
+        order: The order, or for a system a tuple of them.
+        unpack: Turns the vector p into the arguments that the callables take last.
+        num_parameters: The length of p.
+        far_field: One limit for each field, at the working precision.
+        start: The position of the wall.
+    """
+    system = isinstance(order, tuple)
+    orders = order if isinstance(order, tuple) else (order,)
+
+    def trace(name: str, call: Callable[[Array, Array, tuple[Any, ...]], Any]) -> Pointwise:
+        def function(x: Array, u: Array, p: Array) -> Array:
+            return as_vector(call(x, u if system else u[:, 0], unpack(p)))
+
+        shape = max(orders) + 1, len(orders)
+        try:
+            traced = Pointwise.trace(function, shape, (num_parameters,), far_field.dtype)
+        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+            raise TypeError(
+                f"{name} is differentiated by JAX, so it cannot use NumPy, math or `if` on its "
+                "arguments: write it with jax.numpy and jnp.where."
+            ) from error
+        except IndexError as error:
+            raise ValueError(
+                f"{name} reads an entry that does not exist ({error}). With order={order}, u holds "
+                f"u[0] to u[{max(orders)}] for {len(orders)} field(s): pass the true order."
+            ) from error
+        if traced.result.dtype.kind == "c":
+            raise TypeError(f"{name} is complex: pose its real and imaginary parts as a system.")
+        return traced
+
+    if isinstance(bc, Condition):
+        wall = trace("bc", _linear_wall(bc, orders, system))
+    elif callable(bc):
+        wall = trace("bc", lambda x, u, p: bc(u, *p))
+    else:
+        raise TypeError(
+            f"bc={bc!r} is not a wall condition: pass jl.Dirichlet, jl.Neumann, jl.Robin, "
+            "jl.LinearConditions, or a callable of the wall's u that returns what must vanish."
+        )
+    problem = BoundaryProblem._unchecked(
+        equation=trace("equation", lambda x, u, p: equation(x, u, *p)),
+        wall=wall,
+        far_field=far_field,
+        start=start,
+        orders=orders,
+        num_parameters=num_parameters,
+    )
+    _require_counts(problem, order)
+    return problem
+
+
+def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callable[..., Array]:
+    shape = np.broadcast_shapes(*bc._shapes())
+    if shape not in ([(), (1,), (len(orders),)] if system else [()]):
+        raise ValueError(
+            f"bc={bc!r} has the batch shape {shape}, but there are {len(orders)} field(s): give "
+            "one value for each field of a system, and use jax.vmap for a batch of problems."
+        )
+    if (used := bc._rows().shape[-1] - 1) > max(orders):
+        raise ValueError(
+            f"bc={bc!r} gives {bc._count} wall condition(s) on derivatives up to {used}, but the "
+            f"equation has order {max(orders)}: drop conditions, or pass the true order."
+        )
+
+    def wall(x: Array, u: Array, p: Any) -> Array:
+        return (bc._rows() * jnp.moveaxis(u[: used + 1], 0, -1)[..., None, :]).sum(-1) - bc._data()
+
+    return wall
+
+
+def _require_counts(problem: BoundaryProblem, order: Any) -> None:
+    if (values := problem.equation.result.shape[0]) != problem.fields:
+        raise ValueError(
+            f"equation returns {values} value(s), but order={order} declares {problem.fields} "
+            "field(s): return one value for each, and give a system a tuple of orders."
+        )
+    least, most = problem.num_parameters, problem.num_parameters + sum(problem.orders)
+    checks.require(
+        least <= problem.num_conditions <= most,
+        "order",
+        np.array(str(order)),
+        f"with {least} unknown parameter(s) takes from {least} to {most} wall conditions, but bc "
+        f"gives {problem.num_conditions}: give one for each parameter, and one for each solution "
+        "that decays",
+    )

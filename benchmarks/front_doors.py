@@ -15,6 +15,7 @@ import numpy as np
 from scipy import integrate
 
 import jaxlag as jl
+from benchmarks import falkner_skan
 from benchmarks.timing import Row, duel, print_table
 
 X = np.linspace(0, 20, 200)
@@ -76,12 +77,28 @@ def pieces(rounds: int) -> Iterator[Row]:
     yield Row("100 breakpoints", "10 breakpoints", *duel(map(staircase, [100, 10]), rounds), 15)
 
 
+def boundary_layers(count: int, rounds: int) -> Iterator[Row]:
+    gradients = np.linspace(0, 2, count)
+    truth = falkner_skan.by_shooting(gradients)
+
+    def error(shears: Any) -> float:
+        return float(abs(shears - truth).max())
+
+    sweep = falkner_skan.jaxlag_sweep()
+    assert error(sweep(gradients)) < 1e-9
+    tols = 10 ** -np.arange(4, 10, 0.25)
+    tol = next(t for t in tols if error(falkner_skan.by_scipy(gradients, t)) < 1e-9)
+    calls = lambda: sweep(gradients), lambda: falkner_skan.by_scipy(gradients, tol)
+    against = f"a loop over SciPy's `solve_bvp`, tol = {tol:.1e}"
+    yield Row(f"{count} Falkner–Skan problems to 1e-9", against, *duel(calls, rounds), 0.1)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="only check that it runs")
-    rounds = 1 if parser.parse_args().tiny else 30
+    count, rounds = (4, 1) if parser.parse_args().tiny else (256, 30)
     jax.config.update("jax_enable_x64", True)
-    print_table([*smooth(rounds), *pieces(rounds)])
+    print_table([*smooth(rounds), *pieces(rounds), *boundary_layers(count, 1 + rounds // 5)])
 
 
 if __name__ == "__main__":

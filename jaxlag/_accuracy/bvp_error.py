@@ -7,7 +7,7 @@ import numpy as np
 from jaxlag._accuracy.far_modes import FarModes, far_modes
 from jaxlag._accuracy.search import FLOOR_ROUNDINGS, SAFETY
 from jaxlag._accuracy.wide_grid import wide_grid
-from jaxlag._base.arrays import Array, epsilon, namespace, pad_last, resize_last
+from jaxlag._base.arrays import Array, epsilon, namespace, resize_last
 from jaxlag._dense.collocation import with_far_field
 from jaxlag._laguerre import calculus
 from jaxlag._problems.equation import BoundaryProblem
@@ -60,13 +60,19 @@ def judge(
         series.append(beta * calculus.differentiate(series[-1]))
     near = grid.near(xp.stack([*series, c - resize_last(coarse, n + 1)]))
     size, gap = abs(near[0]).max(-1), abs(near[-1])
-    jets = xp.moveaxis(pad_last(near[:-1], 0, len(distance) - near.shape[-1]), -1, 0)
+    jets, count = xp.moveaxis(near[:-1], -1, 0), near.shape[-1]
 
     spacing = np.minimum(grid.t, np.where(grid.t < 4 * n, np.pi * np.sqrt(grid.t / n), np.inf))
-    unseen = response(problem, distance, spacing / beta, beta, jets, p, size)
+    within = _residual(problem, distance[:count], spacing[:count] / beta, jets, fine, size)
+    share = _ratio(abs(near[0]), size[:, None]).max(0)
+    weight = (share * spacing[:count])[:, None]
+    typical = _ratio(xp.nansum(weight * within.terms, 0), weight.sum())
     # A formula may overflow far out, or be 0/0 next to the wall, but it must hold where u lives.
-    alive = (abs(jets[:, 0]) > epsilon(problem.dtype) ** 0.5 * size).any(-1) & (grid.t > 1 / n)
+    alive = (share > epsilon(problem.dtype) ** 0.5) & (grid.t[:count] > 1 / n)
+    unseen = within.response(typical)
     unseen = xp.where(xp.isnan(unseen), xp.where(alive, np.inf, 0), unseen)
+    past = past_reach(problem, distance[count:], fine, size, typical)
+    unseen = xp.concatenate([unseen, past])
 
     modes = far_modes(problem, 4 * n / beta, p)
     floor = epsilon(problem.dtype) * _ratio(FLOOR_ROUNDINGS * size + abs(problem.far_field), size)
@@ -83,34 +89,51 @@ def judge(
     )
 
 
-def response(
-    problem: BoundaryProblem,
-    distance: Array,
-    width: Array,
-    beta: Array,
-    jets: Array,
-    p: Array,
-    size: Array,
+def past_reach(
+    problem: BoundaryProblem, distance: Array, found: Series, size: Array, typical: Array = 0.0
 ) -> Array:
-    """About how much the residual at each point would change u, relative to the fields' sizes.
+    """The response to the residual of u = far_field. The arguments may share leading axes."""
+    jets = np.zeros((1, problem.order + 1, problem.fields), size.dtype)
+    response = _residual(problem, distance, distance, jets, found, size).response(typical)
+    xp = namespace(response)
+    return xp.where(xp.isnan(response), 0, response)
 
-    The residual counts as a source of the given width. Against a term a u^(k) alone, the response
-    to it would be about width · distance^(k − 1) / a. The arguments may share leading axes.
+
+class _Residual(NamedTuple):
+    """For each point and equation: the residual, the size of its terms, and its stiffness."""
+
+    value: Array
+    terms: Array
+    stiffness: Array
+    rounding: float
+
+    def response(self, typical: Array) -> Array:
+        """About how much it would change u, relative to the fields' sizes, if it is no rounding."""
+        noise = RESIDUAL_ROUNDINGS * self.rounding * (self.terms + typical)
+        excess = namespace(self).maximum(abs(self.value) - noise, 0)
+        return _ratio(excess, self.stiffness).max(-1)
+
+
+def _residual(
+    problem: BoundaryProblem, distance: Array, width: Array, jets: Array, found: Series, size: Array
+) -> _Residual:
+    """Take the residual at each point as a source of the given width.
+
+    Against a term a u^(k) alone, its response would be about width · distance^(k − 1) / a.
     """
-    xp, size, p = namespace(distance, jets), size[..., None, :], p[..., None, :]
-    u = with_far_field(jets, problem.far_field)
+    u, p = with_far_field(jets, problem.far_field), found.p[..., None, :]
     value, by_u, by_p = problem.equation.linearize(problem.start + distance, u, p)
-    terms = abs(by_u * u[..., None, :, :]).sum((-1, -2)) + abs(by_p * p[..., None, :]).sum(-1)
-    weight = (_ratio(abs(jets[..., 0, :]), size).sum(-1) * width)[..., None]
-    typical = _ratio(xp.nansum(weight * terms, -2), weight.sum(-2))[..., None, :]
-    noise = RESIDUAL_ROUNDINGS * epsilon(problem.dtype) * (terms + typical)
-
-    a = (abs(by_u) * size[..., None, None, :]).sum(-1)
-    stiffness, length = a[..., -1], (distance + 1 / beta[..., None])[..., None]
+    terms = _total(_total(abs(by_u * u[..., None, :, :]))) + _total(abs(by_p * p[..., None, :]))
+    a = _total(abs(by_u) * size[..., None, None, None, :])
+    stiffness, length = a[..., -1], (distance + 1 / found.beta[..., None])[..., None]
     for k in range(problem.order - 1, 0, -1):
         stiffness = a[..., k] + stiffness / length
-    stiffness = a[..., 0] + stiffness / width[..., None]
-    return _ratio(xp.maximum(abs(value) - noise, 0), stiffness).max(-1)
+    return _Residual(value, terms, a[..., 0] + stiffness / width[..., None], epsilon(problem.dtype))
+
+
+def _total(a: Array) -> Array:
+    """The sum over a short last axis, written out so that it fuses with its neighbours."""
+    return sum(a[..., i] for i in range(a.shape[-1]))
 
 
 def _ratio(top: Array, bottom: Array) -> Array:

@@ -151,16 +151,13 @@ class Trials:
         return jax.tree.map(lambda a: a[search.least(scores)], (Series(c, betas, p), scores))
 
     def _scores(self, found: Series, remaining: Array, scouting: bool) -> Array:
-        xp, (c, betas, p), problem = self.xp, found, self.problem
+        xp, (c, betas, _), problem = self.xp, found, self.problem
         n, size = c.shape[-1] - 1, abs(c).max(-1)
         tail = xp.nan_to_num(search.tail_share(c)).max(-1)
         tail = xp.where(size.any(-1), tail, np.inf if scouting else ZERO_SCORE)
 
         distance = 4 * n * PAST_REACH.astype(c.dtype) / betas[:, None]
-        jets = xp.zeros((*distance.shape, problem.order + 1, problem.fields), c.dtype)
-        unseen = xp.nan_to_num(
-            bvp_error.response(problem, distance, distance, betas, jets, p, size)
-        )
+        unseen = bvp_error.past_reach(problem, distance, found, size)
         scores = tail + xp.minimum(unseen.max(-1), COLD_DOUBT if self.last is None else 1)
         scores = xp.maximum(scores + xp.minimum(remaining, 1), 8 * epsilon(problem.dtype))
 

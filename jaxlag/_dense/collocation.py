@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, constant, epsilon, matmul, namespace
+from jaxlag._base.arrays import Array, DType, epsilon, matmul, namespace
 from jaxlag._base.cache import cached
 from jaxlag._dense import linear
 from jaxlag._laguerre import analysis, calculus, quadrature, recurrence
@@ -75,7 +75,8 @@ class Collocation:
         wall = self._wall(*self._jets(self.join(c, p)))
         weights = MODE_PENALTY ** -np.arange(self.n + 1, dtype=c.dtype)
         weights = np.tile(weights * (np.arange(self.n + 1) < problem.order), problem.fields)
-        rows = self._rows(wall.by_u, self.tables[:, :1]) * weights
+        rows = _columns(wall.by_u[:, 0] * self.powers[:, None, :, None], self.tables[:, :1])
+        rows = rows.mT * weights
         size = _or_one(abs(rows).max(-1))
         rows, identity = rows / size[..., None], xp.eye(problem.num_conditions, dtype=c.dtype)
         gram = (rows[:, :, None] * rows[:, None]).sum(-1) + 16 * self.rounding * identity
@@ -92,23 +93,21 @@ class Collocation:
         return self._stack(wall, self.xp.where(dead[..., None], excess, inner))
 
     def linearize(self, z: Array) -> Linearized:
-        """Factor the Jacobian, with each row scaled to a largest entry of 1."""
-        xp, (u, p) = self.xp, self._jets(z)
-        wall, inner = self._wall(u, p), self._inner(u, p)
-        parts = (
-            self._rows(wall.by_u, self.tables[:, :1]),
-            self._rows(inner.by_u, self.tables[:, 1:]),
-        )
-        by_c, by_p = xp.concatenate(parts, 1), self._stack(wall.by_p, inner.by_p)
-        sizes = xp.repeat(field_sizes(self.split(z)[0]), self.n + 1, -1)
-        scale = (abs(by_c) * sizes[:, None]).max(-1)
+        """Factor the Jacobian, with each row scaled to a largest entry of about 1."""
+        xp, (u, p), problem = self.xp, self._jets(z), self.problem
+        values, by_u, by_p = map(self._stack, self._wall(u, p), self._inner(u, p))
+        by_u = by_u * self.powers[:, None, :, None]
+        nodes = np.repeat(np.arange(1, self.x.shape[-1]), problem.fields)
+        point = np.pad(nodes, (problem.num_conditions, 0))
+        peaks = abs(self.tables).max(-1).T[point, :, None]
+        scale = (abs(by_u) * peaks * field_sizes(self.split(z)[0])[:, None, None]).sum((-1, -2))
         scale = _or_one(xp.where(scale > 0, scale, abs(by_p * p).sum(-1)))
         leverage = (abs(by_p) / scale[..., None]).max(1)
         # Heavy rows, so that least squares leaves the wall conditions all but exact.
-        heavy = np.arange(scale.shape[-1]) < self.problem.num_conditions
-        scale = constant(xp.where(heavy, scale * self.rounding ** (1 / 3), scale))
-        factors = linear.factorize(xp.concatenate([by_c, by_p], -1) / scale[..., None])
-        return Linearized(factors, scale, self._stack(wall.value, inner.value), leverage)
+        scale = xp.where(point == 0, scale * self.rounding ** (1 / 3), scale)
+        by_c = _columns(by_u / scale[..., None, None], self.tables[:, point])
+        columns = xp.concatenate([by_c, (by_p / scale[..., None]).mT], 1)
+        return Linearized(linear.factorize(columns.mT), scale, values, leverage)
 
     def for_gradients(self, z: Array, frozen: "Collocation") -> Callable[[Array], Array]:
         """F near its root z, safe to differentiate. `frozen` is this collocation as a constant.
@@ -116,19 +115,17 @@ class Collocation:
         Masking an overflow leaves a NaN in the gradient, so the equation is not called at all on
         the far nodes at which it or its slope overflows. Its linearization stands in there.
         """
-        (root, p), x = frozen._jets(z), frozen.x[:, 1:]
+        (root, p), x, far_field = frozen._jets(z), frozen.x[:, 1:], frozen.problem.far_field
         inner, root = frozen._inner(root, p), root[:, 1:]
         slope = jax.jvp(lambda x: frozen.problem.equation(x, root, p), (x,), (jnp.ones_like(x),))
         finite = jnp.isfinite(slope[0] + slope[1]).all(-1)
-        dead = frozen._dead(root[:, :, 0] - frozen.problem.far_field, finite)[..., None]
+        dead = frozen._dead(root[:, :, 0] - far_field, finite)[..., None]
 
         def equations(z: Array) -> Array:
             u, p = self._jets(z)
             x = jnp.where(dead[..., 0], self.x[:, 1:2], self.x[:, 1:])
             live = self.problem.equation(x, jnp.where(dead[..., None], u[:, 1:2], u[:, 1:]), p)
-            change = (
-                (u[:, 1:] - root).at[:, :, 0].add(frozen.problem.far_field - self.problem.far_field)
-            )
+            change = with_far_field(u[:, 1:] - root, far_field - self.problem.far_field)
             model = inner.value + (inner.by_u * change[:, :, None]).sum((-1, -2))
             wall = self.problem.wall(self.x[:, :1], u[:, :1], p)
             return self._stack(wall, jnp.where(dead, model, live))
@@ -138,11 +135,10 @@ class Collocation:
     def _jets(self, z: Array) -> tuple[Array, Array]:
         """The callables' arguments u and p, at the wall and then at the nodes."""
         c, p = self.split(z)
-        u = (
-            self.xp.transpose(matmul(c, self.tables.T), (0, 2, 3, 1))
-            * self.powers[:, None, :, None]
-        )
-        return with_far_field(u, self.problem.far_field), p[:, None]
+        in_t = self.xp.moveaxis(matmul(c, self.tables.T), 1, -1)
+        return with_far_field(in_t * self.powers[:, None, :, None], self.problem.far_field), p[
+            :, None
+        ]
 
     def _wall(self, u: Array, p: Array) -> Linearization:
         return self.problem.wall.linearize(self.x[:, :1], u[:, :1], p)
@@ -169,13 +165,6 @@ class Collocation:
         far = np.arange(size.shape[1]) > size.shape[1] // 8
         return ~finite & gone & far
 
-    def _rows(self, by_u: Array, tables: Array) -> Array:
-        """The chain rule, from the derivatives in u at some points to those in the coefficients."""
-        by_u = by_u * self.powers[:, None, None, :, None]
-        rows = sum(by_u[..., k, :, None] * table[:, None, None] for k, table in enumerate(tables))
-        batch, points, outputs, _, fields = by_u.shape
-        return self.xp.reshape(rows, (batch, points * outputs, fields * (self.n + 1)))
-
     def _stack(self, wall: Array, inner: Array) -> Array:
         batch, points, outputs, *rest = inner.shape
         return self.xp.concatenate([wall[:, 0], inner.reshape(batch, points * outputs, *rest)], 1)
@@ -191,6 +180,18 @@ def field_sizes(c: Array) -> Array:
     xp, sizes = namespace(c), abs(c).max(-1)
     least = xp.where(sizes > 0, sizes, np.inf).min(-1, keepdims=True)
     return xp.where(sizes > 0, sizes, xp.where(least < np.inf, least, 1))
+
+
+def _columns(by_u: Array, tables: Array) -> Array:
+    """The chain rule, from each row's derivatives in u to those in the coefficients.
+
+    The rows run along the last axis, which is the order in which LAPACK wants them.
+    """
+    by_u = namespace(by_u).moveaxis(by_u, 1, -1)
+    columns = by_u[:, 0, :, None] * tables[0].T
+    for k in range(1, len(tables)):
+        columns = columns + by_u[:, k, :, None] * tables[k].T
+    return columns.reshape(len(by_u), -1, by_u.shape[-1])
 
 
 def _or_one(scale: Array) -> Array:

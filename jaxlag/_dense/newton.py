@@ -15,6 +15,9 @@ from jaxlag._problems.equation import BoundaryProblem
 LEAST_DAMPING = 2.0**-14
 """The search along a step fails below this fraction of it."""
 
+QUICK = 0.125
+"""A step that shrinks the next one to this fraction shows that the root is near."""
+
 VANISHED = 1000
 """A field that one step shrinks to this many roundings of itself is set to zero. Relative to its
 own size, it would otherwise never settle."""
@@ -70,30 +73,30 @@ def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple
     last = length <= rounding**0.5
 
     def fails(damping: Array, rest: Array) -> Array:
-        return ~last & ~(norm(rest) <= (1 - damping / 4) * length)
+        return ~(norm(rest) <= (1 - damping / 4) * length)
 
     def halve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         damping = xp.where(search[2], search[0] / 2, search[0])
         rest = model.correction(system(z + damping[:, None] * step))
-        rest = xp.where(length[:, None] == 0, 0, rest)
         return damping, rest, search[2] & fails(damping, rest) & (damping >= LEAST_DAMPING)
 
-    pending = active & xp.isfinite(length)
-    search = xp.where(last, 2, 2 * damping), step, pending
+    pending = active & xp.isfinite(length) & ~last
+    search = xp.where(pending, 2 * damping, 1), xp.zeros_like(step), pending
     damping, rest, _ = _while(lambda search: search[2].any(), halve, search)
-    stuck = ~pending | fails(damping, rest)
+    stuck = ~last & (~pending | fails(damping, rest))
 
     moved = z + damping[:, None] * step
     (before, _), (after, p) = system.split(z), system.split(moved)
     shrunk = abs(after).max(-1) / field_sizes(before)
     vanished = (shrunk < VANISHED * rounding) & (abs(before).max(-1) > 0)
     moved = system.join(xp.where(vanished[..., None], 0, after), p)
-    # The step that the old Jacobian would take next gains about as much again.
-    left = norm(rest)
-    remaining = xp.where(last, left, left * left / xp.where(last, 1, length))
+    # The test has paid for a second step with the old Jacobian, which gains about as much again.
+    gain = xp.where(last, length, norm(rest) / length)
     steady = ((shrunk > 0.5) | (abs(before).max(-1) == 0)).all(-1)
-    settled = ~stuck & (last | ((damping == 1) & steady & (remaining <= 16 * rounding)))
-    moved = xp.where(settled[:, None], moved + rest, moved)
+    quick = last | ((damping == 1) & steady & (gain < QUICK))
+    moved = xp.where(quick[:, None], moved + rest, moved)
+    remaining = length * gain * xp.where(last, 1, gain)
+    settled = ~stuck & quick & (remaining <= 16 * rounding)
     root = Root(xp.where(stuck[:, None], z, moved), xp.where(settled, remaining, length), settled)
     return root, xp.where(stuck, 0, damping)
 

@@ -1,29 +1,17 @@
 """The examples at their quick size, and jaxlag's pytrees inside optax, Equinox and Flax."""
 
 import pickle
-import re
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import matplotlib.image
 import numpy as np
 import optax
 import pytest
 from flax import nnx
 
 import jaxlag as jl
-from tests.processes import run
-
-
-def figures_of(name, out):
-    """Run an example, check its plot, and return the numbers that it printed, by label."""
-    printed = run(f"examples/{name}.py", "--quick", "--out", str(out))
-    colours = matplotlib.image.imread(out / f"{name}.png")[..., :3]
-    # Axes and text are grey, so only data bring colour.
-    assert (np.ptp(colours, axis=-1) > 0.2).mean() > 0.002
-    lines = re.findall(r"^([a-z ]+): (\d\S*)", printed, re.MULTILINE)
-    return {label: float(number) for label, number in lines}
+from tests.examples.running import figures_of
 
 
 def test_a_buried_source_is_located(tmp_path):

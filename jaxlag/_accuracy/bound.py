@@ -17,8 +17,9 @@ from numpy.polynomial.legendre import legvander
 
 from jaxlag._accuracy.green import Effect, green, wall_gain
 from jaxlag._accuracy.survey import on_lattice
-from jaxlag._base.arrays import Array, DType, epsilon, kernel, matmul, namespace, resize_last
+from jaxlag._base.arrays import Array, DType, kernel, matmul, namespace, resize_last
 from jaxlag._base.cache import cached
+from jaxlag._base.precision import epsilon
 from jaxlag._diagonal.assembly import Task
 from jaxlag._laguerre import legendre, synthesis
 from jaxlag._problems import probe

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlag._accuracy import diagnosis
 from jaxlag._accuracy.bvp_trials import Trial
-from jaxlag._base.arrays import epsilon
+from jaxlag._base.precision import epsilon
 from jaxlag._dense.collocation import with_far_field
 from jaxlag._problems.equation import BoundaryProblem
 

@@ -7,7 +7,8 @@ import numpy as np
 from jaxlag._accuracy.far_modes import FarModes, far_modes
 from jaxlag._accuracy.search import FLOOR_ROUNDINGS, SAFETY
 from jaxlag._accuracy.wide_grid import wide_grid
-from jaxlag._base.arrays import Array, epsilon, namespace, resize_last
+from jaxlag._base.arrays import Array, namespace, resize_last
+from jaxlag._base.precision import epsilon
 from jaxlag._dense.collocation import with_far_field
 from jaxlag._laguerre import calculus
 from jaxlag._problems.equation import BoundaryProblem

@@ -9,7 +9,8 @@ import numpy as np
 from jaxlag._accuracy import bvp_error, search
 from jaxlag._accuracy.bvp_error import Series, Verdict
 from jaxlag._accuracy.search import AROUND, BESIDE, EVERYWHERE, FIRST_DEGREE
-from jaxlag._base.arrays import Array, epsilon, matmul, namespace, resize_last
+from jaxlag._base.arrays import Array, matmul, namespace, resize_last
+from jaxlag._base.precision import epsilon
 from jaxlag._dense import newton
 from jaxlag._dense.collocation import Collocation
 from jaxlag._laguerre import recurrence, synthesis

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlag._base.arrays import Array, epsilon, namespace
+from jaxlag._base.arrays import Array, namespace
+from jaxlag._base.precision import epsilon
 from jaxlag._dense import linear
 from jaxlag._dense.collocation import with_far_field
 from jaxlag._problems.equation import BoundaryProblem

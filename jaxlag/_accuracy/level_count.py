@@ -8,7 +8,8 @@ this finds a well however far out it lies.
 import jax
 import numpy as np
 
-from jaxlag._base.arrays import Array, epsilon, namespace
+from jaxlag._base.arrays import Array, namespace
+from jaxlag._base.precision import epsilon
 from jaxlag._problems.potential import Potential
 
 STEEPEST = 1e4

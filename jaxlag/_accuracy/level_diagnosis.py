@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlag._accuracy import diagnosis
 from jaxlag._accuracy.level_trials import Trial
-from jaxlag._base.arrays import epsilon
+from jaxlag._base.precision import epsilon
 from jaxlag._problems.potential import Potential
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from jaxlag._accuracy import search
 from jaxlag._accuracy.level_count import levels_below
 from jaxlag._accuracy.wide_grid import wide_grid
-from jaxlag._base.arrays import Array, epsilon, matmul, namespace
+from jaxlag._base.arrays import Array, matmul, namespace
+from jaxlag._base.precision import epsilon
 from jaxlag._dense import hamiltonian
 from jaxlag._dense.hamiltonian import Hamiltonian
 from jaxlag._laguerre import calculus

@@ -7,24 +7,11 @@ from typing import Any
 import numpy as np
 
 from jaxlag._accuracy.search import STEPS_PER_OCTAVE
-from jaxlag._base.arrays import (
-    Array,
-    DType,
-    constant,
-    epsilon,
-    is_traced,
-    matmul,
-    namespace,
-    pad_last,
-    peek,
-    real_dtype,
-    replicated,
-    widen,
-    with_derivatives_of,
-    with_precision,
-    with_rank,
-)
+from jaxlag._base.arrays import Array, DType, is_traced, matmul, namespace, pad_last, with_rank
 from jaxlag._base.cache import cached
+from jaxlag._base.devices import replicated
+from jaxlag._base.precision import epsilon, real_dtype, widen, with_precision
+from jaxlag._base.tracing import constant, peek, with_derivatives_of
 from jaxlag._diagonal.assembly import Task
 from jaxlag._laguerre import recurrence
 from jaxlag._problems import forcing, probe

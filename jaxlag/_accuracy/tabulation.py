@@ -9,7 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, constant, namespace, with_precision, with_rank
+from jaxlag._base.arrays import Array, namespace, with_rank
+from jaxlag._base.precision import with_precision
+from jaxlag._base.tracing import constant
 from jaxlag._problems.forcing import Forcing, sample
 
 STENCIL = 12

@@ -7,16 +7,10 @@ import numpy as np
 from jaxlag._accuracy import bound, search
 from jaxlag._accuracy.scaling import Choice, Scan
 from jaxlag._accuracy.survey import Survey, fits_lattice_table
-from jaxlag._base.arrays import (
-    Array,
-    constant,
-    matmul,
-    namespace,
-    peek,
-    untraced_to_host,
-    with_precision,
-)
+from jaxlag._base.arrays import Array, matmul, namespace
 from jaxlag._base.checks import poison
+from jaxlag._base.precision import with_precision
+from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._diagonal.assembly import Task, assemble
 from jaxlag._laguerre import analysis, legendre, quadrature
 from jaxlag._problems.solution import Solution

@@ -11,17 +11,11 @@ from tqdm.auto import tqdm
 
 from jaxlag._accuracy.tabulation import Table, tabulate
 from jaxlag._base import checks
-from jaxlag._base.arrays import (
-    Array,
-    common_dtype,
-    constant,
-    epsilon,
-    is_traced,
-    loop,
-    real_dtype,
-    with_precision,
-)
+from jaxlag._base.arrays import Array, is_traced
+from jaxlag._base.loops import loop
+from jaxlag._base.precision import common_dtype, epsilon, real_dtype, with_precision
 from jaxlag._base.pytree import PyTree
+from jaxlag._base.tracing import constant
 from jaxlag._diagonal import residual
 from jaxlag._diagonal.solver import Solver
 from jaxlag._problems import forcing, plots

@@ -7,16 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import (
-    Array,
-    ArrayLike,
-    Shape,
-    concretely,
-    is_traced,
-    namespace,
-    spans_processes,
-    to_device,
-)
+from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced, namespace
+from jaxlag._base.devices import concretely, spans_processes, to_device
 
 MAX_DEGREE = 20_000
 """The largest n. Finding the nodes costs O(n²), about a minute at this size."""

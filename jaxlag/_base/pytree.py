@@ -5,7 +5,8 @@ from typing import Any, ClassVar, Self
 
 import jax
 
-from jaxlag._base.arrays import concretely, is_traced
+from jaxlag._base.arrays import is_traced
+from jaxlag._base.devices import concretely
 
 
 class PyTree:

@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, epsilon, matmul, namespace
+from jaxlag._base.arrays import Array, DType, matmul, namespace
 from jaxlag._base.cache import cached
+from jaxlag._base.precision import epsilon
 from jaxlag._dense import linear
 from jaxlag._laguerre import analysis, calculus, quadrature, recurrence
 from jaxlag._problems.equation import BoundaryProblem

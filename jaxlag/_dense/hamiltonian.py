@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import helmert
 
-from jaxlag._base.arrays import Array, DType, epsilon, matmul, namespace
+from jaxlag._base.arrays import Array, DType, matmul, namespace
 from jaxlag._base.cache import cached
 from jaxlag._base.checks import poison
+from jaxlag._base.precision import epsilon
 from jaxlag._laguerre import calculus, quadrature, recurrence
 
 CEILING, WALL_CEILING = 4.0, 1e3

@@ -1,13 +1,14 @@
 """Newton's method for collocation, damped, and differentiated at its root."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, constant, namespace
+from jaxlag._base.arrays import Array, namespace
+from jaxlag._base.loops import while_loop
+from jaxlag._base.tracing import constant
 from jaxlag._dense import linear
 from jaxlag._dense.collocation import Collocation, Linearized, field_sizes
 from jaxlag._problems.equation import BoundaryProblem
@@ -21,8 +22,6 @@ QUICK = 0.125
 VANISHED = 1000
 """A field that one step shrinks to this many roundings of itself is set to zero. Relative to its
 own size, it would otherwise never settle."""
-
-_State = TypeVar("_State")
 
 
 class Root(NamedTuple):
@@ -59,7 +58,7 @@ def find_root(system: Collocation, z: Array, most: int) -> Root:
         return _Progress(kept[0], kept[1], state.count + 1)
 
     state = _Progress(Root(z, one * np.inf, one < 0), one, xp.zeros((), np.int32))
-    return _while(lambda state: active(state).any() & (state.count < most), advance, state).root
+    return while_loop(lambda state: active(state).any() & (state.count < most), advance, state).root
 
 
 def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple[Root, Array]:
@@ -82,7 +81,7 @@ def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple
 
     pending = active & xp.isfinite(length) & ~last
     search = xp.where(pending, 2 * damping, 1), xp.zeros_like(step), pending
-    damping, rest, _ = _while(lambda search: search[2].any(), halve, search)
+    damping, rest, _ = while_loop(lambda search: search[2].any(), halve, search)
     stuck = ~last & (~pending | fails(damping, rest))
 
     moved = z + damping[:, None] * step
@@ -110,16 +109,6 @@ def _norm(
     leverage = model.leverage * (field_sizes(c) / sizes).max(-1, keepdims=True)
     weights = system.join(xp.broadcast_to(1 / sizes[..., None], c.shape), leverage)
     return lambda step: xp.sqrt(((weights * step) ** 2).sum(-1))
-
-
-def _while(
-    go_on: Callable[[_State], Array], body: Callable[[_State], _State], state: _State
-) -> _State:
-    if namespace(state) is jnp:
-        return jax.lax.while_loop(go_on, body, state)
-    while go_on(state):
-        state = body(state)
-    return state
 
 
 def differentiable_root(problem: BoundaryProblem, n: int, beta: Array, z: Array) -> Array:

@@ -4,17 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlag._base.arrays import (
-    Array,
-    DType,
-    Shape,
-    align,
-    joint_dtype,
-    kernel,
-    namespace,
-    resize_last,
-)
+from jaxlag._base.arrays import Array, DType, Shape, align, kernel, namespace, resize_last
 from jaxlag._base.checks import poison, positive
+from jaxlag._base.precision import joint_dtype
 from jaxlag._diagonal import exact_tail, galerkin
 from jaxlag._diagonal.piecewise import Sweeps
 from jaxlag._problems import solution

@@ -5,8 +5,10 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from jaxlag._base.arrays import Array, concatenate, joint_dtype, matmul, with_rank
+from jaxlag._base.arrays import Array, matmul, with_rank
 from jaxlag._base.checks import positive
+from jaxlag._base.devices import concatenate
+from jaxlag._base.precision import joint_dtype
 from jaxlag._diagonal import recurrences
 from jaxlag._diagonal.galerkin import Scheme, scheme_for
 from jaxlag._laguerre import recurrence

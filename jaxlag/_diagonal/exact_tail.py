@@ -11,7 +11,8 @@ So only f has to be resolved, whatever κ is.
 κ has the batch's shape, and coefficients lie along one more axis.
 """
 
-from jaxlag._base.arrays import Array, namespace, pad_last, recur
+from jaxlag._base.arrays import Array, namespace, pad_last
+from jaxlag._base.loops import recur
 
 
 def _ratio(kappa: Array, beta: Array) -> Array:

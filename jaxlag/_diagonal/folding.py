@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxlag._base.arrays import Array, align, joint_dtype, matmul
+from jaxlag._base.arrays import Array, align, matmul
+from jaxlag._base.precision import joint_dtype
 from jaxlag._diagonal import galerkin, stencils
 from jaxlag._problems.problem import Problem
 

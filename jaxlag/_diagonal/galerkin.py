@@ -3,20 +3,12 @@
 import jax
 import numpy as np
 
-from jaxlag._base.arrays import (
-    Array,
-    DType,
-    concatenate,
-    constant,
-    joint_dtype,
-    kernel,
-    matmul,
-    namespace,
-    resize_last,
-    scan,
-    with_rank,
-)
+from jaxlag._base.arrays import Array, DType, kernel, matmul, namespace, resize_last, with_rank
 from jaxlag._base.checks import poison, positive
+from jaxlag._base.devices import concatenate
+from jaxlag._base.loops import scan
+from jaxlag._base.precision import joint_dtype
+from jaxlag._base.tracing import constant
 from jaxlag._diagonal import recurrences, stencils
 from jaxlag._problems.conditions import Dirichlet, Flux
 from jaxlag._problems.problem import Problem, is_well_posed

@@ -17,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlag._base.arrays import Array, namespace, pad_last, recur, resize_last, scan, with_rank
+from jaxlag._base.arrays import Array, namespace, pad_last, resize_last, with_rank
+from jaxlag._base.loops import recur, scan
 from jaxlag._laguerre import legendre
 from jaxlag._laguerre.calculus import signs
 from jaxlag._problems.parts import Pieces, decay

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxlag._base.arrays import Array, namespace, scan
+from jaxlag._base.arrays import Array, namespace
+from jaxlag._base.loops import scan
 
 Multipliers: TypeAlias = tuple[Array, ...]
 _Window: TypeAlias = list[list[Array]]

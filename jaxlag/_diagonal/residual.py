@@ -14,16 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import (
-    Array,
-    DType,
-    align,
-    constant,
-    kernel,
-    namespace,
-    peek,
-    with_rank,
-)
+from jaxlag._base.arrays import Array, DType, align, kernel, namespace, with_rank
+from jaxlag._base.tracing import constant, peek
 from jaxlag._laguerre import calculus, synthesis
 from jaxlag._problems import probe
 from jaxlag._problems.conditions import Dirichlet, Flux

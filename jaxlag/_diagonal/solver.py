@@ -7,20 +7,13 @@ import jax
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import (
-    Array,
-    ArrayLike,
-    DType,
-    Shape,
-    common_dtype,
-    is_traced,
-    real_dtype,
-    to_device,
-    with_precision,
-)
+from jaxlag._base.arrays import Array, ArrayLike, DType, Shape, is_traced
+from jaxlag._base.devices import to_device
+from jaxlag._base.precision import common_dtype, real_dtype, with_precision
 from jaxlag._base.pytree import PyTree
 from jaxlag._diagonal import basis, folding, galerkin, residual
-from jaxlag._laguerre import analysis, quadrature, synthesis
+from jaxlag._diagonal.grid import GridSolver
+from jaxlag._laguerre import analysis, quadrature
 from jaxlag._problems import forcing, projection
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.expansion import Expansion
@@ -139,7 +132,7 @@ class Solver(PyTree):
         solver._require_finite(c, source)
         return Expansion._unchecked(coefficients=c, beta=self.beta, alpha=0.0)
 
-    def at(self, x: ArrayLike) -> "GridSolver":
+    def at(self, x: ArrayLike) -> GridSolver:
         """A callable pytree that maps f to `solver(f)(x)` in one matrix product.
 
         It takes the same arguments as the solver. Keep it and reuse it: it forms its matrix on
@@ -290,42 +283,3 @@ class Solver(PyTree):
         shown |= {"beta": self.beta, "num_nodes": self._num_nodes, "num_samples": self._num_samples}
         fields = (f"{name}={checks.describe(v)}" for name, v in shown.items() if v is not None)
         return f"Solver({', '.join(fields)})"
-
-
-class GridSolver(PyTree):
-    """A solver joined to the points at which its solutions are wanted. See `Solver.at`."""
-
-    _children = ("solver", "x")
-    solver: Solver
-    x: jax.Array
-
-    def __call__(self, f: Forcing, *, bc: Condition | None = None) -> jax.Array:
-        """`solver(f, bc=bc)(x)`, with shape `(*batch, *x.shape)`."""
-        solver = self.solver if bc is None else self.solver.replace(bc=bc)
-        source = solver._read(f)
-        owner = self if solver.bc._has_form_of(self.solver.bc) else self._with(solver=solver)
-        if solver._can_fold(source) and (solver._is_large(source) or owner._keeps_matrix()):
-            values = solver._multiply(owner, source, self.x)
-            # Otherwise the two steps below tell a bad input from a bad point.
-            if is_traced(values) or checks.all_finite(values, first_only=True):
-                return (
-                    values.reshape(values.shape[:-1] + self.x.shape) if self.x.ndim != 1 else values
-                )
-        return self.solver(source, bc=bc)(self.x)
-
-    def _keeps_matrix(self) -> bool:
-        """Whether the matrix is fixed and small enough to form for later calls."""
-        entries = self.x.size * self.solver.num_samples
-        return entries <= analysis.MAX_TABLE_ENTRIES and not is_traced(self)
-
-    def _folded(self, dtype: DType) -> folding.Folded:
-        def fold() -> folding.Folded:
-            beta, x = self.solver._inputs(dtype)[1], with_precision(self.x, dtype).reshape(-1)
-            return jax.tree.map(
-                lambda c: synthesis.evaluate(c, beta, x), self.solver._folded(dtype)
-            )
-
-        return self._remember(("folded", dtype), fold)
-
-    def __repr__(self) -> str:
-        return f"{self.solver!r}.at({checks.describe(self.x)})"

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, DType, epsilon, peek, real_dtype
+from jaxlag._base.arrays import Array, ArrayLike, DType
+from jaxlag._base.precision import epsilon, real_dtype
+from jaxlag._base.tracing import peek
 from jaxlag._problems.forcing import SMALL_BLOCK
 
 LEAST_ROUNDINGS = 4

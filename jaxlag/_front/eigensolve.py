@@ -9,19 +9,10 @@ from jaxlag._accuracy import diagnosis, level_diagnosis, search
 from jaxlag._accuracy.level_trials import MODES_PER_STATE, States, Trial, Trials
 from jaxlag._accuracy.survey import DENSITIES, TRACED_DENSITY
 from jaxlag._base import checks
-from jaxlag._base.arrays import (
-    Array,
-    ArrayLike,
-    common_dtype,
-    constant,
-    is_traced,
-    peek,
-    relaxed,
-    untraced_to_host,
-    widen,
-    with_precision,
-)
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
+from jaxlag._base.precision import common_dtype, widen, with_precision
 from jaxlag._base.pytree import PyTree
+from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._dense import hamiltonian
 from jaxlag._dense.hamiltonian import Hamiltonian
 from jaxlag._front import arguments

@@ -10,16 +10,9 @@ from jaxlag._accuracy import diagnosis, planning
 from jaxlag._accuracy.survey import Survey
 from jaxlag._accuracy.trials import Trials
 from jaxlag._base import checks
-from jaxlag._base.arrays import (
-    Array,
-    ArrayLike,
-    common_dtype,
-    is_traced,
-    peek,
-    real_dtype,
-    relaxed,
-    with_precision,
-)
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
+from jaxlag._base.precision import common_dtype, real_dtype, with_precision
+from jaxlag._base.tracing import peek
 from jaxlag._diagonal.assembly import Task
 from jaxlag._front import arguments
 from jaxlag._problems import forcing

@@ -12,20 +12,9 @@ from jaxlag._accuracy.bvp_error import Series
 from jaxlag._accuracy.bvp_trials import Trial, Trials
 from jaxlag._accuracy.survey import DENSITIES, TRACED_DENSITY
 from jaxlag._base import checks
-from jaxlag._base.arrays import (
-    Array,
-    ArrayLike,
-    DType,
-    common_dtype,
-    constant,
-    is_traced,
-    namespace,
-    peek,
-    relaxed,
-    untraced_to_host,
-    widen,
-    with_precision,
-)
+from jaxlag._base.arrays import Array, ArrayLike, DType, is_traced, namespace, relaxed
+from jaxlag._base.precision import common_dtype, widen, with_precision
+from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._dense import newton
 from jaxlag._dense.collocation import Collocation
 from jaxlag._front import arguments

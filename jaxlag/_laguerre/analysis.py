@@ -6,17 +6,10 @@ The transform does not depend on β, so one table for each size serves every sol
 import jax
 import numpy as np
 
-from jaxlag._base.arrays import (
-    Array,
-    DType,
-    kernel,
-    matmul,
-    namespace,
-    real_dtype,
-    to_device,
-    with_rank,
-)
+from jaxlag._base.arrays import Array, DType, kernel, matmul, namespace, with_rank
 from jaxlag._base.cache import cached
+from jaxlag._base.devices import to_device
+from jaxlag._base.precision import real_dtype
 from jaxlag._laguerre import quadrature, recurrence
 
 MAX_TABLE_ENTRIES = 2**23 + 2**13

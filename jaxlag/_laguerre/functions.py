@@ -5,7 +5,8 @@ import functools
 import jax
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, common_dtype, is_traced, with_precision
+from jaxlag._base.arrays import Array, ArrayLike, is_traced
+from jaxlag._base.precision import common_dtype, with_precision
 from jaxlag._laguerre import recurrence
 
 

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from scipy.special import roots_legendre
 
-from jaxlag._base.arrays import Array, namespace, pad_last, scan, tail_sums, with_rank
+from jaxlag._base.arrays import Array, namespace, pad_last, tail_sums, with_rank
 from jaxlag._base.cache import cached
+from jaxlag._base.loops import scan
 from jaxlag._laguerre.calculus import signs
 
 

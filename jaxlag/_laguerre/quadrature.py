@@ -6,8 +6,9 @@ from scipy.linalg import eigvalsh_tridiagonal
 from scipy.special import gamma
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, DType, common_dtype, with_precision
+from jaxlag._base.arrays import Array, ArrayLike, DType
 from jaxlag._base.cache import cached
+from jaxlag._base.precision import common_dtype, with_precision
 from jaxlag._laguerre import recurrence
 
 MAX_ALPHA = 170.0

@@ -20,7 +20,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import comb
 
-from jaxlag._base.arrays import Array, matmul, namespace, pad_last, scan
+from jaxlag._base.arrays import Array, matmul, namespace, pad_last
+from jaxlag._base.loops import scan
 
 FAR = 1e7
 """A t at which every Laguerre function of an allowed degree has underflowed to zero."""

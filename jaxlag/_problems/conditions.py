@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, Shape, align, common_dtype, is_traced, namespace
+from jaxlag._base.arrays import Array, ArrayLike, Shape, align, is_traced, namespace
+from jaxlag._base.precision import common_dtype
 from jaxlag._base.pytree import PyTree
 
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, DType, peek
+from jaxlag._base.arrays import Array, DType
 from jaxlag._base.pytree import PyTree
+from jaxlag._base.tracing import peek
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.pointwise import Pointwise, as_vector
 

@@ -7,19 +7,9 @@ import jax
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import (
-    Array,
-    ArrayLike,
-    Shape,
-    align,
-    common_dtype,
-    epsilon,
-    is_traced,
-    resize_last,
-    to_device,
-    with_precision,
-    with_rank,
-)
+from jaxlag._base.arrays import Array, ArrayLike, Shape, align, is_traced, resize_last, with_rank
+from jaxlag._base.devices import to_device
+from jaxlag._base.precision import common_dtype, epsilon, with_precision
 from jaxlag._laguerre import calculus, synthesis
 from jaxlag._problems.batched import BatchedFunction, per_member, take_members
 

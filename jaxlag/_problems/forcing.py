@@ -8,19 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import (
-    Array,
-    ArrayLike,
-    constant,
-    epsilon,
-    is_traced,
-    kernel,
-    namespace,
-    peek,
-    with_derivatives_of,
-    with_precision,
-    with_rank,
-)
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, kernel, namespace, with_rank
+from jaxlag._base.precision import epsilon, with_precision
+from jaxlag._base.tracing import constant, peek, with_derivatives_of
 
 Forcing: TypeAlias = Callable[[Array], ArrayLike] | ArrayLike
 

@@ -8,16 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import (
-    Array,
-    ArrayLike,
-    common_dtype,
-    constant,
-    epsilon,
-    is_traced,
-    with_precision,
-    with_rank,
-)
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, with_rank
+from jaxlag._base.precision import common_dtype, epsilon, with_precision
+from jaxlag._base.tracing import constant
 from jaxlag._laguerre import calculus, quadrature, synthesis
 from jaxlag._problems.expansion import Expansion
 

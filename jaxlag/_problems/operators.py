@@ -6,8 +6,10 @@ import jax
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, align, constant, epsilon, is_traced, namespace
+from jaxlag._base.arrays import Array, ArrayLike, align, is_traced, namespace
+from jaxlag._base.precision import epsilon
 from jaxlag._base.pytree import PyTree
+from jaxlag._base.tracing import constant
 
 _ZOOMS = 5
 _ZOOM_POINTS = 65

@@ -9,8 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, Shape, concretely, is_traced, namespace, peek, widen
+from jaxlag._base.arrays import Array, DType, Shape, is_traced, namespace
+from jaxlag._base.devices import concretely
+from jaxlag._base.precision import widen
 from jaxlag._base.pytree import PyTree
+from jaxlag._base.tracing import peek
 
 BLOCK = 1024
 """NumPy inputs go through one compiled program, in blocks of this many points."""

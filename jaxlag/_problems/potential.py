@@ -4,7 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, DType, constant, epsilon, is_traced, namespace, peek, widen
+from jaxlag._base.arrays import Array, DType, is_traced, namespace
+from jaxlag._base.precision import epsilon, widen
+from jaxlag._base.tracing import constant, peek
 from jaxlag._problems import forcing, probe
 from jaxlag._problems.forcing import Forcing
 

@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, constant, epsilon, kernel, namespace, with_rank
+from jaxlag._base.arrays import Array, DType, kernel, namespace, with_rank
+from jaxlag._base.precision import epsilon
+from jaxlag._base.tracing import constant
 
 OCTAVES = (-50, 62)
 """The probe runs from 2⁻⁵⁰ ≈ 1e-15 to 2⁶² ≈ 5e18, where x² is still finite in float32."""

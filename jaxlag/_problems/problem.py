@@ -11,15 +11,14 @@ from jaxlag._base.arrays import (
     ArrayLike,
     Shape,
     align,
-    constant,
-    epsilon,
     is_traced,
     namespace,
-    peek,
     resize_last,
-    to_device,
     with_rank,
 )
+from jaxlag._base.devices import to_device
+from jaxlag._base.precision import epsilon
+from jaxlag._base.tracing import constant, peek
 from jaxlag._problems.conditions import Condition, Dirichlet, Flux, LinearConditions
 from jaxlag._problems.operators import Elliptic, decay_rates, is_positive, require_positive
 

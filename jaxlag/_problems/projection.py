@@ -11,18 +11,14 @@ from jaxlag._base.arrays import (
     Array,
     ArrayLike,
     DType,
-    common_dtype,
-    constant,
-    epsilon,
     is_traced,
-    real_dtype,
     resize_last,
     tail_maxima,
     tail_sums,
-    with_derivatives_of,
-    with_precision,
     with_rank,
 )
+from jaxlag._base.precision import common_dtype, epsilon, real_dtype, with_precision
+from jaxlag._base.tracing import constant, with_derivatives_of
 from jaxlag._laguerre import analysis, calculus, quadrature, synthesis
 from jaxlag._problems import forcing
 from jaxlag._problems.expansion import Expansion, same_beta

@@ -7,15 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import (
-    Array,
-    ArrayLike,
-    common_dtype,
-    is_traced,
-    to_device,
-    with_precision,
-    with_rank,
-)
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, with_rank
+from jaxlag._base.devices import to_device
+from jaxlag._base.precision import common_dtype, with_precision
 from jaxlag._base.pytree import PyTree
 
 

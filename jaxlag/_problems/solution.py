@@ -15,14 +15,12 @@ from jaxlag._base.arrays import (
     ArrayLike,
     Shape,
     align,
-    common_dtype,
-    epsilon,
     is_traced,
     namespace,
     relaxed,
-    with_precision,
     with_rank,
 )
+from jaxlag._base.precision import common_dtype, epsilon, with_precision
 from jaxlag._laguerre import synthesis
 from jaxlag._problems.batched import BatchedFunction
 from jaxlag._problems.expansion import Expansion

@@ -1,0 +1,61 @@
+"""The working dtype, which follows the inputs and JAX's x64 flag."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlag._base.arrays import Array, DType, is_traced
+from jaxlag._base.devices import to_device
+
+
+def common_dtype(*trees: Any) -> DType:
+    """The inexact dtype in which to combine these leaves. Python scalars do not widen it."""
+    leaves = jax.tree.leaves(trees)
+    widths = [jnp.finfo(a.dtype).bits for a in leaves if not getattr(a, "weak_type", False)]
+    double = max(widths, default=64) > 32
+    if any(a.dtype.kind == "c" for a in leaves):
+        return jax.dtypes.canonicalize_dtype(np.complex128 if double else np.complex64)
+    return jax.dtypes.canonicalize_dtype(np.float64 if double else np.float32)
+
+
+def joint_dtype(*trees: Any) -> DType:
+    """The dtype of a result, for leaves that already share one precision."""
+    return np.result_type(*(leaf.dtype for leaf in jax.tree.leaves(trees)))
+
+
+def real_dtype(dtype: DType) -> DType:
+    """The dtype of the real part."""
+    return np.finfo(dtype).dtype
+
+
+def epsilon(dtype: DType) -> float:
+    """The spacing of numbers just above 1."""
+    return float(np.finfo(dtype).eps)
+
+
+def with_precision(tree: Any, dtype: DType) -> Any:
+    """Give every leaf the precision of `dtype`, as a strongly typed JAX array.
+
+    Real leaves stay real. Weak and strong types would otherwise compile separately.
+    """
+    real = real_dtype(dtype)
+
+    def convert(a: Array) -> Array:
+        target = np.result_type(real, np.complex64) if a.dtype.kind == "c" else real
+        if isinstance(a, jax.Array) and a.dtype == target and not getattr(a, "weak_type", False):
+            return a
+        if is_traced(a) or (isinstance(a, jax.Array) and len(a.devices()) > 1):
+            return jax.lax.convert_element_type(a, target)
+        return to_device(np.asarray(a, target))
+
+    return jax.tree.map(convert, tree)
+
+
+def widen(tree: Any) -> Any:
+    """NumPy leaves in double precision, which costs the host nothing."""
+    return jax.tree.map(
+        lambda a: a if isinstance(a, jax.Array) else np.asarray(a, np.result_type(a, np.float64)),
+        tree,
+    )

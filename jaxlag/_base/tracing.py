@@ -1,0 +1,55 @@
+"""Separating values from their derivatives, and reading them where they are known."""
+
+from typing import Any
+
+import jax
+import jax.extend.core
+import numpy as np
+from jax.experimental import multihost_utils
+
+from jaxlag._base.arrays import Array, is_traced
+from jaxlag._base.devices import concretely, spans_processes
+
+
+def constant(tree: Any) -> Any:
+    """The same values, hidden from differentiation."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
+def with_derivatives_of(value: Array, source: Array) -> Array:
+    """`value`, differentiated as though it were `source`."""
+    return _with_derivatives_of(value, source) if is_traced(value, source) else value
+
+
+@jax.custom_jvp
+def _with_derivatives_of(value: Array, source: Array) -> Array:
+    return value
+
+
+@_with_derivatives_of.defjvp
+def _source_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return _with_derivatives_of(*primals), tangents[1]
+
+
+def peek(tree: Any) -> Any:
+    """NumPy copies of the leaves if their values are known, and else the leaves as constants.
+
+    They are known outside transformations and under a plain `grad`, but not under `jit` or `vmap`.
+    An array that spans processes is gathered, so all of them must make the call.
+    """
+
+    def value(a: Array) -> Array:
+        a = jax.extend.core.concrete_or_error(None, a) if is_traced(a) else a
+        if spans_processes(a):
+            return concretely(lambda: multihost_utils.process_allgather(a, tiled=True))
+        return np.asarray(a)
+
+    try:
+        return jax.tree.map(value, tree)
+    except jax.errors.ConcretizationTypeError:
+        return constant(tree)
+
+
+def untraced_to_host(tree: Any) -> Any:
+    """NumPy copies of the leaves that are not traced, which then stay concrete inside `jit`."""
+    return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)

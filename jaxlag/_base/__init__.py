@@ -1,1 +1,1 @@
-"""Layer 0: array helpers, input checks, pytrees and the cache of tables."""
+"""Layer 0: input checks, pytrees, dtypes, tracing, sharding and the cache of tables."""

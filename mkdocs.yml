@@ -1,0 +1,56 @@
+site_name: jaxlag
+site_description: Differential equations on a half line, in JAX
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+
+nav:
+  - Start here: index.md
+  - Using it:
+      - batches.md
+      - beta.md
+      - accuracy.md
+      - sources.md
+      - nonlinear.md
+      - bound-states.md
+      - pipelines.md
+      - devices.md
+      - migrating.md
+  - Speed:
+      - performance.md
+      - peers.md
+  - Reference:
+      - reference.md
+      - paper.md
+      - architecture.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source
+            merge_init_into_class: true
+            inherited_members: true
+            filters: ["!^_", "^__call__$"]
+            docstring_options:
+              warn_missing_types: false

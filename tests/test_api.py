@@ -1,0 +1,156 @@
+"""What released programs and checkpoints rely on. Add to these tables, but change no entry."""
+
+import ast
+import inspect
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlag as jl
+from tests.processes import ROOT
+
+SIGNATURES = {
+    "AccuracyWarning": None,
+    "Dirichlet": "(value, *derivatives)",
+    "Elliptic": "(a0, a1, *higher)",
+    "Expansion": "(coefficients, *, beta, alpha=0.0)",
+    "LinearConditions": "(matrix, values)",
+    "Neumann": "(slope)",
+    "Robin": "(mu, eta)",
+    "Samples": "(x, values)",
+    "Solution": None,
+    "Solver": "(*, gamma=None, operator=None, bc, n, beta, num_nodes=None, num_samples=None)",
+    "eigensolve": "(potential, *, bc, k=1, tol=None, n=None, beta=None, start=0.0)",
+    "gauss_laguerre": "(m, *, alpha=0.0, beta=1.0, scaled=True)",
+    "laguerre_functions": "(n, x, *, alpha=0.0, beta=1.0)",
+    "laguerre_polynomials": "(n, x, *, alpha=0.0)",
+    "project": "(u, n, *, alpha=0.0, beta=1.0)",
+    "sobolev_norm": "(u, *, order, alpha, beta)",
+    "solve": "(f, *, gamma=None, operator=None, bc, tol=None, n=None, beta=None, far_field=0.0, "
+    "start=0.0, breakpoints=(), point_sources=())",
+    "solve_bvp": "(equation, bc, *, order=2, guess=None, parameters=None, tol=None, n=None, "
+    "beta=None, far_field=0.0, start=0.0)",
+    "tune_beta": "(solver, f, *, optimizer=None, steps=None, search=True, progress=False)",
+}
+
+FUNCTION = {
+    "__call__": "(self, x)",
+    "derivative": "(self, order=1)",
+    "integral": "(self)",
+    "plot": "(self, x=None, *, ax=None, **style)",
+    "plot_coefficients": "(self, *, ax=None, **style)",
+} | dict.fromkeys(["beta", "n", "shape"])
+
+MEMBERS = {
+    "Expansion": FUNCTION,
+    "Solution": FUNCTION | {"converged": None},
+    "Samples": {"__call__": "(self, x)"},
+    "Solver": {
+        "__call__": "(self, f, *, bc=None)",
+        "at": "(self, x)",
+        "basis": "(self, x)",
+        "replace": "(self, **changes)",
+        "residual": "(self, f)",
+        "sobolev_coefficients": "(self, f)",
+    }
+    | dict.fromkeys(["nodes", "norms", "num_nodes", "num_samples"]),
+}
+
+WALL, CLAMPED, BEAM = jl.Dirichlet(1.0), jl.Dirichlet(1.0, 0.0), jl.Elliptic(4, 0, 1)
+SOLVER = jl.Solver(gamma=1.0, bc=WALL, n=8, beta=2.0)
+SERIES, TAIL = "series.coefficients series.beta", "tail.amplitude tail.rate"
+REST = "far_field error start breakpoints tol"
+
+
+def within(parent, names):
+    return " ".join(f"{parent}.{name}" for name in names.split())
+
+
+LEAVES = [
+    (lambda: CLAMPED, "value derivatives[0]"),
+    (lambda: jl.Neumann(0), "slope"),
+    (lambda: jl.Robin(1, 0), "mu eta"),
+    (lambda: jl.LinearConditions([[1, 1]], [0]), "matrix values"),
+    (lambda: jl.Samples([0, 1], [1, 0]), "x values"),
+    (lambda: jl.Expansion([1], beta=1), "coefficients beta"),
+    (lambda: SOLVER, "gamma bc.value beta"),
+    (
+        lambda: SOLVER.replace(operator=jl.Elliptic(1, 1)),
+        "operator.coefficients[0] operator.coefficients[1] bc.value beta",
+    ),
+    (lambda: SOLVER.at([1]), "solver.gamma solver.bc.value solver.beta x"),
+    (
+        lambda: jl.tune_beta(SOLVER, 0.0, steps=1, search=False),
+        "solver.gamma solver.bc.value solver.beta residual history.beta history.residual",
+    ),
+    (lambda: jl.solve(0.0, gamma=1, bc=WALL), f"{SERIES} {TAIL} {REST}"),
+    (
+        lambda: jl.solve(0.0, gamma=1, bc=WALL, breakpoints=[1], point_sources=[(2, 1)]),
+        f"{SERIES} {TAIL} pieces.coefficients pieces.left pieces.right "
+        f"sources.distances sources.strengths {REST}",
+    ),
+    (
+        lambda: jl.solve(0.0, operator=BEAM, bc=CLAMPED, point_sources=[(2, 1)]),
+        f"{SERIES} {within('sources', 'distances strengths coefficients beta')} {REST}",
+    ),
+    (
+        lambda: jl.solve_bvp(
+            lambda x, u, p: u[2] - u[0], lambda u, p: [u[0] - 1, u[1] - p], parameters=0.0
+        ),
+        f"{SERIES} {REST} parameters",
+    ),
+    (
+        lambda: jl.eigensolve(lambda r: -2 / r, bc=jl.Dirichlet(0)),
+        f"values {within('functions', f'{SERIES} {REST}')} error tol",
+    ),
+]
+
+LAYERS = ["_base", "_laguerre", "_problems", "_diagonal", "_dense", "_accuracy", "_front"]
+
+
+def signature(function):
+    arguments = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([a.replace(annotation=a.empty) for a in arguments]))
+
+
+def test_the_public_names():
+    assert jl.__all__ == list(SIGNATURES)
+    assert {name for name in vars(jl) if not name.startswith("_")} == set(SIGNATURES)
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_a_name_keeps_its_signature_and_has_an_example(name):
+    thing = getattr(jl, name)
+    assert ">>>" in thing.__doc__
+    if SIGNATURES[name]:
+        assert signature(thing) == SIGNATURES[name]
+
+
+@pytest.mark.parametrize("name", MEMBERS)
+def test_the_members_of_a_class(name):
+    cls = getattr(jl, name)
+    members = {key: getattr(cls, key) for key in dir(cls) if key[0] != "_" or key == "__call__"}
+    assert all(member.__doc__ for member in members.values())
+    found = {key: signature(m) if callable(m) else None for key, m in members.items()}
+    assert found == MEMBERS[name]
+
+
+@pytest.mark.parametrize(("make", "names"), LEAVES, ids=range(len(LEAVES)))
+def test_the_leaves_keep_their_names_and_order(make, names):
+    paths, leaves = zip(*jax.tree.leaves_with_path(make()), strict=True)
+    assert [jax.tree_util.keystr(path)[1:] for path in paths] == names.split()
+    assert all(np.issubdtype(leaf.dtype, np.inexact) for leaf in leaves)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_go_one_way(layer):
+    modules = [
+        node.module
+        for path in (ROOT / "jaxlag" / layer).glob("*.py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.ImportFrom)
+    ]
+    used = {module.split(".")[1] for module in modules if module.startswith("jaxlag")}
+    assert used
+    assert used <= set(LAYERS[: LAYERS.index(layer) + 1])

@@ -1,5 +1,7 @@
 """Settings shared by the tests and the docstring examples."""
 
+import os
+
 import hypothesis
 import jax
 import jax.numpy as jnp
@@ -15,6 +17,11 @@ hypothesis.settings.register_profile(
     "quick", max_examples=15, deadline=None, derandomize=True, database=None
 )
 hypothesis.settings.load_profile("quick")
+
+
+def pytest_configure():
+    """The workers that start next fill the cores already, and BLAS threads would only contend."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)

@@ -79,6 +79,9 @@ def growth(count: int, rounds: int) -> Iterator[Row]:
     solver, large, small = make_solver(128), random(10 * count, 257), random(count, 257)
     times = duel([lambda: solver(large), lambda: solver(small)], rounds)
     yield Row(f"{10 * count} forcings", "a tenth of them", *times, 12)
+    table = random(257, 129)
+    times = duel([lambda: bare_product(large, table), lambda: bare_product(small, table)], rounds)
+    yield Row(f"for comparison, a bare product of {10 * count} rows", "a tenth of them", *times)
     sizes = count // 4 * 10, count // 4
     steps = [
         functools.partial(make_solver(n), jl.Expansion(random(n + 1), beta=4.0)) for n in sizes

@@ -39,7 +39,7 @@ class Row(NamedTuple):
     against: str
     ours: float
     theirs: float
-    target: float
+    target: float | None = None
 
 
 def print_table(rows: Iterable[Row]) -> None:
@@ -48,6 +48,6 @@ def print_table(rows: Iterable[Row]) -> None:
         machine(), "", "| Work | ms | Against | ms | Ratio | Target |", "|---" * 6 + "|", sep="\n"
     )
     for work, against, ours, theirs, target in rows:
-        verdict = f"{target:g}" + ("" if ours / theirs <= target else ", missed")
+        verdict = f"{target:g}" + ", missed" * (ours / theirs > target) if target else "none"
         cells = work, f"{ours * 1e3:.3g}", against, f"{theirs * 1e3:.3g}", f"{ours / theirs:.3g}"
         print("|", " | ".join((*cells, verdict)), "|", flush=True)

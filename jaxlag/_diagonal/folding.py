@@ -38,7 +38,7 @@ wall_data = jax.jit(galerkin.finite_data)
 
 
 @jax.jit
-def multiply(folded: Folded, samples: Array, data: Array) -> Array:
+def multiply(folded: Folded, data: Array, samples: Array) -> Array:
     """samples @ to_samples + data @ to_data."""
     values = matmul(samples, folded.to_samples)
     # Written elementwise, so that the sum fuses into the product.

@@ -119,6 +119,8 @@ class Solver(PyTree):
         Returns:
             The paper's u_N, at α = 0. Its batch is that of f, the operator and `bc` together.
         """
+        if bc is None and isinstance(f, jax.Array) and (operands := self._ready_for(f)):
+            return self._finish(folding.multiply(*operands, f), f)
         solver = self if bc is None else self.replace(bc=bc)
         source = solver._read(f)
         owner = self if solver.bc._has_form_of(self.bc) else solver
@@ -129,8 +131,7 @@ class Solver(PyTree):
             c = solver._multiply(owner, source)
         else:
             c = galerkin.solve(*solver._loads(source))
-        solver._require_finite(c, source)
-        return Expansion._unchecked(coefficients=c, beta=self.beta, alpha=0.0)
+        return solver._finish(c, source)
 
     def at(self, x: ArrayLike) -> GridSolver:
         """A callable pytree that maps f to `solver(f)(x)` in one matrix product.
@@ -259,10 +260,33 @@ class Solver(PyTree):
         """Apply the folded matrix of `owner`, with this solver's wall data."""
         key = tuple((a.dtype, getattr(a, "weak_type", False)) for a in (samples, *x))
         dtype = self._remember(("dtype", key), lambda: real_dtype(common_dtype(self, samples, x)))
-        data = self._remember(("data", dtype), lambda: folding.wall_data(self._inputs(dtype)[0]))
         if not isinstance(samples, jax.Array) or samples.dtype != dtype:
             samples = with_precision(samples, dtype)
-        return folding.multiply(owner._folded(dtype), samples, data)
+        return folding.multiply(owner._folded(dtype), self._wall_data(dtype), samples)
+
+    def _wall_data(self, dtype: DType) -> Array:
+        return self._remember(("data", dtype), lambda: folding.wall_data(self._inputs(dtype)[0]))
+
+    def _ready_for(self, f: jax.Array) -> tuple[folding.Folded, Array] | None:
+        """The product's other operands, if f is a large batch that can go into it as it is.
+
+        This is decided once for each shape, since deciding costs a tenth of a product at n = 64.
+        """
+
+        def decide() -> tuple[folding.Folded, Array] | None:
+            dtype = real_dtype(common_dtype(self, f))
+            if f.dtype != dtype or f.shape[-1:] != (self.num_samples,):
+                return None
+            ready = self._can_fold(f) and self._is_large(f)
+            return (self._folded(dtype), self._wall_data(dtype)) if ready else None
+
+        return self._remember(("ready", jax.typeof(f)), decide)
+
+    def _finish(self, c: Array, source: Array | Expansion) -> Expansion:
+        # Built first, while the device is still at work: the check has to wait for it.
+        u = Expansion._unchecked(coefficients=c, beta=self.beta, alpha=0.0)
+        self._require_finite(c, source)
+        return u
 
     def _require_finite(self, c: Array, source: Array | Expansion) -> None:
         """A NaN anywhere in a member's input reaches its first coefficient, so look only there."""

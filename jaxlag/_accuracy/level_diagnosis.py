@@ -15,7 +15,7 @@ def explain(potential: Potential, trial: Trial, chosen: dict[str, bool]) -> list
     if found < k:
         causes.append(
             f"Only {found} of the k={k} states were found to be bound, below V(inf)="
-            f"{potential.limit:.6g}: "
+            f"{potential.limit + 0.0:.6g}: "
             + (
                 "ask for no more."
                 if trial.expected <= found

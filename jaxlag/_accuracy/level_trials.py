@@ -126,7 +126,9 @@ class Trials:
             potential(distance), hamiltonian.ceiling(2 * n, self.beta, distance, least)
         )
         rounded = (distance < potential.valid[0]) & ~xp.isfinite(dense)
-        dense = xp.where(rounded, 0, dense - fine.levels[:, None])
+        # Where u is only rounding, as it is inside a hard core, a huge V would magnify that.
+        noise = abs(u) < n * epsilon(u.dtype) * abs(u).max(-1, keepdims=True)
+        dense = xp.where(rounded | (noise & (dense > 0)), 0, dense - fine.levels[:, None])
         weights = matmul(fine.vectors, fine.hamiltonian.basis.samples) ** 2
         by_nodes = ((fine.hamiltonian.potential - fine.levels[:, None]) * weights).sum(-1)
         unseen = abs((dense * cells * u * u).sum(-1) - by_nodes)

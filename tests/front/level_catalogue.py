@@ -69,6 +69,8 @@ CONVERGENT = {
     "Hulthen": Case(
         lambda r: -10 / jnp.expm1(r), -(((10 - (j[:3] + 1) ** 2) / (2 * j[:3] + 2)) ** 2)
     ),
+    # The ground state is exp(−r²/2 − 20/r⁵).
+    "a hard core": Case(lambda r: r**2 - 200 / r**5 - 600 / r**7 + 1e4 / r**12, [1]),
     "exponential wall": Case(lambda x: np.exp(2 * x), [exponential_wall_level(3.0)]),
     "exponential well": Case(lambda x: -2 * np.exp(-x), [exponential_well_level(2, 0.01, 1)]),
     "a formula that overflows": Case(

@@ -144,11 +144,14 @@ class Trials:
         """The best solution among these β, and its score, which is about its error."""
         system = Collocation(self.problem, n, betas)
         steps = SCOUT_STEPS if scouting else MAX_STEPS
-        root = newton.find_root(system, self._first_iterate(system), steps)
+        first = self._first_iterate(system)
+        root = newton.find_root(system, first, steps)
         c, p = system.split(root.z)
         if len(betas) == 1:
             return Series(c[0], betas[0], p[0]), root.remaining[0]
         scores = self._scores(Series(c, betas, p), root.remaining, scouting)
+        if self.guess:
+            scores = scores + (3 * _misses_guess(system, first)).astype(c.dtype)
         return jax.tree.map(lambda a: a[search.least(scores)], (Series(c, betas, p), scores))
 
     def _scores(self, found: Series, remaining: Array, scouting: bool) -> Array:
@@ -164,11 +167,9 @@ class Trials:
 
         # At too large a β the end of the basis acts as a second wall. The ramp down to it has a
         # modest tail, and far from the problem's scale it is the same for every β.
-        late = recurrence.table(n, np.array([LATE * n])).astype(c.dtype)
-        ramp = (abs(matmul(c, late))[..., 0] > RAMP * size).any(-1)
         alike = (abs(scores[:, None] - scores) < 1e-2 * scores).sum(-1) > 3
         plateau = alike & (scores > ZERO_SCORE) & scouting
-        return scores + (3 * ramp + 9 * plateau).astype(c.dtype)
+        return scores + (3 * _is_cut_short(c) + 9 * plateau).astype(c.dtype)
 
     def _first_iterate(self, system: Collocation) -> Array:
         cold = system.interpolate(self.guess, self.p) if self.guess else system.meet_wall(self.p)
@@ -177,3 +178,22 @@ class Trials:
         c, beta, p = self.last[0]
         warm = system.interpolate(lambda x: synthesis.evaluate(c, beta, x), p)
         return self.xp.where(self._is_warm(), warm, cold)
+
+
+def _is_cut_short(c: Array) -> Array:
+    """For each β, whether a field is still large near the end of the basis."""
+    n = c.shape[-1] - 1
+    late = recurrence.table(n, np.array([LATE * n])).astype(c.dtype)
+    return (abs(matmul(c, late))[..., 0] > RAMP * abs(c).max(-1)).any(-1)
+
+
+def _misses_guess(system: Collocation, first: Array) -> Array:
+    """For each β, whether u = 0 solves the problem and the basis cannot see the guess.
+
+    Only the guess then says what else is wanted. A basis that ends before it does, or steps over
+    it, would find zero and report success.
+    """
+    c, p = system.split(first)
+    unforced = ~(abs(system(system.join(0 * c, p))) > 0).any()
+    seen = abs(c).max((-2, -1))
+    return unforced & (_is_cut_short(c) | (seen < RAMP * seen.max()))

@@ -135,6 +135,12 @@ CONVERGENT = {
         {"guess": lambda x: 2 / jnp.cosh(x)},
         values=((0, None, 2.2062008646, 9),),
     ),
+    "spherical soliton": Case(
+        lambda r, u: u[2] + 2 * u[1] / r - u[0] + u[0] ** 3,
+        jl.Neumann(0.0),
+        {"guess": lambda x: 5.6 / jnp.cosh(2 * x)},
+        values=((0, None, 4.33738768, 8),),
+    ),
     "Allen-Cahn kink": Case(
         lambda x, u: u[2] + u[0] - u[0] ** 3,
         jl.Dirichlet(0.0),

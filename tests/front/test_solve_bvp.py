@@ -114,6 +114,27 @@ def test_zero_is_a_solution():
     assert_allclose(pair(1.0), [0, 2 / np.e], rtol=1e-12)
 
 
+@pytest.mark.parametrize("width", [2.0, 3.0])
+def test_a_guess_that_fails_is_flagged_and_not_traded_for_zero(width):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jl.AccuracyWarning)
+        u = jl.solve_bvp(
+            lambda x, u: u[2] - u[0] + u[0] ** 3,
+            jl.Neumann(0.0),
+            guess=lambda x: 1.84 * np.exp(-((x / width) ** 2)),
+        )
+    assert bool(caught) != u.converged
+    assert caught or np.isclose(abs(u(0.0)), np.sqrt(2))
+
+
+def test_a_guess_at_the_wrong_scale_does_not_hide_a_source():
+    def equation(x, u):
+        return u[0] - 1e-12 * u[2] - 2 * jnp.exp(-1e6 * x)
+
+    u = jl.solve_bvp(equation, jl.Dirichlet(0.0), guess=lambda x: np.exp(-x))
+    assert_allclose(u(1e-6), 1 / np.e, rtol=1e-10)
+
+
 def test_the_guess_picks_the_branch_and_a_solution_continues_it():
     def solution(wall, guess):
         return jl.solve_bvp(lambda x, u: u[2] - u[0] + u[0] ** 3, jl.Dirichlet(wall), guess=guess)

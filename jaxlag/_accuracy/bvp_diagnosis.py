@@ -11,6 +11,10 @@ from jaxlag._problems.equation import BoundaryProblem
 UNRELATED = 0.3
 """Solutions at n and 2n that differ by this share of their size approximate nothing."""
 
+NEGATIVE_DIPS = (
+    "A series dips below 0 where it has decayed, so take a root or a fractional power of abs(u[0])."
+)
+
 
 def explain(problem: BoundaryProblem, trial: Trial, chosen: dict[str, bool]) -> list[str]:
     """The likely causes of a miss. `chosen` says if the user fixed n and β."""
@@ -34,6 +38,8 @@ def explain(problem: BoundaryProblem, trial: Trial, chosen: dict[str, bool]) -> 
     none = f"There seems to be no decaying solution: {counts}. Drop conditions, or check the signs."
     if too_few and not modes.algebraic:
         return [none]
+    if np.isnan(trial.remaining) and not _is_finite_below(problem, trial):
+        return [f"The equation is not finite just below far_field. {NEGATIVE_DIPS}"]
     reach, source = 4 * n / beta, _is_source(problem, trial)
     lost = trial.lost or (max(verdict.differs_by, verdict.unseen) > UNRELATED and not source)
     differs_far_out = verdict.differs_at > reach / 2 and verdict.differs_by > trial.tol / 100
@@ -63,6 +69,14 @@ def explain(problem: BoundaryProblem, trial: Trial, chosen: dict[str, bool]) -> 
             "be singular there, or have scales too far apart for one series: loosen tol."
         ]
     return causes + [none] * bool(too_few and lost) + diagnosis.given_sizes(n, beta, chosen)
+
+
+def _is_finite_below(problem: BoundaryProblem, trial: Trial) -> bool:
+    """Whether the equation can be evaluated where u has dipped a little below its limit."""
+    dip = np.full((problem.order + 1, problem.fields), -(epsilon(problem.dtype) ** 0.5))
+    x = np.asarray(problem.start + 1 / trial.coarse.beta)
+    values = problem.equation(x, with_far_field(dip, problem.far_field), trial.coarse.p)
+    return bool(np.isfinite(values).all())
 
 
 def _is_source(problem: BoundaryProblem, trial: Trial) -> bool:

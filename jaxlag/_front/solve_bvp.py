@@ -175,9 +175,10 @@ def _report(problem: BoundaryProblem, trial: Trial, chosen: dict[str, bool]) -> 
     if len(bad):
         node = (bad[0] - problem.num_conditions) // problem.fields
         culprit = "bc" if node < 0 else f"equation at x={system.x[0, 1 + node]:.6g}"
+        hint = "" if node < 0 else f" {bvp_diagnosis.NEGATIVE_DIPS}"
         raise ValueError(
             f"{culprit} is not finite for the first guess: pass a guess for which it is, and "
-            "check the numbers that it uses."
+            f"check the numbers that it uses.{hint}"
         )
     causes = bvp_diagnosis.explain(problem, trial, chosen)
     error = np.nan_to_num(trial.verdict.error, nan=np.inf, posinf=np.inf)

@@ -104,6 +104,15 @@ def test_a_boundary_layer_past_separation_has_no_solution():
     assert not u.converged
 
 
+def test_a_fractional_power_needs_abs_and_the_message_says_so():
+    with pytest.raises(ValueError, match=r"abs\(u\[0\]\)"):
+        jl.solve_bvp(lambda x, u: u[2] - u[0] - u[0] ** 1.5, ONE)
+    with pytest.warns(jl.AccuracyWarning, match=r"abs\(u\[0\]\)"):
+        jl.solve_bvp(lambda x, u: u[2] - u[0] ** 1.5 / jnp.sqrt(x), ONE)  # Thomas and Fermi
+    u = jl.solve_bvp(lambda x, u: u[2] - u[0] - abs(u[0]) ** 1.5, ONE)
+    assert_allclose(u.derivative()(0.0), -np.sqrt(1.8), rtol=1e-9)  # u′² = u² + 4u^2.5 / 5
+
+
 def test_zero_is_a_solution():
     for guess in [None, lambda x: 0.1 * np.exp(-x)]:
         u = jl.solve_bvp(lambda x, u: u[2] - u[0] + u[0] ** 3, jl.Neumann(0.0), guess=guess)

@@ -9,6 +9,7 @@ import numpy as np
 import optax
 from tqdm.auto import tqdm
 
+from jaxlag._accuracy.search import least
 from jaxlag._accuracy.tabulation import Table, tabulate
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced
@@ -169,17 +170,13 @@ def _search(objective: _Objective, start: Array) -> Array:
 
     def score(i: Array, tried: tuple[Array, Array]) -> tuple[Array, Array]:
         points, values = tried
-        centre = points[jnp.argmin(values[:COARSE_POINTS])]
+        centre = points[least(values[:COARSE_POINTS])]
         point = jnp.where(i < COARSE_POINTS, points[i], centre + points[i])
-        return points.at[i].set(point), values.at[i].set(_or_worst(objective(point)))
+        return points.at[i].set(point), values.at[i].set(objective(point))
 
     points = jnp.concatenate([coarse, spread])
     points, values = loop(0, len(points), score, (points, jnp.zeros_like(points)))
-    return points[jnp.argmin(values)]
-
-
-def _or_worst(value: Array) -> Array:
-    return jnp.where(jnp.isnan(value), np.inf, value)
+    return points[least(values)]
 
 
 class _Descent(NamedTuple):
@@ -214,5 +211,5 @@ def _descend(objective: _Objective, state: _Descent, first: int, end: int, optim
 
 @jax.jit
 def _finish(state: _Descent) -> tuple[Array, History]:
-    best = state.points[jnp.argmin(_or_worst(state.values))]
+    best = state.points[least(state.values)]
     return jnp.exp(best), History(jnp.exp(state.points[:-1]), jnp.exp(state.values[:-1]))

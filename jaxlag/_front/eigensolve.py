@@ -18,6 +18,7 @@ from jaxlag._dense.hamiltonian import Hamiltonian
 from jaxlag._front import arguments
 from jaxlag._problems import forcing, solution
 from jaxlag._problems import potential as potentials
+from jaxlag._problems.batched import per_member
 from jaxlag._problems.conditions import Condition, Dirichlet, Flux
 from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.potential import Potential
@@ -49,7 +50,7 @@ class Spectrum(PyTree):
     @property
     def converged(self) -> jax.Array:
         """Whether `error` ≤ `tol`, for each level."""
-        return self.error <= self.tol[..., None]
+        return self.error <= per_member(self.tol, self.error.shape)
 
     @property
     def n(self) -> int:

@@ -22,7 +22,7 @@ from jaxlag._base.arrays import (
 )
 from jaxlag._base.precision import common_dtype, epsilon, with_precision
 from jaxlag._laguerre import synthesis
-from jaxlag._problems.batched import BatchedFunction
+from jaxlag._problems.batched import BatchedFunction, per_member
 from jaxlag._problems.expansion import Expansion
 from jaxlag._problems.parts import FreeSources, Pieces, Tail, WallSources
 
@@ -78,9 +78,7 @@ class Solution(BatchedFunction):
     @property
     def converged(self) -> jax.Array:
         """Whether `error` ≤ `tol`, for each batch member."""
-        return self.error <= self.tol.reshape(
-            self.tol.shape + (1,) * (self.error.ndim - self.tol.ndim)
-        )
+        return self.error <= per_member(self.tol, self.error.shape)
 
     @property
     def n(self) -> int:

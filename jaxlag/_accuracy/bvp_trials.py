@@ -10,6 +10,7 @@ from jaxlag._accuracy import bvp_error, search
 from jaxlag._accuracy.bvp_error import Series, Verdict
 from jaxlag._accuracy.search import AROUND, BESIDE, EVERYWHERE, FIRST_DEGREE
 from jaxlag._base.arrays import Array, matmul, namespace, resize_last
+from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
 from jaxlag._dense import newton
 from jaxlag._dense.collocation import Collocation
@@ -152,7 +153,8 @@ class Trials:
         scores = self._scores(Series(c, betas, p), root.remaining, scouting)
         if self.guess:
             scores = scores + (3 * _misses_guess(system, first)).astype(c.dtype)
-        return jax.tree.map(lambda a: a[search.least(scores)], (Series(c, betas, p), scores))
+        best = search.least(scores)
+        return jax.tree.map(lambda a: a[best], (Series(c, betas, p), scores))
 
     def _scores(self, found: Series, remaining: Array, scouting: bool) -> Array:
         xp, (c, betas, _), problem = self.xp, found, self.problem
@@ -182,9 +184,13 @@ class Trials:
 
 def _is_cut_short(c: Array) -> Array:
     """For each β, whether a field is still large near the end of the basis."""
-    n = c.shape[-1] - 1
-    late = recurrence.table(n, np.array([LATE * n])).astype(c.dtype)
+    late = _late_values(c.shape[-1] - 1).astype(c.dtype)
     return (abs(matmul(c, late))[..., 0] > RAMP * abs(c).max(-1)).any(-1)
+
+
+@cached
+def _late_values(n: int) -> Array:
+    return recurrence.table(n, np.array([LATE * n]))
 
 
 def _misses_guess(system: Collocation, first: Array) -> Array:

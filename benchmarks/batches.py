@@ -15,7 +15,7 @@ from numpy.polynomial.laguerre import lagval
 from scipy.linalg import solveh_banded
 
 import jaxlag as jl
-from benchmarks.timing import Row, duel, print_table
+from benchmarks.timing import Row, print_table, race
 
 RNG = np.random.default_rng(0)
 
@@ -35,7 +35,7 @@ def batch(count: int, rounds: int) -> Iterator[Row]:
     for n in [64, 128, 256]:
         f, table = random(count, 2 * n + 1), random(2 * n + 1, n + 1)
         calls = functools.partial(make_solver(n), f), functools.partial(bare_product, f, table)
-        yield Row(f"{count} forcings, n = {n}", "a bare jitted product", *duel(calls, rounds), 1.2)
+        yield Row(f"{count} forcings, n = {n}", "a bare jitted product", *race(calls, rounds), 1.2)
 
 
 def against_numpy(count: int, rounds: int) -> Iterator[Row]:
@@ -48,21 +48,21 @@ def against_numpy(count: int, rounds: int) -> Iterator[Row]:
         return solveh_banded(bands, (host @ table).T, overwrite_b=True, check_finite=False)
 
     # Apart, because the idle threads of one library's pool slow the other's.
-    times = duel([lambda: solver(f)], rounds) + duel([banded], rounds)
+    times = race([lambda: solver(f)], rounds) + race([banded], rounds)
     yield Row(f"{count} forcings, n = 128", "NumPy's product and SciPy's banded solve", *times, 0.6)
 
 
 def sweep(count: int, rounds: int) -> Iterator[Row]:
     solver = make_solver(128).replace(gamma=np.linspace(0.5, 2, count))
     f, table = random(count, 257), random(257, 129)
-    times = duel([lambda: solver(f), lambda: bare_product(f, table)], rounds)
+    times = race([lambda: solver(f), lambda: bare_product(f, table)], rounds)
     yield Row(f"{count} different γ, n = 128", "a bare jitted product", *times, 3)
 
 
 def gradient(count: int, rounds: int) -> Iterator[Row]:
     solver, f = make_solver(128), random(count, 257)
     both = jax.jit(jax.value_and_grad(lambda f: (solver(f).coefficients ** 2).sum()))
-    times = duel([lambda: both(f), lambda: solver(f)], rounds)
+    times = race([lambda: both(f), lambda: solver(f)], rounds)
     yield Row("jitted value and gradient in f", "the solve", *times, 2.5)
 
 
@@ -70,24 +70,24 @@ def evaluation(points: int, rounds: int) -> Iterator[Row]:
     u = jl.Expansion(random(129), beta=4.0)
     x, few = jnp.linspace(0, 20, points), jnp.linspace(0, 20, points // 10)
     t, c = 4 * np.asarray(x), np.asarray(u.coefficients)
-    ours, theirs, tenth = duel([lambda: u(x), lambda: lagval(t, c), lambda: u(few)], rounds)
+    ours, theirs, tenth = race([lambda: u(x), lambda: lagval(t, c), lambda: u(few)], rounds)
     yield Row(f"one solution at {points} points, n = 128", "NumPy's `lagval`", ours, theirs, 0.25)
     yield Row(f"{points} points", "a tenth of them", ours, tenth, 12)
 
 
 def growth(count: int, rounds: int) -> Iterator[Row]:
     solver, large, small = make_solver(128), random(10 * count, 257), random(count, 257)
-    times = duel([lambda: solver(large), lambda: solver(small)], rounds)
+    times = race([lambda: solver(large), lambda: solver(small)], rounds)
     yield Row(f"{10 * count} forcings", "a tenth of them", *times, 12)
     table = random(257, 129)
-    times = duel([lambda: bare_product(large, table), lambda: bare_product(small, table)], rounds)
+    times = race([lambda: bare_product(large, table), lambda: bare_product(small, table)], rounds)
     yield Row(f"for comparison, a bare product of {10 * count} rows", "a tenth of them", *times)
     sizes = count // 4 * 10, count // 4
     steps = [
         functools.partial(make_solver(n), jl.Expansion(random(n + 1), beta=4.0)) for n in sizes
     ]
     yield Row(
-        f"a step from an `Expansion`, n = {sizes[0]}", "a tenth of that n", *duel(steps, rounds), 12
+        f"a step from an `Expansion`, n = {sizes[0]}", "a tenth of that n", *race(steps, rounds), 12
     )
 
 

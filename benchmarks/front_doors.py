@@ -16,7 +16,7 @@ from scipy import integrate
 
 import jaxlag as jl
 from benchmarks import falkner_skan
-from benchmarks.timing import Row, duel, print_table
+from benchmarks.timing import Row, print_table, race
 
 X = np.linspace(0, 20, 200)
 EXACT = np.exp(-X) * (np.sin(2 * X) + 1)
@@ -58,7 +58,7 @@ def by_jaxlag() -> jax.Array:
 def smooth(rounds: int) -> Iterator[Row]:
     tol = next(t for t in 10 ** -np.arange(6, 11, 0.25) if abs(by_scipy(t) - EXACT).max() < 1e-10)
     assert abs(by_jaxlag() - EXACT).max() < 1e-10
-    times = duel([by_jaxlag, lambda: by_scipy(tol)], rounds)
+    times = race([by_jaxlag, lambda: by_scipy(tol)], rounds)
     yield Row(
         "a warm `solve` of a new callable", f"SciPy's `solve_bvp`, tol = {tol:.1e}", *times, 1
     )
@@ -74,7 +74,7 @@ def pieces(rounds: int) -> Iterator[Row]:
         edges = np.arange(1.0, steps + 1)
         return lambda: jl.solve(f, gamma=1.0, bc=jl.Dirichlet(0.0), breakpoints=edges)
 
-    yield Row("100 breakpoints", "10 breakpoints", *duel(map(staircase, [100, 10]), rounds), 15)
+    yield Row("100 breakpoints", "10 breakpoints", *race(map(staircase, [100, 10]), rounds), 15)
 
 
 def boundary_layers(count: int, rounds: int) -> Iterator[Row]:
@@ -90,7 +90,7 @@ def boundary_layers(count: int, rounds: int) -> Iterator[Row]:
     tol = next(t for t in tols if error(falkner_skan.by_scipy(gradients, t)) < 1e-9)
     calls = lambda: sweep(gradients), lambda: falkner_skan.by_scipy(gradients, tol)
     against = f"a loop over SciPy's `solve_bvp`, tol = {tol:.1e}"
-    yield Row(f"{count} Falkner–Skan problems to 1e-9", against, *duel(calls, rounds), 0.1)
+    yield Row(f"{count} Falkner–Skan problems to 1e-9", against, *race(calls, rounds), 0.1)
 
 
 def main() -> None:

@@ -10,26 +10,21 @@ from typing import NamedTuple
 import jax
 
 
-def race(contenders: dict[str, Callable[[], object]], rounds: int = 40) -> dict[str, float]:
+def race(calls: Iterable[Callable[[], object]], rounds: int) -> list[float]:
     """The median seconds of each call, after one call to warm it up."""
-    seconds: dict[str, list[float]] = {name: [] for name in contenders}
+    timings: list[tuple[Callable[[], object], list[float]]] = [(call, []) for call in calls]
     for _ in range(rounds + 1):
-        for name, call in contenders.items():
+        for call, seconds in timings:
             start = time.perf_counter()
             jax.block_until_ready(call())
-            seconds[name].append(time.perf_counter() - start)
-    return {name: statistics.median(times[1:]) for name, times in seconds.items()}
+            seconds.append(time.perf_counter() - start)
+    return [statistics.median(seconds[1:]) for _, seconds in timings]
 
 
 def machine() -> str:
     """One line on where the figures come from."""
     device = jax.devices()[0].device_kind
     return f"{device}, {os.cpu_count()} cores, {platform.machine()}, jax {jax.__version__}"
-
-
-def duel(calls: Iterable[Callable[[], object]], rounds: int) -> list[float]:
-    """`race`, for calls that need no names."""
-    return list(race({str(i): call for i, call in enumerate(calls)}, rounds).values())
 
 
 class Row(NamedTuple):

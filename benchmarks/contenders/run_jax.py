@@ -80,16 +80,13 @@ class Entry:
 def measure(contenders: list[Contender], count: int, rounds: int) -> dict[str, list[Measurement]]:
     """A measurement for each of the settings of each contender."""
     jax.block_until_ready(jnp.ones(2) + 1)  # Starting the backend is no contender's set-up.
-    entries = {
-        (contender.name, index): Entry(contender, settings, count)
+    entries = [
+        (contender.name, Entry(contender, settings, count))
         for contender in contenders
-        for index, settings in enumerate(contender.settings)
-    }
-    seconds = [
-        race({str(key): entry.calls[stage] for key, entry in entries.items()}, rounds)
-        for stage in STAGES
+        for settings in contender.settings
     ]
+    stages = [race((entry.calls[stage] for _, entry in entries), rounds) for stage in STAGES]
     results: dict[str, list[Measurement]] = {contender.name: [] for contender in contenders}
-    for key, entry in entries.items():
-        results[key[0]].append(entry.measurement([stage[str(key)] for stage in seconds]))
+    for (name, entry), *seconds in zip(entries, *stages, strict=True):
+        results[name].append(entry.measurement(seconds))
     return results

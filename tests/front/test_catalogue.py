@@ -1,10 +1,8 @@
-import warnings
-
 import jax
 import pytest
 
-import jaxlag as jl
 from tests.front.catalogue import CASES
+from tests.front.flagging import flagged_if_missed
 
 ROUNDING_FLOOR = 2e-12
 HOPELESS = {"power 1 with waves"}
@@ -12,10 +10,7 @@ TOO_SENSITIVE_FOR_FLOAT32 = {"soft wall", "cut waves"}
 
 
 def run(case, tol):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", jl.AccuracyWarning)
-        u = case.solve(tol=tol)
-    assert bool(u.converged) == (not caught)
+    u = flagged_if_missed(case.solve, tol=tol)
     return u, case.true_error(u)
 
 

@@ -1,5 +1,3 @@
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,12 +8,14 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxlag as jl
+from tests.front.flagging import flagged_if_missed
 from tests.front.level_catalogue import CONVERGENT, FREE, HARD, WALL, airy_levels, two_wells
 
 
 def solve(case, **options):
     k = len(case.levels)
-    states = jl.eigensolve(case.potential, bc=case.bc, k=k, start=case.start, **options)
+    options |= {"bc": case.bc, "k": k, "start": case.start}
+    states = flagged_if_missed(jl.eigensolve, case.potential, **options)
     return states, abs(states.values / np.asarray(case.levels) - 1)
 
 
@@ -29,11 +29,8 @@ def test_levels_with_nothing_given(name):
 @pytest.mark.parametrize("tol", [1e-3, 1e-10])
 @pytest.mark.parametrize("name", HARD)
 def test_a_hard_potential_is_right_or_flagged(name, tol):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", jl.AccuracyWarning)
-        states, error = solve(HARD[name], tol=tol)
+    states, error = solve(HARD[name], tol=tol)
     assert (error <= tol)[states.converged].all()
-    assert bool(caught) != states.converged.all()
 
 
 def test_the_states_are_normalized_and_start_upwards():

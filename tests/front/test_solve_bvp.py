@@ -1,5 +1,3 @@
-import warnings
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -9,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxlag as jl
 from tests.front.bvp_catalogue import BLASIUS, CONVERGENT, HARD, far_source, true_error
+from tests.front.flagging import flagged_if_missed
 
 ONE = jl.Dirichlet(1.0)
 
@@ -37,10 +36,7 @@ def test_known_solutions_with_nothing_given(name):
 @pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-10])
 @pytest.mark.parametrize("name", HARD)
 def test_a_hard_problem_is_right_or_flagged(name, tol):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", jl.AccuracyWarning)
-        u = solve(HARD[name], tol=tol)
-    assert bool(caught) != u.converged
+    u = flagged_if_missed(solve, HARD[name], tol=tol)
     assert not u.converged or true_error(HARD[name], u) <= tol
 
 
@@ -125,15 +121,13 @@ def test_zero_is_a_solution():
 
 @pytest.mark.parametrize("width", [2.0, 3.0])
 def test_a_guess_that_fails_is_flagged_and_not_traded_for_zero(width):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", jl.AccuracyWarning)
-        u = jl.solve_bvp(
-            lambda x, u: u[2] - u[0] + u[0] ** 3,
-            jl.Neumann(0.0),
-            guess=lambda x: 1.84 * np.exp(-((x / width) ** 2)),
-        )
-    assert bool(caught) != u.converged
-    assert caught or np.isclose(abs(u(0.0)), np.sqrt(2))
+    u = flagged_if_missed(
+        jl.solve_bvp,
+        lambda x, u: u[2] - u[0] + u[0] ** 3,
+        jl.Neumann(0.0),
+        guess=lambda x: 1.84 * np.exp(-((x / width) ** 2)),
+    )
+    assert not u.converged or np.isclose(abs(u(0.0)), np.sqrt(2))
 
 
 def test_a_guess_at_the_wrong_scale_does_not_hide_a_source():

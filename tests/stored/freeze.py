@@ -1,0 +1,23 @@
+"""Store a pickle and a checkpoint of every kind of object, as the installed jaxlag makes them.
+
+Run `python -m tests.stored.freeze FOLDER` once for each release that changes the stored format.
+`format_1` was made by jaxlag 0.1.0 (commit d3bf3cb) with JAX 0.10.2. Never make it again.
+"""
+
+import pickle
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from tests.stored.objects import OBJECTS, named_leaves
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    folder = Path(sys.argv[1])
+    folder.mkdir()
+    for name, stored in OBJECTS.items():
+        thing = stored.build()
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
+        np.savez(folder / f"{name}.npz", **named_leaves(thing))

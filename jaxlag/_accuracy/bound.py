@@ -15,15 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from jaxlag._accuracy import far_out
 from jaxlag._accuracy.green import Effect, green, wall_gain
 from jaxlag._accuracy.survey import on_lattice
-from jaxlag._base.arrays import Array, DType, kernel, matmul, namespace, resize_last
+from jaxlag._base.arrays import Array, DType, kernel, matmul, namespace, pad_last, resize_last
 from jaxlag._base.cache import cached
-from jaxlag._base.precision import epsilon
+from jaxlag._base.precision import epsilon, range_error
 from jaxlag._diagonal.assembly import Task
 from jaxlag._laguerre import legendre, synthesis
 from jaxlag._problems import probe
-from jaxlag._problems.parts import locate
+from jaxlag._problems.parts import FreeSources, decay_integral, locate
 from jaxlag._problems.solution import Solution
 
 SAFETY = 2.0
@@ -36,17 +37,17 @@ MAX_PEAKS = 1024
 class Evidence(NamedTuple):
     """The excess forcing, as the solve saw it and as it is.
 
-    `f` holds the 2n + 1 coefficients of the interpolant, and `after` the values on the lattice `x`
-    moved to the last edge. With pieces, `f_pieces` holds their coefficients, `checks` the values
-    at `check_points`, and `before` the values on the lattice from the wall.
+    `f` holds the 2n + 1 coefficients of the interpolant, `before` the values on the lattice `x`
+    from the wall, and `after` those on the lattice moved to the last edge. With pieces, `f_pieces`
+    holds their coefficients, and `checks` the values at `check_points`.
     """
 
     x: Array
     f: Array
+    before: Array
     after: Array
     f_pieces: Array | None = None
     checks: Array | None = None
-    before: Array | None = None
 
 
 class Verdict(NamedTuple):
@@ -86,7 +87,7 @@ def check_points(edges: Array, n: int, rounding: float) -> Array:
     return xp.concatenate([left + near[0], right - near[1]], -1)
 
 
-@kernel("rounding", "noise")
+@kernel("dtype", "noise")
 def judge(
     task: Task,
     u: Solution,
@@ -95,7 +96,7 @@ def judge(
     evidence: Evidence,
     steps: Array | None,
     *,
-    rounding: float,
+    dtype: DType,
     noise: float,
 ) -> Verdict:
     """Bound the error of u.
@@ -107,9 +108,10 @@ def judge(
         lost: The size of what was left out of u.
         evidence: The forcing.
         steps: 16 log₂ β if the lattice's table is to be used.
-        rounding: The rounding unit of the result.
-        noise: That of the forcing's values.
+        dtype: The precision of the result.
+        noise: The rounding unit of the forcing's values.
     """
+    rounding = epsilon(dtype)
     xp, x, offset = namespace(task, u, evidence), evidence.x, task.edges[-1] - task.start
     size = evidence.f.shape[-1] + 1 if finer else u.n + 1
 
@@ -143,12 +145,18 @@ def judge(
         error = xp.minimum(error, sharper) if task.problem.r == 1 else sharper
 
     floor, summation = _roundings(task, u, response.total, scale, rounding)
-    exact = (scale == 0) & (error == 0)
-    scale = xp.where(exact, np.inf, scale)
+    floor = floor + far_out.past_the_probe(task, x, evidence.before)
+    mass = (xp.maximum(abs(own + outside) - error[..., None], 0) * probe.cells(x)).sum(-1)
+    missed = SAFETY * far_out.missed_integral(task, u, x, evidence.after, projected, mass)
+    peak = abs(evidence.before).max(-1)
+    scale = xp.where((scale == 0) & (error == 0) & (peak == 0), np.inf, scale)
+    ends = range_error(scale, summation / rounding, u.n, dtype)
+    ends = ends + range_error(peak, 0 * peak, u.n, dtype) * (response.total / scale)
+    shares = SAFETY * shares / scale[..., None]
     return Verdict(
-        (error + lost + floor + summation) / scale,
-        floor / scale,
-        SAFETY * shares / scale[..., None],
+        xp.maximum((error + lost + floor + summation) / scale + ends, missed),
+        floor / scale + ends,
+        shares + pad_last(missed[..., None], shares.shape[-1] - 1, 0),
     )
 
 
@@ -216,4 +224,13 @@ def _roundings(
         turns = namespace(kappa).where(kappa.imag == 0, 0, abs(kappa) / kappa.real)
         floor = floor + rounding * (magnified + turns) * scale
         summation = summation + (2 * rounding + arithmetic * u.n**0.5) * abs(u.tail.amplitude)
+    if isinstance(u.sources, FreeSources):
+        each = abs(u.sources.coefficients).sum(-1, keepdims=True)
+    elif u.sources is not None:
+        rate, distances = u._rate()[..., None], u.sources.distances
+        # Subtracting `start` rounds the distances, which shifts each peak.
+        shift = abs(rate) * distances * (task.start != 0)
+        each = 2 * decay_integral(2 * abs(rate), distances) * (1 + shift / 8)
+    if u.sources is not None:
+        floor = floor + 4 * rounding * (abs(u.sources.strengths) * each).sum(-1)
     return floor, summation

@@ -18,6 +18,12 @@ NEGATIVE_DIPS = (
 
 def explain(problem: BoundaryProblem, trial: Trial, chosen: dict[str, bool]) -> list[str]:
     """The likely causes of a miss. `chosen` says if the user fixed n and β."""
+    # Whether some trial did dip below far_field is a matter of rounding, so that is not asked.
+    dips = f"The equation is not finite just below far_field. {NEGATIVE_DIPS}"
+    return [dips] * (not _is_finite_below(problem, trial)) + _causes(problem, trial, chosen)
+
+
+def _causes(problem: BoundaryProblem, trial: Trial, chosen: dict[str, bool]) -> list[str]:
     verdict, modes = trial.verdict, trial.verdict.modes
     n, beta = trial.coarse.c.shape[-1] - 1, trial.coarse.beta
     counts = (
@@ -38,8 +44,8 @@ def explain(problem: BoundaryProblem, trial: Trial, chosen: dict[str, bool]) -> 
     none = f"There seems to be no decaying solution: {counts}. Drop conditions, or check the signs."
     if too_few and not modes.algebraic:
         return [none]
-    if np.isnan(trial.remaining) and not _is_finite_below(problem, trial):
-        return [f"The equation is not finite just below far_field. {NEGATIVE_DIPS}"]
+    if ends := diagnosis.range_cause(abs(trial.coarse.c).max(-1), problem.dtype):
+        return ends
     reach, source = 4 * n / beta, _is_source(problem, trial)
     lost = trial.lost or (max(verdict.differs_by, verdict.unseen) > UNRELATED and not source)
     differs_far_out = verdict.differs_at > reach / 2 and verdict.differs_by > trial.tol / 100
@@ -75,8 +81,9 @@ def _is_finite_below(problem: BoundaryProblem, trial: Trial) -> bool:
     """Whether the equation can be evaluated where u has dipped a little below its limit."""
     dip = np.full((problem.order + 1, problem.fields), -(epsilon(problem.dtype) ** 0.5))
     x = np.asarray(problem.start + 1 / trial.coarse.beta)
-    values = problem.equation(x, with_far_field(dip, problem.far_field), trial.coarse.p)
-    return bool(np.isfinite(values).all())
+    u = with_far_field(np.stack([dip, -dip]), problem.far_field)
+    below, above = np.isfinite(problem.equation(x, u, trial.coarse.p)).all(-1)
+    return bool(below or not above)
 
 
 def _is_source(problem: BoundaryProblem, trial: Trial) -> bool:

@@ -8,7 +8,7 @@ from jaxlag._accuracy.far_modes import FarModes, far_modes
 from jaxlag._accuracy.search import FLOOR_ROUNDINGS, SAFETY
 from jaxlag._accuracy.wide_grid import wide_grid
 from jaxlag._base.arrays import Array, namespace, resize_last
-from jaxlag._base.precision import epsilon
+from jaxlag._base.precision import epsilon, range_error
 from jaxlag._dense.collocation import with_far_field
 from jaxlag._laguerre import calculus
 from jaxlag._problems.equation import BoundaryProblem
@@ -56,14 +56,12 @@ def judge(
     n = c.shape[-1] - 1
     grid = wide_grid(n, density, c.dtype)
     distance = xp.asarray(grid.t) / beta
-    series = [c]
-    for _ in range(problem.order):
-        series.append(beta * calculus.differentiate(series[-1]))
+    series = derivatives(c, beta, problem.order)
     near = grid.near(xp.stack([*series, c - resize_last(coarse, n + 1)]))
     size, gap = abs(near[0]).max(-1), abs(near[-1])
     jets, count = xp.moveaxis(near[:-1], -1, 0), near.shape[-1]
 
-    spacing = np.minimum(grid.t, np.where(grid.t < 4 * n, np.pi * np.sqrt(grid.t / n), np.inf))
+    spacing = node_spacing(grid.t, n)
     within = _residual(problem, distance[:count], spacing[:count] / beta, jets, fine, size)
     share = _ratio(abs(near[0]), size[:, None]).max(0)
     weight = (share * spacing[:count])[:, None]
@@ -77,7 +75,11 @@ def judge(
 
     modes = far_modes(problem, 4 * n / beta, p)
     floor = epsilon(problem.dtype) * _ratio(FLOOR_ROUNDINGS * size + abs(problem.far_field), size)
-    error = SAFETY * _ratio(gap.max(-1), size) + unseen.max() + remaining
+    floor = floor + range_error(size, abs(c).sum(-1), n, problem.dtype)
+    # A slow tail may hold more of the integral than of the largest value.
+    mass = (abs(near[0]) * grid.cells[:count]).sum(-1)
+    apart = _ratio(abs(calculus.integrate(c) - calculus.integrate(coarse)), mass)
+    error = SAFETY * xp.maximum(_ratio(gap.max(-1), size), apart) + unseen.max() + remaining
     error = error + xp.where(size > 0, floor, 0)
     return Verdict(
         error=xp.where(modes.decaying > problem.net, np.inf, error),
@@ -90,6 +92,19 @@ def judge(
     )
 
 
+def derivatives(c: Array, beta: Array, order: int) -> list[Array]:
+    """The coefficients of a series and of its derivatives up to this order."""
+    series = [c]
+    for _ in range(order):
+        series.append(beta * calculus.differentiate(series[-1]))
+    return series
+
+
+def node_spacing(t: Array, n: int) -> Array:
+    """About the gap between the nodes at t. Past the last one it is t itself."""
+    return np.minimum(t, np.where(t < 4 * n, np.pi * np.sqrt(t / n), np.inf))
+
+
 def past_reach(
     problem: BoundaryProblem, distance: Array, found: Series, size: Array, typical: Array = 0.0
 ) -> Array:
@@ -100,7 +115,7 @@ def past_reach(
     return xp.where(xp.isnan(response), 0, response)
 
 
-class _Residual(NamedTuple):
+class Residual(NamedTuple):
     """For each point and equation: the residual, the size of its terms, and its stiffness."""
 
     value: Array
@@ -117,19 +132,24 @@ class _Residual(NamedTuple):
 
 def _residual(
     problem: BoundaryProblem, distance: Array, width: Array, jets: Array, found: Series, size: Array
-) -> _Residual:
-    """Take the residual at each point as a source of the given width.
-
-    Against a term a u^(k) alone, its response would be about width · distance^(k − 1) / a.
-    """
+) -> Residual:
     u, p = with_far_field(jets, problem.far_field), found.p[..., None, :]
     value, by_u, by_p = problem.equation.linearize(problem.start + distance, u, p)
     terms = _total(_total(abs(by_u * u[..., None, :, :]))) + _total(abs(by_p * p[..., None, :]))
+    length = distance + 1 / found.beta[..., None]
+    return Residual(value, terms, stiffness(by_u, size, length, width), epsilon(problem.dtype))
+
+
+def stiffness(by_u: Array, size: Array, length: Array, width: Array) -> Array:
+    """The strength of a source of this width that would change the fields by their `size`.
+
+    Against a term a u^(k) alone, the response to a unit one is about width · length^(k − 1) / a.
+    """
     a = _total(abs(by_u) * size[..., None, None, None, :])
-    stiffness, length = a[..., -1], (distance + 1 / found.beta[..., None])[..., None]
-    for k in range(problem.order - 1, 0, -1):
-        stiffness = a[..., k] + stiffness / length
-    return _Residual(value, terms, a[..., 0] + stiffness / width[..., None], epsilon(problem.dtype))
+    total = a[..., -1]
+    for k in range(a.shape[-1] - 2, 0, -1):
+        total = a[..., k] + total / length[..., None]
+    return a[..., 0] + total / width[..., None]
 
 
 def _total(a: Array) -> Array:

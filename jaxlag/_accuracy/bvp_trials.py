@@ -83,6 +83,9 @@ class Trials:
     `beta` if it is `fixed`, and otherwise is looked for near it, or everywhere if it is None.
     """
 
+    near = BESIDE
+    """How far β may move from one n to the next."""
+
     def __init__(
         self,
         problem: BoundaryProblem,
@@ -131,7 +134,7 @@ class Trials:
         elif self.last is None:
             betas = search.spread(self.beta, *AROUND)
         else:
-            near = search.spread(self.last[0].beta, *BESIDE)
+            near = search.spread(self.last[0].beta, *self.near)
             betas = self.xp.where(
                 self._is_warm(), near, search.spread(self.beta, AROUND[0], len(near))
             )
@@ -157,21 +160,23 @@ class Trials:
         return jax.tree.map(lambda a: a[best], (Series(c, betas, p), scores))
 
     def _scores(self, found: Series, remaining: Array, scouting: bool) -> Array:
-        xp, (c, betas, _), problem = self.xp, found, self.problem
-        n, size = c.shape[-1] - 1, abs(c).max(-1)
+        xp, (c, unseen) = self.xp, self._to_resolve(found)
         tail = xp.nan_to_num(search.tail_share(c)).max(-1)
-        tail = xp.where(size.any(-1), tail, np.inf if scouting else ZERO_SCORE)
-
-        distance = 4 * n * PAST_REACH.astype(c.dtype) / betas[:, None]
-        unseen = bvp_error.past_reach(problem, distance, found, size)
-        scores = tail + xp.minimum(unseen.max(-1), COLD_DOUBT if self.last is None else 1)
-        scores = xp.maximum(scores + xp.minimum(remaining, 1), 8 * epsilon(problem.dtype))
+        tail = xp.where(c.any((-1, -2)), tail, np.inf if scouting else ZERO_SCORE)
+        scores = tail + xp.minimum(unseen, COLD_DOUBT if self.last is None else 1)
+        scores = xp.maximum(scores + xp.minimum(remaining, 1), 8 * epsilon(self.problem.dtype))
 
         # At too large a β the end of the basis acts as a second wall. The ramp down to it has a
         # modest tail, and far from the problem's scale it is the same for every β.
         alike = (abs(scores[:, None] - scores) < 1e-2 * scores).sum(-1) > 3
         plateau = alike & (scores > ZERO_SCORE) & scouting
         return scores + (3 * _is_cut_short(c) + 9 * plateau).astype(c.dtype)
+
+    def _to_resolve(self, found: Series) -> tuple[Array, Array]:
+        """For each β, the series whose tails count, and the effect of what its nodes miss."""
+        c, betas, _ = found
+        distance = 4 * (c.shape[-1] - 1) * PAST_REACH.astype(c.dtype) / betas[:, None]
+        return c, bvp_error.past_reach(self.problem, distance, found, abs(c).max(-1)).max(-1)
 
     def _first_iterate(self, system: Collocation) -> Array:
         cold = system.interpolate(self.guess, self.p) if self.guess else system.meet_wall(self.p)

@@ -5,10 +5,10 @@ import warnings
 
 import numpy as np
 
-from jaxlag._accuracy import kinks
+from jaxlag._accuracy import far_out, kinks
 from jaxlag._accuracy.survey import Survey
 from jaxlag._accuracy.trials import Trial
-from jaxlag._base.arrays import Array
+from jaxlag._base.arrays import Array, DType
 from jaxlag._base.checks import ENABLE_X64
 
 SLOW = 100.0
@@ -63,6 +63,15 @@ def rounding_cause(rounding: float) -> str:
     return "Rounding limits it, as u is a small difference of large terms: loosen tol."
 
 
+def range_cause(c: Array, dtype: DType) -> list[str]:
+    """What to say if values of these sizes are near the ends of the dtype's range."""
+    size, limits = np.nan_to_num(c, nan=0), np.finfo(dtype)
+    small = (size > 0) & (size < float(limits.tiny) / float(limits.eps) ** 1.5)
+    if not (small | (size > float(limits.max) * 1e-4)).any():
+        return []
+    return [f"The values are near the ends of the range of {dtype}: change their unit."]
+
+
 def given_sizes(n: int, beta: Array, chosen: dict[str, bool]) -> list[str]:
     """What to say of an n or a β that the user fixed."""
     fixed = [f"{name}={value:.6g}" for name, value in (("n", n), ("beta", beta)) if chosen[name]]
@@ -73,6 +82,14 @@ def given_sizes(n: int, beta: Array, chosen: dict[str, bool]) -> list[str]:
 def explain(survey: Survey, trial: Trial, chosen: dict[str, bool]) -> list[str]:
     """The likely causes of a linear solve's miss. `chosen` says if the user fixed n and β."""
     error, floor, _ = trial.verdict
+    u, x, tol = trial.solution, survey.x, survey.task.tol
+    with np.errstate(all="ignore"):
+        peaks = np.nanmax(abs(u._excess(u.start + x[:: survey.density])), -1, initial=0)
+        unprobed = far_out.past_the_probe(survey.task, x, survey.values)
+    if ends := range_cause(np.append(abs(survey.values).max(-1), peaks), survey.dtype):
+        return ends
+    if np.any(unprobed > tol * peaks / 2):
+        return [f"f shows slow decay, and still matters past x={x[-1]:.0e}: loosen tol."]
     if np.max(error) < 1e3 * max(np.max(floor), survey.noise):
         near_floor = [rounding_cause(survey.noise)]
         if trial.final or not any(chosen.values()):
@@ -81,7 +98,6 @@ def explain(survey: Survey, trial: Trial, chosen: dict[str, bool]) -> list[str]:
         near_floor = []
     member = np.unravel_index(np.argmax(np.nan_to_num(error, nan=np.inf)), survey.shape)
     f = np.broadcast_to(survey.values, survey.shape + survey.x.shape)[member]
-    u, x, tol = trial.solution, survey.x, survey.task.tol
     can_split = chosen["n"] and survey.task.problem.r == 1
     causes = []
     if (place := _break(survey, f, u.breakpoints)) is not None:
@@ -102,15 +118,5 @@ def explain(survey: Survey, trial: Trial, chosen: dict[str, bool]) -> list[str]:
 
 def _break(survey: Survey, f: Array, known: Array) -> float | None:
     """A jump or kink that is not a breakpoint yet, looked for where the lattice is roughest."""
-    x, order = survey.points_after(survey.task.start), 8
-    rough = abs(np.diff(f, order))
-    starts = []
-    for _ in range(8):
-        starts.append(i := int(rough.argmax()))
-        rough[max(i - order, 0) : i + order] = 0
-    left, right = x[starts], x[np.add(starts, order)]
-    if not (wide := right - left > 1e3 * survey.rounding * abs(right)).any():
-        return None
-    place, sharp, at_end = kinks.locate(survey, left[wide], right[wide])
-    new = [p for p in place[sharp & ~at_end] if not np.isclose(p, known, rtol=1e-12, atol=0).any()]
-    return new[0] if new else None
+    places = kinks.find(survey.curve(), survey.points_after(survey.task.start), f)
+    return next((p for p in places if not np.isclose(p, known, rtol=1e-12, atol=0).any()), None)

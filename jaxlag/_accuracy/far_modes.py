@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlag._base import linalg
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.precision import epsilon
 from jaxlag._dense import linear
@@ -51,7 +52,7 @@ def far_modes(problem: BoundaryProblem, reach: Array, p: Array) -> FarModes:
     ends = np.array([[at == (f, order - 1) for f, order in enumerate(orders)] for at in lower])
     matrix = steps + (ends[..., None] * top[:, None]).sum(-2)
     known = xp.isfinite(matrix).all((-1, -2))
-    s = xp.linalg.eigvals(xp.where(known[:, None, None], matrix, 0))
+    s = linalg.eigvals(xp.where(known[:, None, None], matrix, 0))
     noise = 100 * epsilon(problem.dtype) * abs(s).max(-1, keepdims=True)
     pull = abs(by_p).max(-2)
     fixed = (pull[-1] > pull[0] / 2).sum()

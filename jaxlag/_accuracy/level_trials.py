@@ -161,7 +161,7 @@ class Trials:
         """Choose the β whose bound states have the smallest tails, and that misses the fewest."""
         xp, (states, spectrum) = self.xp, self._solve(n, betas)
         bound = states.levels < self.potential.limit
-        tails = xp.where(bound, search.tail_share(states.coefficients()), 0).max(-1)
+        tails = xp.where(bound, self._tails(states), 0).max(-1)
         kinetic = states.hamiltonian.energies(states.vectors)[1]
         # At too small a β the cut-off crowds the higher levels together, so they must not count.
         spectrum = spectrum[:, : self.k + 1]
@@ -176,6 +176,10 @@ class Trials:
         scores = xp.maximum(scores, 1e3 * epsilon(self.potential.dtype)) + 0 * kinetic[:, 0]
         best = search.least(scores)
         self.beta, self.score = betas[best], scores[best].astype(betas.dtype)
+
+    def _tails(self, states: States) -> Array:
+        """How much of each state is unresolved, at each β."""
+        return search.tail_share(states.coefficients())
 
     def _solve(self, n: int, beta: Array) -> tuple[States, Array]:
         """The k lowest states, and all the levels."""

@@ -105,7 +105,7 @@ def _split(survey: Survey, edges: Array, bad: Array, breaks: list[float]) -> Arr
     cuts = left + 0.4993 * (right - left)
     if count := min(len(bad), ZOOMS_PER_LEVEL):
         left, right = left[:count], right[:count]
-        place, sharp, at_end = kinks.locate(survey, left, right)
+        place, sharp, at_end = kinks.locate(survey.curve(), left, right)
         near_end = np.where(place - left < right - place, 7 * left + right, left + 7 * right) / 8
         cuts[:count] = np.where(at_end, near_end, np.where(sharp, place, cuts[:count]))
         breaks += place[sharp & ~at_end].tolist()

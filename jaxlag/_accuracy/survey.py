@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlag._accuracy.kinks import Curve
 from jaxlag._accuracy.search import STEPS_PER_OCTAVE
 from jaxlag._base.arrays import Array, DType, is_traced, matmul, namespace, pad_last, with_rank
 from jaxlag._base.cache import cached
@@ -44,7 +45,9 @@ class Survey:
         rounding: The rounding unit of the result.
     """
 
-    def __init__(self, f: Forcing, task: Task, glimpse: Array, *, concrete: bool) -> None:
+    def __init__(
+        self, f: Forcing, task: Task, glimpse: Array, *, concrete: bool, density: int = 0
+    ) -> None:
         self.f, self.dtype = f, task.start.dtype
         self.rounding = epsilon(self.dtype)
         self.noise = max(self.rounding, epsilon(glimpse.dtype))
@@ -52,7 +55,8 @@ class Survey:
         self.concrete = concrete and not is_traced(self.task)
         self.shape = np.broadcast_shapes(task.shape, glimpse.shape[:-1])
         self.members = math.prod(self.shape)
-        self.density = next(density for most, density in DENSITIES if self.members <= most)
+        self.block = forcing.LARGE_BLOCK if self.members <= 64 else forcing.SMALL_BLOCK
+        self.density = density or next(d for most, d in DENSITIES if self.members <= most)
         if self.concrete:
             self.task = widen(self.task)
         else:
@@ -76,6 +80,11 @@ class Survey:
             self._after = origin, self.read(self.points_after(origin))
         return self._after[1]
 
+    def curve(self) -> Curve:
+        """The concrete excess, for a search of its jumps and kinks."""
+        limit = abs(self.task.problem.a[0] * self.task.far_field).max()
+        return Curve(self.read_raw, self.dtype, abs(self.values).max(-1), self.noise, limit)
+
     def remainder(self) -> Array:
         """For each member, what is left of the excess far out if it does not decay, and else 0."""
         size, stretch = abs(self.values), 8 * self.density
@@ -93,7 +102,7 @@ class Survey:
             distance, (_, bulk, far) = x - self.task.start, self.extent
             harmless = (distance > far) | (distance < forcing.WALL_ROUNDINGS * self.noise * bulk)
             values = np.where(harmless & ~np.isfinite(values), 0, values)
-            forcing.require_finite("f", values, x)
+            forcing.require_finite("f", values, x, self.f)
         return values
 
     def read_raw(self, x: Array) -> Array:
@@ -106,20 +115,21 @@ class Survey:
 
     def _sample(self, x: Array, task: Task, live: bool) -> Array:
         if self.concrete and not live:
-            return forcing.sample(self.read_raw, x, wall=task.start)
+            return forcing.sample(self.read_raw, x, wall=task.start, source=self.f)
 
         def excess(x: Array) -> Array:
             return self._excess(with_precision(forcing.sample_raw(self.f, x), self.dtype), x, task)
 
         x = x.astype(self.dtype)
-        values = forcing.sample(excess, x, wall=peek(task.start), differentiable=live)
+        values = forcing.sample(
+            excess, x, wall=peek(task.start), differentiable=live, source=self.f
+        )
         # The scan for β sorts the members.
         return values if live else replicated(values)
 
     def _in_blocks(self, x: Array) -> Array:
-        size = forcing.LARGE_BLOCK if self.members <= 64 else forcing.SMALL_BLOCK
         read = functools.partial(forcing.sample_raw, self.f)
-        return widen(forcing.in_blocks(read, x.astype(self.dtype), size))
+        return widen(forcing.in_blocks(read, x.astype(self.dtype), self.block))
 
     def _excess(self, values: Array, x: Array, task: Task) -> Array:
         if not is_traced(task.far_field) and not np.asarray(task.far_field).any():

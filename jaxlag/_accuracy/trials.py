@@ -92,18 +92,18 @@ class Trials:
         f_pieces: Array | None,
     ) -> Trial:
         survey, task, finer = self.survey, self.task, None
-        evidence = bound.Evidence(survey.x, f, survey.values_after(self.origin))
+        evidence = bound.Evidence(survey.x, f, survey.values, survey.values_after(self.origin))
         if f_pieces is None:
             finer, _ = assemble(task, beta, f, None, rounding=survey.rounding)
         else:
             x = bound.check_points(task.edges, f_pieces.shape[-1], survey.rounding)
             checks = survey.read(x.reshape(-1))
             checks = checks.reshape(checks.shape[:-1] + x.shape)
-            evidence = evidence._replace(f_pieces=f_pieces, checks=checks, before=survey.values)
+            evidence = evidence._replace(f_pieces=f_pieces, checks=checks)
         if not fits_lattice_table(2 * n + 1, survey.density):
             steps = None
         verdict = bound.judge(
-            task, u, finer, lost, evidence, steps, rounding=survey.rounding, noise=survey.noise
+            task, u, finer, lost, evidence, steps, dtype=survey.dtype, noise=survey.noise
         )
         return Trial(u._with(error=verdict.error), verdict)
 

@@ -105,13 +105,15 @@ def tune_beta(
         True True
     """
     if not isinstance(solver, Solver):
-        raise TypeError(f"solver={solver!r} is not a Solver: pass jl.Solver(...).")
+        raise TypeError(f"solver={checks.describe(solver)} is not a Solver: pass jl.Solver(...).")
     forcing.require_resampling(f, "tune_beta")
     steps = checks.count("steps", DEFAULT_STEPS if steps is None else steps, most=MAX_STEPS)
     if optimizer is None:
         optimizer = _adam(POLISH_RATE if search else DESCENT_RATE, steps)
     elif not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(f"optimizer={optimizer!r} is not from optax: pass, say, optax.adam(0.1).")
+        raise TypeError(
+            f"optimizer={checks.describe(optimizer)} is not from optax: pass, say, optax.adam(0.1)."
+        )
 
     objective = _objective(constant(solver).replace(), f)
     start = jnp.log(objective.solver.beta)

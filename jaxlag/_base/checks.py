@@ -1,6 +1,7 @@
 """Input checks. A concrete bad value raises; a traced one turns its batch member into NaN."""
 
 import operator
+import reprlib
 from typing import Any
 
 import jax
@@ -9,13 +10,20 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced, namespace
 from jaxlag._base.devices import concretely, spans_processes, to_device
+from jaxlag._base.pytree import PyTree
 
 MAX_DEGREE = 20_000
 """The largest n. Finding the nodes costs O(n²), about a minute at this size."""
 
 MAX_NODES = 2 * MAX_DEGREE + 1
 
+MAX_ORDER = 32
+"""The highest derivative. Each one magnifies rounding, and by this one hardly a digit is left."""
+
 ENABLE_X64 = 'jax.config.update("jax_enable_x64", True)'
+
+_PASS_NUMBERS = "pass a number or an array of numbers"
+_PASS_SECONDS = "pass numbers in a unit of your choice, as in (t - t[0]) / np.timedelta64(1, 's')"
 
 
 def count(name: str, value: Any, *, least: int = 0, most: int = MAX_DEGREE) -> int:
@@ -23,10 +31,17 @@ def count(name: str, value: Any, *, least: int = 0, most: int = MAX_DEGREE) -> i
     if is_traced(value):
         raise TypeError(f"{name} is traced, but it sets a shape: pass it as a static Python int.")
     if isinstance(value, bool) or not _is_integer(value):
-        raise TypeError(f"{name}={value!r} is not an integer: pass an int from {least} to {most}.")
+        raise TypeError(
+            f"{name}={describe(value)} is not an integer: pass an int from {least} to {most}."
+        )
     if not least <= value <= most:
         raise ValueError(f"{name}={value} is out of range: pass an int from {least} to {most}.")
     return operator.index(value)
+
+
+def derivative_order(value: Any) -> int:
+    """Check the order of a derivative."""
+    return count("order", value, most=MAX_ORDER)
 
 
 def _is_integer(value: Any) -> bool:
@@ -47,17 +62,44 @@ def numbers(name: str, value: ArrayLike, *, real: bool = False) -> Array:
         with jax.numpy_dtype_promotion("standard"):
             array = jnp.asarray(value)
     else:
-        try:
-            array = np.asarray(value)
-        except ValueError as error:
-            raise ValueError(f"{name}={value!r} is ragged: give its rows one length.") from error
+        array = _from_host(name, value)
     if jnp.issubdtype(array.dtype, jnp.integer) or array.dtype == bool:
         array = (array if is_traced(array) else np.asarray(array)).astype(jnp.result_type(float))
     if not jnp.issubdtype(array.dtype, jnp.inexact):
-        raise TypeError(f"{name}={value!r} is not numeric: pass a number or an array of numbers.")
+        raise TypeError(f"{name}={describe(value)} is not numeric: {_PASS_NUMBERS}.")
     if real and array.dtype.kind == "c":
         raise TypeError(f"{name}={describe(array)} is complex: pass real numbers.")
     return array
+
+
+def _from_host(name: str, value: Any) -> Array:
+    """Whatever NumPy can read, as a plain array of a dtype that JAX takes."""
+    try:
+        masked = np.ma.asarray(value)
+    except ValueError as error:
+        raise ValueError(
+            f"{name}={describe(value)} is ragged: give its rows one length."
+        ) from error
+    array = np.asarray(masked)
+    if np.ma.is_masked(masked):
+        raise ValueError(
+            f"{name} has {np.ma.count_masked(masked)} masked value(s), the first at index "
+            f"{np.argwhere(masked.mask)[0].tolist()}: drop those points, or fill them in."
+        )
+    if array.dtype.kind in "mM":
+        raise TypeError(f"{name}={describe(array)} holds dates or durations: {_PASS_SECONDS}.")
+    if array.dtype == object:
+        try:
+            array = np.asarray(np.positive(array), complex)  # the sign is what text lacks
+        except TypeError as error:
+            raise TypeError(
+                f"{name}={describe(value)} is not numeric, or has missing values ({error}): "
+                f"{_PASS_NUMBERS}, and drop or fill any gaps. For dates or durations, "
+                f"{_PASS_SECONDS}."
+            ) from error
+        array = array if array.imag.any() else array.real
+    widest = {"f": "f8", "c": "c16"}.get(array.dtype.kind, array.dtype)
+    return array.astype(min(array.dtype.newbyteorder("="), np.dtype(widest)), copy=False)
 
 
 def leaf(name: str, value: ArrayLike, *, real: bool = False) -> Array:
@@ -149,9 +191,13 @@ def positive(beta: Array) -> Array:
 
 
 def describe(value: Any) -> str:
-    """A few characters on a leaf, for messages and reprs."""
-    if not hasattr(value, "shape"):
+    """A few characters on a value of any size, for messages and reprs."""
+    if isinstance(value, PyTree):
         return repr(value)
-    if value.shape or is_traced(value) or not hasattr(value, "item"):
+    if not hasattr(value, "shape") or not hasattr(value, "item"):
+        shape = getattr(value, "shape", None)
+        return reprlib.repr(value) if shape is None else f"{type(value).__name__}{list(shape)}"
+    if value.shape or is_traced(value):
         return f"{value.dtype}[{','.join(map(str, value.shape))}]"
-    return f"{value.item():.6g}"
+    item = value.item()
+    return f"{item:.6g}" if isinstance(item, int | float | complex) else reprlib.repr(item)

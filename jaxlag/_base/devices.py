@@ -33,6 +33,17 @@ def replicated(tree: Any) -> Any:
     return jax.tree.map(gather, tree)
 
 
+def on_each_shard(function: Callable[..., Any], mapped: list[Array], fixed: list[Array]) -> Any:
+    """Call a function that loops over the first axis of `mapped`, which Explicit axes may split."""
+    layouts = [jax.typeof(a).sharding for a in mapped if _is_explicitly_sharded(a)]
+    if not layouts:
+        return function(mapped, fixed)
+    mesh, rows = layouts[0].mesh, jax.P(layouts[0].spec[0])
+    mapped = [jax.sharding.reshard(a, jax.NamedSharding(mesh, rows)) for a in mapped]
+    split = jax.shard_map(function, mesh=mesh, in_specs=(rows, jax.P()), out_specs=rows)
+    return split(mapped, fixed)
+
+
 def _is_explicitly_sharded(a: Array) -> bool:
     return isinstance(a, jax.Array) and any(jax.typeof(a).sharding.spec)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, is_traced
+from jaxlag._base.arrays import Array, DType, is_traced, namespace
 from jaxlag._base.devices import to_device
 
 
@@ -35,6 +35,17 @@ def epsilon(dtype: DType) -> float:
     return float(np.finfo(dtype).eps)
 
 
+def range_error(size: Array, terms: Array, count: int, dtype: DType) -> Array:
+    """The relative error of a sum near the ends of the dtype's range.
+
+    It has about this `size`, and `count` terms whose sizes add up to `terms`. Each may underflow,
+    and is then flushed to zero. The error is infinite if a partial sum could overflow.
+    """
+    xp, limits = namespace(size, terms), np.finfo(dtype)
+    lost = (count + 16) * (float(limits.tiny) / xp.where(size > 0, size, np.inf))
+    return xp.where(terms > float(limits.max) / 16, np.inf, 4 * lost)
+
+
 def with_precision(tree: Any, dtype: DType) -> Any:
     """Give every leaf the precision of `dtype`, as a strongly typed JAX array.
 
@@ -48,7 +59,8 @@ def with_precision(tree: Any, dtype: DType) -> Any:
             return a
         if is_traced(a) or (isinstance(a, jax.Array) and len(a.devices()) > 1):
             return jax.lax.convert_element_type(a, target)
-        return to_device(np.asarray(a, target))
+        with np.errstate(over="ignore"):  # `range_error` reports it
+            return to_device(np.asarray(a, target))
 
     return jax.tree.map(convert, tree)
 

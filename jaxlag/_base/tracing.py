@@ -16,6 +16,14 @@ def constant(tree: Any) -> Any:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
+def is_transforming() -> bool:
+    """Whether this call is inside `grad` or another transformation."""
+    state = jax.extend.core.get_opaque_trace_state
+    with jax.core.eval_context():
+        plain = state()
+    return state() != plain
+
+
 def with_derivatives_of(value: Array, source: Array) -> Array:
     """`value`, differentiated as though it were `source`."""
     return _with_derivatives_of(value, source) if is_traced(value, source) else value

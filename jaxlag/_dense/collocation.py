@@ -20,7 +20,7 @@ from jaxlag._base.precision import epsilon
 from jaxlag._dense import linear
 from jaxlag._laguerre import analysis, calculus, quadrature, recurrence
 from jaxlag._problems.equation import BoundaryProblem
-from jaxlag._problems.pointwise import Linearization
+from jaxlag._problems.pointwise import Linearization, Moves
 
 MODE_PENALTY = 8.0
 """The default guess meets the wall conditions with low modes, each costing this much more."""
@@ -109,6 +109,14 @@ class Collocation:
         by_c = _columns(by_u / scale[..., None, None], self.tables[:, point])
         columns = xp.concatenate([by_c, (by_p / scale[..., None]).mT], 1)
         return Linearized(linear.factorize(columns.mT), scale, values, leverage)
+
+    def tangents(self, z: Array, wall: Moves, equation: Moves) -> list[Array]:
+        """The derivative of the root z along each direction, in NumPy."""
+        (u, p), model = self._jets(z), self.linearize(z)
+        at_wall = self.problem.wall.slopes(self.x[:, :1], u[:, :1], p, wall)
+        inside = self.problem.equation.slopes(self.x[:, 1:], u[:, 1:], p, equation)
+        sources = np.nan_to_num(self._stack(at_wall.mT, inside.mT), posinf=0, neginf=0)
+        return [model.correction(source) for source in np.moveaxis(sources, -1, 0)]
 
     def for_gradients(self, z: Array, frozen: "Collocation") -> Callable[[Array], Array]:
         """F near its root z, safe to differentiate. `frozen` is this collocation as a constant.

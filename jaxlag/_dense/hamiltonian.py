@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import helmert
 
+from jaxlag._base import linalg
 from jaxlag._base.arrays import Array, DType, matmul, namespace
 from jaxlag._base.cache import cached
 from jaxlag._base.checks import poison
@@ -72,7 +73,7 @@ class Hamiltonian(NamedTuple):
         matrix = self.matrix()
         xp = namespace(matrix)
         ok = xp.isfinite(matrix).all(-1, keepdims=True).all(-2, keepdims=True)
-        levels, columns = xp.linalg.eigh(xp.where(ok, matrix, 0))
+        levels, columns = linalg.eigh(xp.where(ok, matrix, 0))
         lowest = columns.mT[..., :k, :]
         # `eigh` is accurate only relative to the highest level. One step of perturbation theory,
         # with the defect in factored form, makes it so relative to each state's own.
@@ -106,6 +107,19 @@ class Hamiltonian(NamedTuple):
         size = kinetic + abs(stored).sum(-1) + abs(wall)
         return (kinetic + stored.sum(-1) + wall) / norm, kinetic / norm, size / norm
 
+    def responses(self, levels: Array, vectors: Array, changes: Array) -> tuple[Array, Array]:
+        """The derivatives of known levels and states, for each row of `changes` in V. In NumPy."""
+        samples, (spectrum, columns) = self.basis.samples, np.linalg.eigh(self.matrix())
+        pushed = (vectors @ samples * changes[:, None]) @ samples.T
+        slopes = (pushed * vectors).sum(-1)
+        gaps = spectrum - levels[:, None]
+        np.fill_diagonal(gaps, np.inf)
+        moved = np.zeros_like(pushed)
+        for _ in range(2):  # the second pass gains the digits that `eigh` lost
+            defect = pushed - slopes[..., None] * vectors + self._apply(moved)
+            moved -= ((defect - levels[:, None] * moved) @ columns / gaps) @ columns.T
+        return slopes, moved
+
     def differentiable(self, levels: Array, vectors: Array) -> Array:
         """Known states, with the derivatives that the implicit function theorem gives them.
 
@@ -118,7 +132,7 @@ class Hamiltonian(NamedTuple):
 
         def follow(y: Array) -> Array:
             def tangent_solve(jacobian: Callable[[Array], Array], b: Array) -> Array:
-                return jnp.linalg.solve(jax.jacfwd(jacobian)(y), b)
+                return linalg.solve(jax.jacfwd(jacobian)(y), b)
 
             return jax.lax.custom_root(equations, y, lambda _, y: y, tangent_solve)[1:]
 

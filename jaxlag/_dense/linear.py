@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from scipy.linalg import lapack
 
+from jaxlag._base import linalg
 from jaxlag._base.arrays import Array, namespace
 
 
@@ -46,8 +46,7 @@ def factorize(matrix: Array) -> Factors:
 
 def _pivoted_lu(matrix: Array) -> tuple[Array, Array]:
     if namespace(matrix) is not np:
-        lu, _, rows = jax.lax.linalg.lu(matrix)
-        return lu, rows
+        return linalg.lu(matrix)
     results, order = list(map(lapack.dgetrf, matrix)), np.arange(matrix.shape[-2])[:, None]
     permutations = [lapack.dlaswp(order, swaps)[:, 0] for _, swaps, _ in results]
     return np.stack([lu for lu, _, _ in results]), np.array(permutations, int)
@@ -56,9 +55,7 @@ def _pivoted_lu(matrix: Array) -> tuple[Array, Array]:
 def _triangular(lu: Array, b: Array, *, lower: bool, transpose: bool = False) -> Array:
     """Solve with L, whose diagonal is 1, or with U."""
     if namespace(lu, b) is not np:
-        return jax.lax.linalg.triangular_solve(
-            lu, b, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
-        )
+        return linalg.solve_triangular(lu, b, lower=lower, transpose=transpose)
     # The transposed view is in Fortran's order, so LAPACK copies nothing.
     results = [
         lapack.dtrtrs(a.T, side, lower=not lower, trans=not transpose, unitdiag=lower)

@@ -9,7 +9,6 @@ import numpy as np
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.loops import while_loop
 from jaxlag._base.tracing import constant
-from jaxlag._dense import linear
 from jaxlag._dense.collocation import Collocation, Linearized, field_sizes
 from jaxlag._problems.equation import BoundaryProblem
 
@@ -117,11 +116,11 @@ def differentiable_root(problem: BoundaryProblem, n: int, beta: Array, z: Array)
     model = frozen.linearize(z[None])
     equations = Collocation(problem, n, beta[None]).for_gradients(z[None], frozen)
 
-    # Multiplying by a fixed inverse leaves the root alone, and makes least squares square.
+    # Multiplying by a fixed inverse leaves the root alone, and makes the Jacobian there −I.
     def square(z: Array) -> Array:
         return model.correction(equations(z[None]))[0]
 
     def tangent_solve(jacobian: Callable[[Array], Array], b: Array) -> Array:
-        return linear.factorize(jax.jacfwd(jacobian)(z)[None]).solve(b[None])[0]
+        return jax.lax.custom_linear_solve(jacobian, b, lambda _, b: -b, lambda _, b: -b)
 
     return jax.lax.custom_root(square, z, lambda _, z: z, tangent_solve)

@@ -10,7 +10,7 @@ from jaxlag._base.precision import joint_dtype
 from jaxlag._diagonal import exact_tail, galerkin
 from jaxlag._diagonal.piecewise import Sweeps
 from jaxlag._problems import solution
-from jaxlag._problems.conditions import Dirichlet, LinearConditions
+from jaxlag._problems.conditions import LinearConditions
 from jaxlag._problems.operators import wavenumbers
 from jaxlag._problems.parts import FreeSources, Tail, WallSources, decay
 from jaxlag._problems.problem import Problem, is_well_posed
@@ -124,19 +124,14 @@ def _second_order(
 def _higher_order(
     task: Task, beta: Array, f: Array, rows: Array, data: Array
 ) -> tuple[Array, dict[str, object]]:
-    xp, (a, bc), parts = namespace(f), task.problem, dict[str, object]()
+    (a, bc), parts = task.problem, dict[str, object]()
     f = resize_last(f, f.shape[-1] + 1)
     if task.positions.shape[-1]:
         sources = parts["sources"] = _free_sources(task, f)
         for j in range(rows.shape[-1]):
             data = data - rows[..., j] * sources.behind()[..., None]
             sources = sources.derivative(None)
-    if isinstance(bc, Dirichlet):
-        value, *derivatives = xp.moveaxis(data, -1, 0)
-        bc = bc._with(value=value, derivatives=tuple(derivatives))
-    else:
-        bc = bc._with(values=data)
-    return galerkin.solve(Problem(a, bc), beta, f), parts
+    return galerkin.solve(Problem(a, bc._with_data(data)), beta, f), parts
 
 
 def _free_sources(task: Task, like: Array) -> FreeSources:

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxlag._base import linalg
 from jaxlag._base.arrays import Array, DType, kernel, matmul, namespace, resize_last, with_rank
 from jaxlag._base.checks import poison, positive
 from jaxlag._base.devices import concatenate
@@ -149,7 +150,7 @@ class Scheme:
         matrix = self.xp.stack(entries, -1).reshape(*entries[0].shape, 2 * r, 2 * r)
         side = self.xp.stack(self.xp.broadcast_arrays(*sides, *data), -1)
         size = constant(abs(matrix).max(-1)).astype(self.dtype)
-        jet = self.xp.linalg.solve(matrix / size[..., None], (side / size)[..., None])[..., 0]
+        jet = linalg.solve(matrix / size[..., None], side / size)
         return self.xp.moveaxis(jet, -1, 0)[:r]
 
 

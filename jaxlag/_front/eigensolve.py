@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlag._accuracy import diagnosis, level_diagnosis, search
+from jaxlag._accuracy import diagnosis, level_diagnosis, level_gradients, search
 from jaxlag._accuracy.level_trials import MODES_PER_STATE, States, Trial, Trials
 from jaxlag._accuracy.survey import DENSITIES, TRACED_DENSITY
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
 from jaxlag._base.precision import common_dtype, widen, with_precision
 from jaxlag._base.pytree import PyTree
-from jaxlag._base.tracing import constant, peek, untraced_to_host
+from jaxlag._base.tracing import constant, is_transforming, peek, untraced_to_host
 from jaxlag._dense import hamiltonian
 from jaxlag._dense.hamiltonian import Hamiltonian
 from jaxlag._front import arguments
@@ -124,7 +124,8 @@ def eigensolve(
     if n is not None:
         n = checks.count("n", n, least=k, most=arguments.MAX_DENSE_DEGREE)
     beta = None if beta is None else checks.scaling_factor(beta)
-    start, mu = arguments.wall_position(start), _wall(bc)
+    wall = start = arguments.wall_position(start)
+    mu, datum = _wall(bc)
     x = arguments.first_points(start, common_dtype(start, mu, beta))
     glimpse = potentials.sample(potential, x)
     dtype = common_dtype(start, mu, beta, glimpse)
@@ -134,7 +135,7 @@ def eigensolve(
     known = peek(_Setting(start, mu, beta))
     if not is_traced(known, peek(glimpse)):
         with np.errstate(all="ignore"):
-            trial = _search(potential, known, k, tol, n)
+            trial = _search(potential, wall, known, k, tol, n)
     elif n is None:
         raise arguments.missing_n("eigensolve")
     else:
@@ -144,37 +145,49 @@ def eigensolve(
     if is_traced(start, mu, beta, glimpse):
         states = _attach_gradients(states, potential, _Setting(start, mu, beta))
 
-    c, chosen, start = states.coefficients(), states.hamiltonian.beta, untraced_to_host(start)
-    parts = {"far_field": np.zeros((), dtype), "start": start, "error": trial.shape_error}
+    results = states.levels, states.coefficients(), trial.error, trial.shape_error
+    if is_traced(datum):
+        # Added as well, so that a gradient in the wall's value is NaN and not zero.
+        results = tuple(checks.poison(a + 0 * datum.real, datum == 0) for a in results)
+    levels, c, error, shape_error = results
+    chosen, start = states.hamiltonian.beta, untraced_to_host(start)
+    parts = {"far_field": np.zeros((), dtype), "start": start, "error": shape_error}
     functions = solution.build(c, chosen, tol=tol, **parts)
-    result = Spectrum._unchecked(
-        values=states.levels, functions=functions, error=trial.error, tol=tol
-    )
+    result = Spectrum._unchecked(values=levels, functions=functions, error=error, tol=tol)
     return with_precision(result, dtype)
 
 
-def _wall(bc: Any) -> Array | None:
-    """μ, or None for a Dirichlet wall."""
+def _wall(bc: Any) -> tuple[Array | None, Array]:
+    """μ, or None for a Dirichlet wall, and the value that the condition gives."""
     choices = "pass jl.Dirichlet(0), jl.Neumann(0) or jl.Robin(mu, 0)"
     if not isinstance(bc, Dirichlet | Flux) or bc._count != 1:
-        raise TypeError(f"bc={bc!r} is not a condition for a bound state: {choices}.")
+        raise TypeError(
+            f"bc={checks.describe(bc)} is not a condition for a bound state: {choices}."
+        )
     if any(bc._shapes()):
-        raise ValueError(f"bc={bc!r} is a batch: pass numbers, and use jax.vmap for a batch.")
+        raise ValueError(
+            f"bc={checks.describe(bc)} is a batch: pass numbers, and use jax.vmap for a batch."
+        )
     datum = jax.tree.leaves(bc)[-1]
     if not is_traced(datum) and np.asarray(datum) != 0:
-        raise ValueError(f"bc={bc!r} is not homogeneous, as a state's must be: {choices}.")
+        raise ValueError(
+            f"bc={checks.describe(bc)} is not homogeneous, as a state's must be: {choices}."
+        )
     if isinstance(bc, Dirichlet):
-        return None
-    return checks.parameter("mu", 0.0 if bc._form() is None else bc._mu(), real=True)
+        return None, datum
+    return checks.parameter("mu", 0.0 if bc._form() is None else bc._mu(), real=True), datum
 
 
-def _search(function: Forcing, setting: _Setting, k: int, tol: Array, n: int | None) -> Trial:
+def _search(
+    function: Forcing, wall: Array, setting: _Setting, k: int, tol: Array, n: int | None
+) -> Trial:
     start, mu, beta = setting
     potential = Potential(function, start, DENSITIES[0][1], concrete=True)
     forcing.require_finite(
         "potential",
         np.minimum(potential.values, 0),
-        start + potential.edges[1:],
+        start + (potential.edges[1:] + potential.edges[:-1]) / 2,
+        function,
         "make it a number on the whole domain",
     )
     trials = Trials(potential, widen(mu), k, tol, widen(beta))
@@ -185,14 +198,18 @@ def _search(function: Forcing, setting: _Setting, k: int, tol: Array, n: int | N
         trial = trials.single(n)
     if not np.all(trial.error <= tol):
         if potential.valid[0] > ROUNDED_WALL:
-            raise ValueError(
+            forcing.refuse(
+                function,
+                float(start + potential.valid[0] / 2),
                 f"potential is not a number before x={start + potential.valid[0]:.3g}: make it one "
-                "on the whole domain, or move start."
+                "on the whole domain, or move start.",
             )
         causes = level_diagnosis.explain(
             potential, trial, {"n": n is not None, "beta": beta is not None}
         )
         diagnosis.report_miss("eigensolve", trial.error, tol, causes)
+    elif n is None and is_transforming():
+        trial = level_gradients.secure(wall, trials, trial, sizes)
     return trial
 
 

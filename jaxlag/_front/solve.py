@@ -1,18 +1,18 @@
 """`solve`: a linear problem with constant coefficients, to a tolerance."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._accuracy import diagnosis, planning
+from jaxlag._accuracy import diagnosis, planning, solve_gradients
 from jaxlag._accuracy.survey import Survey
 from jaxlag._accuracy.trials import Trials
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
 from jaxlag._base.precision import common_dtype, real_dtype, with_precision
-from jaxlag._base.tracing import peek
+from jaxlag._base.tracing import is_transforming, peek
 from jaxlag._diagonal.assembly import Task
 from jaxlag._front import arguments
 from jaxlag._problems import forcing
@@ -94,7 +94,8 @@ def solve(
     places = _places("breakpoints", breakpoints, start).reshape(-1)
     if problem.r > 1 and len(places):
         raise ValueError(
-            f"breakpoints={breakpoints!r} cannot be used at order {2 * problem.r}: pieces exist "
+            f"breakpoints={checks.describe(breakpoints)} cannot be used at order {2 * problem.r}: "
+            "pieces exist "
             "only at order 2. Leave them out, and expect slow convergence if f has a kink."
         )
     positions, strengths = _point_sources(point_sources, start)
@@ -151,6 +152,8 @@ def _solve(f: Forcing, task: Task, n: int | None, beta: Array | None, glimpse: A
     if not trial.excess <= 1:
         causes = diagnosis.explain(survey, trial, {"n": n is not None, "beta": beta is not None})
         diagnosis.report_miss("solve", trial.verdict.error, survey.task.tol, causes)
+    elif n is None and is_transforming():
+        task, trials, trial = solve_gradients.secure(task, trials, trial)
     if not is_traced(task, beta, glimpse):
         return with_precision(trial.solution, survey.dtype)
     edges = _merge(task.breakpoints, trials.task.breakpoints.astype(survey.dtype))
@@ -171,11 +174,13 @@ def _places(name: str, value: ArrayLike, start: Array) -> Array:
 
 
 def _point_sources(pairs: Any, start: Array) -> tuple[list[Array], list[Array]]:
+    pairs = list(pairs) if isinstance(pairs, Iterator) else pairs
     try:
         pairs = [(position, strength) for position, strength in pairs]
     except (TypeError, ValueError):
         raise TypeError(
-            f"point_sources={pairs!r} is not a list of pairs: pass [(position, strength), ...]."
+            f"point_sources={checks.describe(pairs)} is not a list of pairs: pass [(position, "
+            "strength), ...]."
         ) from None
     positions = [
         _places(f"point_sources[{i}] position", p, start) for i, (p, _) in enumerate(pairs)

@@ -1,5 +1,6 @@
 """`solve_bvp`: any equation, written pointwise, to a tolerance."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,13 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._accuracy import bvp_diagnosis, diagnosis, search
+from jaxlag._accuracy import bvp_diagnosis, bvp_gradients, diagnosis, search
 from jaxlag._accuracy.bvp_error import Series
 from jaxlag._accuracy.bvp_trials import Trial, Trials
 from jaxlag._accuracy.survey import DENSITIES, TRACED_DENSITY
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, DType, is_traced, namespace, relaxed
 from jaxlag._base.precision import common_dtype, widen, with_precision
+from jaxlag._base.programs import Program
 from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._dense import newton
 from jaxlag._dense.collocation import Collocation
@@ -91,7 +93,7 @@ def solve_bvp(
     """
     for name, value in (("equation", equation), ("guess", equation if guess is None else guess)):
         if not callable(value):
-            raise TypeError(f"{name}={value!r} is not callable: pass a function.")
+            raise TypeError(f"{name}={checks.describe(value)} is not callable: pass a function.")
     order = _orders(order)
     fields = len(order) if isinstance(order, tuple) else 1
     n = (
@@ -100,12 +102,14 @@ def solve_bvp(
         else checks.count("n", n, least=MAX_ORDER, most=arguments.MAX_DENSE_DEGREE)
     )
     beta = None if beta is None else checks.scaling_factor(beta)
-    start, far_field = arguments.wall_position(start), _far_field(far_field, order)
+    wall, far_field = arguments.wall_position(start), _far_field(far_field, order)
     parameters = _parameters(parameters)
-    given = start, far_field, parameters, beta, bc if isinstance(bc, Condition) else None
+    given = wall, far_field, parameters, beta, bc if isinstance(bc, Condition) else None
     dtype = common_dtype(given)
     if dtype.kind == "c":
-        raise TypeError(f"bc={bc!r} is complex: pose the real and imaginary parts as a system.")
+        raise TypeError(
+            f"bc={checks.describe(bc)} is complex: pose the real and imaginary parts as a system."
+        )
     start, far_field, parameters, beta, condition = with_precision(given, dtype)
     tol = arguments.tolerance(tol, dtype)
 
@@ -114,7 +118,7 @@ def solve_bvp(
     far_field = namespace(far_field).broadcast_to(far_field, (fields,))
     unpack = (lambda p: ()) if parameters is None else (lambda p: (unravel(p),))
     problem = pose_general(equation, condition or bc, order, unpack, len(p), far_field, start)
-    found, error = _search(problem, guess, p, tol, n, beta)
+    found, error = _search(problem, wall, guess, p, tol, n, beta)
     if is_traced(problem, beta):
         found = _attach_gradients(problem, found, found.beta if beta is None else beta)
 
@@ -127,7 +131,13 @@ def solve_bvp(
 
 
 def _search(
-    problem: BoundaryProblem, guess: Any, p: Array, tol: Array, n: int | None, beta: Array | None
+    problem: BoundaryProblem,
+    start: Array,
+    guess: Any,
+    p: Array,
+    tol: Array,
+    n: int | None,
+    beta: Array | None,
 ) -> tuple[Series, Array]:
     """The solution as a constant, and its error."""
     frozen, (p, beta) = problem.peek(), peek((p, beta))
@@ -137,8 +147,13 @@ def _search(
     if is_traced(frozen, p, first) or (excess and is_traced(excess(np.ones(1, p.dtype)))):
         if n is None:
             raise arguments.missing_n("solve_bvp")
-        return _search_traced(frozen, excess, p, tol, n, first)
+        program = excess and Program.trace(excess, np.ones(1, p.dtype))
+        return constant(_search_traced(frozen, program, p, tol, first, n=n))
 
+    if guess is not None:
+        x = arguments.first_points(frozen.start, frozen.dtype)
+        if not np.isfinite(values := _rows_of(guess, x)).any():
+            forcing.require_finite("guess", values, x, guess, "make it a number where u lives")
     chosen = {"n": n is not None, "beta": beta is not None}
     with np.errstate(all="ignore"):
         options = {"beta": widen(first), "fixed": chosen["beta"], "density": DENSITIES[0][1]}
@@ -149,23 +164,36 @@ def _search(
             trial = trials.single(n)
         if not trial.excess <= 1:
             _report(frozen, trial, chosen)
+        elif n is None and is_traced(problem):
+            trial = bvp_gradients.secure(problem, start, trials, trial)
     # The finer solution is paid for, and its derivatives at the wall are far better.
     return trial.fine if n is None and not trial.lost else trial.coarse, trial.verdict.error
 
 
+@functools.partial(jax.jit, static_argnames="n")
 def _search_traced(
-    problem: BoundaryProblem, excess: Any, p: Array, tol: Array, n: int, beta: Array | None
+    problem: BoundaryProblem,
+    guess: Program | None,
+    p: Array,
+    tol: Array,
+    beta: Array | None,
+    *,
+    n: int,
 ) -> tuple[Series, Array]:
-    @jax.jit
-    def staged(p: Array, beta: Array | None) -> tuple[Series, Array]:
-        fixed = beta is not None
-        trials = Trials(problem, excess, p, tol, beta=beta, fixed=fixed, density=TRACED_DENSITY)
-        trial = trials.single(n)
-        results = trial.coarse.c, trial.coarse.p, trial.verdict.error
-        c, p, error = (checks.poison(a, ~jnp.isnan(trial.remaining)) for a in results)
-        return Series(c, trial.coarse.beta, p), error
+    """`guess` was traced at a single point."""
 
-    return constant(staged(p, None if beta is None else checks.positive(beta)))
+    def excess(distance: Array) -> Array:
+        assert guess is not None
+        return jax.vmap(guess.run, out_axes=-1)(distance[:, None])[:, 0]
+
+    fixed, beta = beta is not None, None if beta is None else checks.positive(beta)
+    trials = Trials(
+        problem, excess if guess else None, p, tol, beta=beta, fixed=fixed, density=TRACED_DENSITY
+    )
+    trial = trials.single(n)
+    results = trial.coarse.c, trial.coarse.p, trial.verdict.error
+    c, p, error = (checks.poison(a, ~jnp.isnan(trial.remaining)) for a in results)
+    return Series(c, trial.coarse.beta, p), error
 
 
 def _report(problem: BoundaryProblem, trial: Trial, chosen: dict[str, bool]) -> None:
@@ -192,19 +220,25 @@ def _attach_gradients(problem: BoundaryProblem, found: Series, beta: Array) -> S
     return Series(z[: c.size].reshape(c.shape), beta, z[c.size :])
 
 
-def _excess_of(guess: Callable[[Array], ArrayLike], problem: BoundaryProblem) -> Any:
-    """The guess less the far field, as a constant function of the distance from the wall."""
+def _rows_of(guess: Callable[[Array], ArrayLike], x: Array) -> Array:
+    """The guess at x, as a constant. It may give a list with an entry for each field."""
 
     def listed(x: Array) -> ArrayLike:
         values = guess(x)
         if not isinstance(values, list | tuple):
             return values
         xp = namespace(values)
-        return xp.stack(xp.broadcast_arrays(*map(xp.asarray, values)))
+        return xp.stack(xp.broadcast_arrays(*(checks.numbers("guess(x)", row) for row in values)))
+
+    return peek(checks.numbers("guess(x)", forcing.sample_raw(listed, x, "guess"), real=True))
+
+
+def _excess_of(guess: Callable[[Array], ArrayLike], problem: BoundaryProblem) -> Any:
+    """The guess less the far field, as a constant function of the distance from the wall."""
 
     def excess(distance: Array) -> Array:
         x = (problem.start + distance).astype(problem.dtype)
-        values = peek(checks.numbers("guess(x)", forcing.sample_raw(listed, x, "guess"), real=True))
+        values = _rows_of(guess, x)
         if values.shape[:-1] not in [(), (problem.fields,)]:
             raise ValueError(
                 f"guess gives shape {values.shape} at {len(x)} point(s), but there are "
@@ -221,7 +255,7 @@ def _orders(order: Any) -> int | tuple[int, ...]:
     if not isinstance(order, tuple | list):
         return checks.count("order", order, least=1, most=MAX_ORDER)
     if not order:
-        raise ValueError(f"order={order!r} is empty: pass one entry for each field.")
+        raise ValueError(f"order={checks.describe(order)} is empty: pass one entry for each field.")
     return tuple(
         checks.count(f"order[{i}]", k, least=1, most=MAX_ORDER) for i, k in enumerate(order)
     )

@@ -107,7 +107,11 @@ def clenshaw(c: Array, t: Array, alpha: float = 0.0) -> Array:
     if r > 1:
         low = matmul(c[..., :r], low_degrees(r, c.shape[-1] - 1).astype(c.dtype))
         c = xp.concatenate([low, c[..., r:]], -1)
-    c = xp.moveaxis(pad_last(c, 0, -c.shape[-1] % group), -1, 0)[..., None]
+    # Scaled by a power of 2, so that the state has the same room however large the series is.
+    most = np.finfo(t.dtype).maxexp - 2
+    size = xp.clip(xp.frexp(abs(c).max(-1, keepdims=True))[1], -most, most)
+    size = xp.ldexp(xp.ones_like(size, t.dtype), size).astype(c.dtype)
+    c = xp.moveaxis(pad_last(c / size, 0, -c.shape[-1] % group), -1, 0)[..., None]
     columns = c, *(a.astype(c.dtype) for a in _steps(len(c), t, alpha, r))
     points = t.astype(c.dtype)
 
@@ -126,7 +130,7 @@ def clenshaw(c: Array, t: Array, alpha: float = 0.0) -> Array:
     zero = xp.zeros(np.broadcast_shapes(c.shape[1:], t.shape), c.dtype)
     rows = [a.reshape(-1, group, *a.shape[1:]) for a in columns]
     (last, _), _ = scan(steps, (State(zero, zero, zero.real), zero + 1), rows, reverse=True)
-    return last._replace(exponent=last.exponent - t / 2).unscaled(last.value)
+    return last._replace(exponent=last.exponent - t / 2).unscaled(last.value) * size
 
 
 def low_degrees(r: int, n: int) -> Array:

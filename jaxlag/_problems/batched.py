@@ -6,6 +6,7 @@ from typing import Any, Self
 import jax
 import numpy as np
 
+from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced
 from jaxlag._base.pytree import PyTree
 from jaxlag._problems import plots
@@ -40,7 +41,8 @@ class BatchedFunction(PyTree):
         Returns:
             The axes.
         """
-        x = plots.live_range(self, np.max(self._series()[1])) if x is None else np.ravel(x)
+        x = plots.live_range(self, np.max(self._series()[1])) if x is None else x
+        x = np.ravel(checks.numbers("x", x, real=True))
         return plots.curves(x, np.asarray(self(x)), ax, style)
 
     def plot_coefficients(self, *, ax: Any = None, **style: Any) -> Any:

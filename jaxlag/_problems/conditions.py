@@ -1,6 +1,6 @@
 """Conditions at the wall."""
 
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,10 @@ class Condition(PyTree):
 
     def _data(self) -> Array:
         """The right-hand sides, of shape `(*batch, count)`."""
+        raise NotImplementedError
+
+    def _with_data(self, data: Array) -> Self:
+        """The same left-hand sides with these right-hand sides."""
         raise NotImplementedError
 
     def _rows(self) -> Array:
@@ -81,6 +85,10 @@ class Dirichlet(Condition):
     def _data(self) -> Array:
         return _stack(self.value, *self.derivatives)
 
+    def _with_data(self, data: Array) -> Self:
+        value, *derivatives = namespace(data).moveaxis(data, -1, 0)
+        return self._with(value=value, derivatives=tuple(derivatives))
+
     def _rows(self) -> Array:
         return np.eye(self._count, dtype=self.value.dtype)
 
@@ -125,6 +133,9 @@ class Robin(Flux):
     def _data(self) -> Array:
         return self.eta[..., None]
 
+    def _with_data(self, data: Array) -> Self:
+        return self._with(eta=data[..., 0])
+
     def _shapes(self) -> tuple[Shape, Shape]:
         return self.mu.shape, self.eta.shape
 
@@ -152,6 +163,9 @@ class Neumann(Flux):
 
     def _data(self) -> Array:
         return -self.slope[..., None]
+
+    def _with_data(self, data: Array) -> Self:
+        return self._with(slope=-data[..., 0])
 
 
 class LinearConditions(Condition):
@@ -197,6 +211,9 @@ class LinearConditions(Condition):
 
     def _data(self) -> Array:
         return self.values
+
+    def _with_data(self, data: Array) -> Self:
+        return self._with(values=data)
 
     def _rows(self) -> Array:
         return self.matrix

@@ -89,19 +89,19 @@ def pose_general(
         def function(x: Array, u: Array, p: Array) -> Array:
             return as_vector(call(x, u if system else u[:, 0], unpack(p)))
 
-        shape = max(orders) + 1, len(orders)
+        shapes = (), (max(orders) + 1, len(orders)), (num_parameters,)
         try:
-            traced = Pointwise.trace(function, shape, (num_parameters,), far_field.dtype)
+            traced = Pointwise.trace(function, *(np.zeros(s, far_field.dtype) for s in shapes))
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
             raise TypeError(
                 f"{name} is differentiated by JAX, so it cannot use NumPy, math or `if` on its "
                 "arguments: write it with jax.numpy and jnp.where."
             ) from error
-        except IndexError as error:
+        if (index := traced.index_past_the_end()) is not None:
             raise ValueError(
-                f"{name} reads an entry that does not exist ({error}). With order={order}, u holds "
-                f"u[0] to u[{max(orders)}] for {len(orders)} field(s): pass the true order."
-            ) from error
+                f"{name} reads an entry that does not exist (index {index}). With order={order}, u "
+                f"holds u[0] to u[{max(orders)}] for {len(orders)} field(s): pass the true order."
+            )
         if traced.result.dtype.kind == "c":
             raise TypeError(f"{name} is complex: pose its real and imaginary parts as a system.")
         return traced
@@ -112,7 +112,8 @@ def pose_general(
         wall = trace("bc", lambda x, u, p: bc(u, *p))
     else:
         raise TypeError(
-            f"bc={bc!r} is not a wall condition: pass jl.Dirichlet, jl.Neumann, jl.Robin, "
+            f"bc={checks.describe(bc)} is not a wall condition: pass jl.Dirichlet, jl.Neumann, "
+            "jl.Robin, "
             "jl.LinearConditions, or a callable of the wall's u that returns what must vanish."
         )
     problem = BoundaryProblem._unchecked(
@@ -131,12 +132,14 @@ def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callab
     shape = np.broadcast_shapes(*bc._shapes())
     if shape not in ([(), (1,), (len(orders),)] if system else [()]):
         raise ValueError(
-            f"bc={bc!r} has the batch shape {shape}, but there are {len(orders)} field(s): give "
+            f"bc={checks.describe(bc)} has the batch shape {shape}, but there are {len(orders)} "
+            "field(s): give "
             "one value for each field of a system, and use jax.vmap for a batch of problems."
         )
     if (used := bc._rows().shape[-1] - 1) > max(orders):
         raise ValueError(
-            f"bc={bc!r} gives {bc._count} wall condition(s) on derivatives up to {used}, but the "
+            f"bc={checks.describe(bc)} gives {bc._count} wall condition(s) on derivatives up to "
+            f"{used}, but the "
             f"equation has order {max(orders)}: drop conditions, or pass the true order."
         )
 

@@ -75,7 +75,7 @@ class Expansion(BatchedFunction):
 
     def derivative(self, order: int = 1) -> Self:
         """The exact derivative of this order, as an expansion with the same n, α and β."""
-        order = checks.count("order", order)
+        order = checks.derivative_order(order)
         return self._with(coefficients=_derivative(*self._arrays(), order=order))
 
     def integral(self) -> jax.Array:

@@ -1,7 +1,9 @@
 """The one place where a user's function is sampled."""
 
+import contextlib
+import traceback
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +35,7 @@ def sample(
     name: str = "f",
     differentiable: bool = True,
     wall: Array = 0.0,
+    source: Forcing = None,
 ) -> Array:
     """The values of f at the 1-D points x, with shape `(..., len(x))`.
 
@@ -45,6 +48,7 @@ def sample(
         name: What the user calls f.
         differentiable: If False the values are constants, and concrete under a plain `grad`.
         wall: Where the domain starts.
+        source: The user's own function, if f is made from it.
     """
     values = sample_raw(f, x, name)
     if not callable(f):
@@ -61,18 +65,38 @@ def sample(
             else _forgive(distance, values)
         )
     values = _forgive(distance, values)
-    require_finite(name, values, peek(x))
+    require_finite(name, values, peek(x), f if source is None else source)
     return values
 
 
-def require_finite(name: str, values: Array, x: Array, remedy: str = MUST_DECAY) -> None:
-    """Raise if concrete samples hold a NaN or an infinity, and say where."""
+def require_finite(
+    name: str, values: Array, x: Array, f: Forcing = None, remedy: str = MUST_DECAY
+) -> None:
+    """Raise if concrete samples of f hold a NaN or an infinity, and say where."""
     values = checks.local_values(values)
     bad = np.argwhere(~np.isfinite(values))
     if len(bad):
         *member, point = bad[np.argmin(np.asarray(x)[bad[:, -1]])].tolist()
         place = f"x={x[point]:.6g}" + (f" in batch member {member}" if member else "")
-        raise ValueError(f"{name} is {values[(*member, point)]} at {place}: {remedy}.")
+        refuse(f, float(x[point]), f"{name} is {values[(*member, point)]} at {place}: {remedy}.")
+
+
+def refuse(f: Forcing, x: float, message: str) -> NoReturn:
+    """Raise for a bad value at x. If that stands for a ValueError of f's own, raise that one."""
+    try:
+        with np.errstate(all="ignore"), contextlib.suppress(ArithmeticError):
+            _takes_arrays(f, x) or f(x)
+    except ValueError as error:
+        error.add_note(message)
+        raise
+    raise ValueError(message)
+
+
+def _takes_arrays(f: Forcing, x: float) -> bool:
+    try:
+        return not callable(f) or f(np.full(2, x)) is not None
+    except (TypeError, ValueError, AttributeError) as error:
+        return isinstance(error, AttributeError)
 
 
 def require_resampling(f: Forcing, user: str, name: str = "f") -> None:
@@ -132,26 +156,30 @@ def _call(f: Callable[[Array], ArrayLike], x: Array, name: str) -> Array:
         except AttributeError:  # such as `x.at`, which only a JAX array has
             values = f(jnp.asarray(x))
         except (TypeError, ValueError) as error:  # such as `math.exp(x)` or `if x < 1`
-            try:
-                values = _call_pointwise(f, x)
-            except Exception:
-                raise error from None
+            values = _call_pointwise(f, x, error)
     return checks.numbers(f"{name}(x)", values)
 
 
-def _call_pointwise(f: Callable[[Array], ArrayLike], x: Array) -> Array:
+def _call_pointwise(f: Callable[[Array], ArrayLike], x: Array, with_array: Exception) -> Array:
+    """Call f on each number. Where `math` raises, NumPy would give NaN, and so does this."""
+
     def value(point: float) -> Any:
         try:
             return f(point)
-        except (OverflowError, ZeroDivisionError):
-            return np.nan
-        except ValueError as error:
-            if "math domain" in str(error) or str(error).startswith("expected a"):
+        except Exception as error:
+            if _progress(error) < _progress(with_array):  # so f does take arrays, and has a bug
+                raise with_array from None
+            if isinstance(error, ArithmeticError | ValueError):
                 return np.nan
             raise
 
     values = np.stack(np.broadcast_arrays(*map(value, np.asarray(x).tolist())), axis=-1)
     return values.astype(np.result_type(x.dtype, np.complex64 if values.dtype.kind == "c" else "f"))
+
+
+def _progress(error: Exception) -> list[int]:
+    """How far a callable had run when it raised."""
+    return [line for _, line in traceback.walk_tb(error.__traceback__)][1:2]
 
 
 def _spread(name: str, values: Array, x: Array) -> Array:

@@ -14,6 +14,9 @@ from jaxlag._base.tracing import constant
 from jaxlag._laguerre import calculus, quadrature, synthesis
 from jaxlag._problems.expansion import Expansion
 
+MAX_ORDER = int(quadrature.MAX_ALPHA)
+"""At α = 0 the weight x^order overflows past this."""
+
 WALL_ROUNDINGS = 256
 """A wall value counts as zero within this many roundings of the terms that sum to it."""
 
@@ -41,8 +44,8 @@ def sobolev_norm(u: Expansion, *, order: int, alpha: float, beta: ArrayLike) -> 
         1.000000
     """
     if not isinstance(u, Expansion):
-        raise TypeError(f"u={u!r} is not an Expansion: make one with jl.project.")
-    order, alpha = checks.count("order", order), checks.fixed_number("alpha", alpha)
+        raise TypeError(f"u={checks.describe(u)} is not an Expansion: make one with jl.project.")
+    order, alpha = checks.count("order", order, most=MAX_ORDER), checks.fixed_number("alpha", alpha)
     power = alpha + order
     checks.require(power <= quadrature.MAX_ALPHA, "alpha", alpha, "overflows: keep it below 170")
     # The highest derivative must hold this power of x for the integral to converge at the wall.

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 
-from jaxlag._base import checks
+from jaxlag._base import checks, linalg
 from jaxlag._base.arrays import Array, ArrayLike, align, is_traced, namespace
 from jaxlag._base.precision import epsilon
 from jaxlag._base.pytree import PyTree
@@ -16,7 +16,7 @@ _ZOOM_POINTS = 65
 
 
 class Elliptic(PyTree):
-    """The operator a₀u − a₁u″ + a₂u⁗ − … of order 2r.
+    """The operator a₀u − a₁u″ + a₂u⁗ − … of order 2r, at most 32.
 
     It has to be positive: a₀ + a₁ξ² + … + aᵣξ²ʳ > 0 for every real ξ ≠ 0, with aᵣ > 0. So a middle
     coefficient may be negative, as in a compressed beam short of buckling. a₀ may be complex.
@@ -39,6 +39,11 @@ class Elliptic(PyTree):
     coefficients: tuple[jax.Array, ...]
 
     def __init__(self, a0: ArrayLike, a1: ArrayLike, *higher: ArrayLike) -> None:
+        if (order := 2 * len(higher) + 2) > checks.MAX_ORDER:
+            raise ValueError(
+                f"Elliptic was given {order // 2 + 1} coefficients, for an order of {order}, but "
+                f"the limit is order {checks.MAX_ORDER}: pass fewer. A batch is one array for each."
+            )
         named = {f"a{i}": a for i, a in enumerate((a0, a1, *higher))}
         leaves = {name: checks.parameter(name, a, real=name != "a0") for name, a in named.items()}
         checks.batch_shape(**{name: a.shape for name, a in leaves.items()})
@@ -124,4 +129,4 @@ def decay_rates(a: tuple[Array, ...]) -> Array:
     # The roots of Σ a_ν s^ν are s = −κ².
     companion = [[zero + float(j == i + 1) for j in range(r)] for i in range(r - 1)]
     companion.append([-value / terms[r] for value in terms[:r]])
-    return xp.sqrt(-xp.linalg.eigvals(xp.stack([xp.stack(row, -1) for row in companion], -2)))
+    return xp.sqrt(-linalg.eigvals(xp.stack([xp.stack(row, -1) for row in companion], -2)))

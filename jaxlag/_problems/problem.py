@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlag._base import checks
+from jaxlag._base import checks, linalg
 from jaxlag._base.arrays import (
     Array,
     ArrayLike,
@@ -58,7 +58,10 @@ def operator_leaves(gamma: ArrayLike | None, operator: Any) -> tuple[Array | Non
     if gamma is not None:
         return checks.parameter("gamma", gamma), None
     if not isinstance(operator, Elliptic):
-        raise TypeError(f"operator={operator!r} is not an operator: pass jl.Elliptic(a0, a1, ...).")
+        raise TypeError(
+            f"operator={checks.describe(operator)} is not an operator: pass jl.Elliptic(a0, a1, "
+            "...)."
+        )
     return None, operator
 
 
@@ -72,12 +75,14 @@ def require_well_posed(problem: Problem, name: str) -> None:
     a, bc = problem
     if not isinstance(bc, Condition):
         raise TypeError(
-            f"bc={bc!r} is not a wall condition: pass jl.Dirichlet, jl.Neumann, jl.Robin or "
+            f"bc={checks.describe(bc)} is not a wall condition: pass jl.Dirichlet, jl.Neumann, "
+            "jl.Robin or "
             "jl.LinearConditions."
         )
     if bc._count != problem.r:
         raise ValueError(
-            f"bc={bc!r} gives {bc._count} wall condition(s), but an operator of order "
+            f"bc={checks.describe(bc)} gives {bc._count} wall condition(s), but an operator of "
+            "order "
             f"{2 * problem.r} needs {problem.r}: use jl.Dirichlet or jl.LinearConditions with "
             "that many."
         )
@@ -106,7 +111,7 @@ def require_well_posed(problem: Problem, name: str) -> None:
         checks.require(_holds_wall(a, mu), "mu", mu, remedy)
     elif isinstance(bc, LinearConditions) and not _is_regular(a, form).all():
         raise ValueError(
-            f"bc with matrix={form.tolist()} leaves the problem singular: a "
+            f"bc with matrix={checks.describe(form.tolist())} leaves the problem singular: a "
             "solution of the unforced equation satisfies it with zero values. Pass independent "
             "conditions that hold every such solution."
         )
@@ -149,9 +154,9 @@ def _is_regular(a: tuple[Array, ...], matrix: Array) -> Array:
     unit = np.eye(r, dtype=dtype)
     replace = with_rank(unit[:, None, :, None] != 0, rank + 4)
     vectors = with_rank(unit[None, :, None, :], rank + 4)
-    cofactors = xp.linalg.det(xp.where(replace, vectors, square[..., None, None, :, :]))
+    cofactors = linalg.det(xp.where(replace, vectors, square[..., None, None, :, :]))
     doubt = SINGULAR_ROUNDINGS * epsilon(dtype) * (abs(cofactors) * size).sum((-2, -1))
-    return abs(xp.linalg.det(square)) > doubt
+    return abs(linalg.det(square)) > doubt
 
 
 def _decaying_jets(a: list[Array]) -> Array:

@@ -6,11 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base import checks
+from jaxlag._base import checks, linalg
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, with_rank
 from jaxlag._base.devices import to_device
-from jaxlag._base.precision import common_dtype, with_precision
+from jaxlag._base.precision import common_dtype, epsilon, with_precision
 from jaxlag._base.pytree import PyTree
+
+SAME_POINT_ROUNDINGS, CROWDED = 1024, 1e-3
+"""Two points are one if a long sum could round them this far apart, and their gap is also this
+small beside the next one."""
 
 
 class Samples(PyTree):
@@ -70,12 +74,29 @@ class Samples(PyTree):
 def _tidy(x: Array, values: Array) -> tuple[Array, Array]:
     """Sort the points, and drop those that repeat."""
     knots, first, knot_of = np.unique(x, return_index=True, return_inverse=True)
+    _require_apart(knots)
     if len(x) and not is_traced(values):
         gaps = ~np.isfinite(values).reshape(-1, len(x)).all(0)
         checks.require(~gaps, "x", x, "has a value that is NaN or infinite: drop or fill that gap")
         clash = (values != values[..., first[knot_of]]).reshape(-1, len(x)).any(0)
         checks.require(~clash, "x", x, "has two different values: keep one, or average them")
     return knots, values[..., first]
+
+
+def _require_apart(knots: Array) -> None:
+    """Refuse two points that were meant to be one. Their chord would wreck the spline."""
+    if len(knots) < 3:
+        return
+    left, right, gaps = knots[:-1], knots[1:], np.diff(knots)
+    beside = np.maximum(np.append(0, gaps[:-1]), np.append(gaps[1:], 0))
+    rounded = gaps <= SAME_POINT_ROUNDINGS * epsilon(knots.dtype) * np.maximum(abs(left), beside)
+    # One of them may also have passed through float32.
+    rounded |= (left.astype(np.float32) == right) | (right.astype(np.float32) == left)
+    if (twins := np.flatnonzero(rounded & (gaps < CROWDED * beside))).size:
+        raise ValueError(
+            f"x={left[twins[0]]!s} and x={right[twins[0]]!s} differ only by rounding: round x, and "
+            "then keep one value for each point, or average them."
+        )
 
 
 @jax.jit
@@ -88,10 +109,8 @@ def _slopes(x: Array, values: Array) -> Array:
     inner = 3 * (share[:, None] * chords[:-1] + (1 - share[:, None]) * chords[1:])
     sides = jnp.concatenate([_end_slope(x, y), inner, _end_slope(x[::-1], y[::-1])])
     diagonal = jnp.pad(jnp.full_like(share, 2), 1, constant_values=1)
-    slopes = jax.lax.linalg.tridiagonal_solve(
-        jnp.pad(share, 1), diagonal, jnp.pad(1 - share, 1), sides
-    )
-    return slopes.T.reshape(values.shape)
+    slopes = linalg.solve_tridiagonal(jnp.pad(share, 1), diagonal, jnp.pad(1 - share, 1), sides.T)
+    return slopes.reshape(values.shape)
 
 
 def _end_slope(x: Array, y: Array) -> Array:

@@ -22,13 +22,14 @@ from jaxlag._base.arrays import (
 )
 from jaxlag._base.precision import common_dtype, epsilon, with_precision
 from jaxlag._laguerre import synthesis
+from jaxlag._problems import power_law
 from jaxlag._problems.batched import BatchedFunction, per_member
 from jaxlag._problems.expansion import Expansion
 from jaxlag._problems.parts import FreeSources, Pieces, Tail, WallSources
 
 BEHIND_WALL = 0.01
-"""How far before the wall, in units of 1/β, a solution may still be evaluated. Its formula holds
-there, and finite differences at the wall need it."""
+"""How far before the wall a solution may still be evaluated, as a share of its shortest length
+there. Its formula holds that far, and finite differences at the wall need it."""
 
 
 class Solution(BatchedFunction):
@@ -98,18 +99,23 @@ class Solution(BatchedFunction):
     def __call__(self, x: ArrayLike) -> jax.Array:
         """The values at points x ≥ start, ∞ included, with shape `(*batch, *x.shape)`."""
         x = checks.numbers("x", x, real=True)
-        if not is_traced(x, self.start, self.beta) and np.size(x) and not self.start.ndim:
-            start, points = np.asarray(self.start), checks.local_values(x)
-            outside = points < _first_point(start, np.asarray(self.beta))
+        lengths = self.start, self.beta, self.breakpoints, self._rate()
+        if not is_traced(x, lengths) and np.size(x) and not self.start.ndim:
+            start, *rest = jax.tree.map(checks.local_values, lengths)
+            points = checks.local_values(x)
+            outside = points < _first_point(start, *rest)
             checks.require(~outside, "x", points, f"lies before start={start}: pass x >= start")
         return _evaluate(*with_precision((self, x), common_dtype(self.series, x)))
 
     def derivative(self, order: int = 1) -> Self:
         """The derivative of this order. At a kink it is the one from the right."""
-        return _derivative(self, checks.count("order", order))
+        return _derivative(self, checks.derivative_order(order))
 
     def integral(self) -> jax.Array:
-        """∫ (u − far_field) dx over the domain, with the shape of the batch."""
+        """∫ (u − far_field) dx over the domain, with the shape of the batch.
+
+        It is infinite if u decays no faster than 1/x, and NaN where `error` cannot vouch for it.
+        """
         return _integral(self)
 
     def _edges(self) -> Array:
@@ -132,6 +138,12 @@ class Solution(BatchedFunction):
         if self.sources is not None:
             values = values + self.sources.values(self._rate(), x - self.start)
         return values
+
+    def _power_law(self) -> power_law.PowerLaw:
+        edge = self.breakpoints[-1] - self.start
+        return power_law.fit(
+            lambda distance: self._excess(self.start + distance), edge, self._rate()
+        )
 
     def _series(self) -> tuple[Array, Array]:
         return self.series.coefficients, self.start
@@ -179,8 +191,13 @@ def build(
     return Solution._unchecked(**fields | parts, start=start, tol=tol)
 
 
-def _first_point(start: Array, beta: Array) -> Array:
-    return start - BEHIND_WALL / beta - 4 * epsilon(start.dtype) * abs(start)
+def _first_point(start: Array, beta: Array, breakpoints: Array, rate: Array | None) -> Array:
+    xp, widths = namespace(start, beta, breakpoints, rate), breakpoints - start
+    # A polynomial of high degree leaves its course within a tenth of the room that a series has.
+    length = xp.minimum(1 / beta, xp.where(widths > 0, widths / 10, np.inf).min(initial=np.inf))
+    if rate is not None:
+        length = length / xp.maximum(1, length * xp.nan_to_num(abs(rate)).max(initial=0))
+    return start - BEHIND_WALL * length - 4 * epsilon(start.dtype) * abs(start)
 
 
 def _for_each_stacked(function: Callable[[Solution], Any], u: Solution) -> Any:
@@ -195,7 +212,8 @@ def _for_each_stacked(function: Callable[[Solution], Any], u: Solution) -> Any:
 def _evaluate(u: Solution, x: Array) -> Array:
     def values(u: Solution) -> Array:
         points = x.reshape(-1)
-        points = checks.poison(points, ~(points < _first_point(u.start, u.beta)))
+        first = _first_point(u.start, u.beta, u.breakpoints, u._rate())
+        points = checks.poison(points, ~(points < first))
         excess, far_field = align(u._excess(points), u.far_field[..., None])
         return (excess + far_field).reshape(u.shape + x.shape)
 
@@ -226,15 +244,20 @@ def _integral(u: Solution) -> Array:
         value = u.series.integral()
         if u.sources is not None:
             value += u.sources.integral(u._rate())
-        if u.pieces is not None:
-            value += u.pieces.integral(u._edges(), u._rate())
         if u.tail is None:
             return value
-        # At γ = 0 the solution tends to a constant, which is zero only to within the error.
+        value, size = value + u.tail.integral(), abs(u.series.coefficients).sum(-1)
+        if u.pieces is not None:
+            law, series = u._power_law(), u.series.integral() + u.tail.integral()
+            value += u.pieces.integral(u._edges(), u._rate())
+            value += jnp.where(law.holds, law.integral() - series, 0)
+            size += abs(u.pieces.coefficients).sum(-1).max(-1)
+        # At γ = 0 the solution tends to a constant. That is zero only to within the error, which
+        # adds up along the pieces.
         limit = u._excess(jnp.full(1, np.inf, u.start.dtype))[..., 0]
-        endless = abs(limit) > u.error * abs(u.series.coefficients).sum(-1)
-        return (
-            value + u.tail.integral() + jnp.where(endless, jax.lax.stop_gradient(limit) * np.inf, 0)
-        )
+        doubt = u.error * size
+        blurred = (u._rate() == 0) & (doubt * (u._edges()[-1] - u.start) > u.tol * abs(value))
+        endless = jax.lax.stop_gradient(limit) * np.inf
+        return value + jnp.where(abs(limit) > doubt, endless, jnp.where(blurred, np.nan, 0))
 
     return _for_each_stacked(total, u)

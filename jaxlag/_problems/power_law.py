@@ -1,0 +1,54 @@
+"""The power law that a solution follows past its last piece, where its series soon gives out.
+
+The values out there are below the tolerance, but their integral need not be.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlag._base.arrays import Array, namespace
+from jaxlag._base.precision import epsilon
+
+SETTLED = 160.0
+"""With the last edge this many decay lengths out, e^(−κx) is below rounding at a quarter of it."""
+
+AGREEMENT = 0.01
+"""The law that two points before the edge give must predict one past it this well."""
+
+
+class PowerLaw(NamedTuple):
+    """x u(x) = mass · (x / edge)^(−power), for the members for which it `holds`."""
+
+    holds: Array
+    edge: Array
+    mass: Array
+    power: Array
+
+    @property
+    def diverges(self) -> Array:
+        """Whether u decays no faster than 1/x, as far as rounding can tell."""
+        return self.holds & (self.power.real < epsilon(self.power.dtype) ** 0.5)
+
+    def values(self, distance: Array) -> Array:
+        """u at 1-D distances from the wall."""
+        return self.mass[..., None] * (distance / self.edge) ** -self.power[..., None] / distance
+
+    def integral(self) -> Array:
+        """∫ u dx from the edge on."""
+        xp = namespace(self)
+        finite = self.mass / xp.where(self.diverges, 1, self.power)
+        return finite + xp.where(self.diverges, xp.where(finite.real < 0, -np.inf, np.inf), 0)
+
+
+def fit(u: Callable[[Array], Array], edge: Array, rate: Array) -> PowerLaw:
+    """Fit the law to a function of the distance from the wall, whose last piece ends at `edge`."""
+    xp = namespace(edge, rate)
+    distance = edge * np.array([0.25, 0.5, 2.0], edge.dtype)
+    first, second, past = xp.moveaxis(u(distance) * distance, -1, 0)
+    ratio = second / xp.where(first == 0, 1, first)
+    holds = (rate.real * edge > SETTLED) & (ratio.real > 0)
+    holds &= abs(second * ratio**2 - past) < AGREEMENT * abs(past)
+    ratio = xp.where(holds, ratio, 0.5)
+    return PowerLaw(holds, edge, xp.where(holds, second * ratio, 0), -xp.log2(ratio))

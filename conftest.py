@@ -11,6 +11,8 @@ import pytest
 
 import jaxlag as jl
 
+ONE_COMPILER_THREAD = "--xla_cpu_parallel_codegen_split_count=1"
+
 jax.config.update("jax_enable_x64", True)
 matplotlib.use("Agg")
 hypothesis.settings.register_profile(
@@ -20,8 +22,9 @@ hypothesis.settings.load_profile("quick")
 
 
 def pytest_configure():
-    """The workers that start next fill the cores already, and BLAS threads would only contend."""
+    """The workers that start next fill the cores already, so more threads would only contend."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ["XLA_FLAGS"] = f"{ONE_COMPILER_THREAD} {os.environ.get('XLA_FLAGS', '')}"
 
 
 @pytest.fixture(autouse=True)

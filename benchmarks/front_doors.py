@@ -93,12 +93,23 @@ def boundary_layers(count: int, rounds: int) -> Iterator[Row]:
     yield Row(f"{count} Falkner–Skan problems to 1e-9", against, *race(calls, rounds), 0.1)
 
 
+def gradient(rounds: int) -> Iterator[Row]:
+    def charge(voltage: float) -> jax.Array:
+        psi = jl.solve_bvp(lambda x, u: u[2] - jnp.sinh(u[0]), jl.Dirichlet(voltage))
+        return -psi.derivative()(0.0)
+
+    assert abs(jax.grad(charge)(4.0) - np.cosh(2)) < 1e-9
+    calls = lambda: jax.grad(charge)(4.0), lambda: charge(4.0)
+    yield Row("a warm plain `grad` of `solve_bvp`", "the solve", *race(calls, rounds), 5)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="only check that it runs")
     count, rounds = (4, 1) if parser.parse_args().tiny else (256, 30)
     jax.config.update("jax_enable_x64", True)
-    print_table([*smooth(rounds), *pieces(rounds), *boundary_layers(count, 1 + rounds // 5)])
+    layers = boundary_layers(count, 1 + rounds // 5)
+    print_table([*smooth(rounds), *pieces(rounds), *layers, *gradient(rounds)])
 
 
 if __name__ == "__main__":

@@ -8,11 +8,18 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 
+TIME_OUT = 380
+"""Just under pytest's own, which would leave the process running."""
+
 
 def run(*arguments):
     """The output of a Python command, which must succeed with warnings as errors."""
     done = subprocess.run(
-        [sys.executable, "-W", "error", *arguments], cwd=ROOT, capture_output=True, text=True
+        [sys.executable, "-W", "error", *arguments],
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
+        timeout=TIME_OUT,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout

@@ -15,7 +15,13 @@ WORK = {
         "a tenth of them",
         "SciPy's banded solve",
     ],
-    "front_doors": ["a warm `solve`", "the first `solve`", "100 breakpoints", "Falkner–Skan"],
+    "front_doors": [
+        "a warm `solve`",
+        "the first `solve`",
+        "100 breakpoints",
+        "Falkner–Skan",
+        "plain `grad`",
+    ],
 }
 
 

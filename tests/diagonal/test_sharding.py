@@ -144,6 +144,7 @@ def cases():
     yield case(a_collective_would_be_seen)
     yield case(tuning, "auto", False)
     yield case(tuning, "explicit", True)
+    yield case(tuning, "explicit", False)
     yield from (case(front_door, *how) for how in [("auto", False), ("set_mesh", True)])
     yield from (
         case(no_mesh_outlives_its_use, *how) for how in [("set_mesh", 25), ("shard_map", 26)]

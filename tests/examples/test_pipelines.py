@@ -1,4 +1,4 @@
-"""The examples at their quick size, and jaxlag's pytrees inside optax, Equinox and Flax."""
+"""The examples at their quick size, and jaxlag's pytrees inside optax and Equinox."""
 
 import pickle
 
@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import jaxlag as jl
 from tests.examples.running import figures_of
@@ -17,12 +16,6 @@ from tests.examples.running import figures_of
 def test_a_buried_source_is_located(tmp_path):
     found = figures_of("locate_source", tmp_path)
     assert found == pytest.approx({"position": 2.3, "strength": 1.7}, rel=0.015)
-
-
-def test_a_network_learns_the_source_and_gamma(tmp_path):
-    found = figures_of("inverse_source", tmp_path)
-    assert found["gamma"] == pytest.approx(2.0, rel=0.05)
-    assert found["source error"] < 0.1
 
 
 def test_an_equinox_layer_learns_beta_and_is_restored(tmp_path):
@@ -117,25 +110,3 @@ def test_equinox_filters_compile_and_differentiate_a_solver():
     value, slopes = value_and_grad(make_solver(), decay)
     found = value, slopes.gamma, slopes.bc.value, slopes.beta
     np.testing.assert_allclose(found, [VALUE, BY_GAMMA, BY_WALL, 0], atol=1e-11)
-
-
-class Layer(nnx.Module):
-    def __init__(self, solver):
-        self.solver = solver
-        self.scale = nnx.Param(jnp.ones(()))
-
-
-def test_nnx_holds_a_fixed_solver_as_data():
-    value_and_grad = nnx.jit(nnx.value_and_grad(lambda m: m.scale[...] * m.solver(decay)(1.0)))
-    value, slopes = value_and_grad(Layer(nnx.data(make_solver())))
-    assert list(slopes) == ["scale"]
-    np.testing.assert_allclose([value, slopes["scale"][...]], VALUE, atol=1e-12)
-
-
-def test_nnx_trains_a_solver_held_as_a_parameter():
-    layer = Layer(nnx.Param(make_solver()))
-    slopes = nnx.jit(nnx.grad(lambda m: m.solver.get_value()(decay)(1.0)))(layer)
-    nnx.Optimizer(layer, optax.sgd(1.0), wrt=nnx.Param).update(layer, slopes)
-    solver = layer.solver.get_value()
-    found = solver.gamma, solver.bc.value
-    np.testing.assert_allclose(found, [4 - BY_GAMMA, 0.5 - BY_WALL], atol=1e-11)

@@ -80,6 +80,7 @@ class Case:
     mu: float | None
     value: float
     scale: float
+    terms: tuple = ()
 
     def solve(self, **options):
         length = self.scale
@@ -95,6 +96,14 @@ class Case:
             self.values = self.exact(POINTS)
         return abs(np.asarray(u(POINTS * self.scale)) - self.values).max() / abs(self.values).max()
 
+    def integral_error(self, u):
+        """Integrating the equation gives κ² ∫ u = ∫ f − u′(0)."""
+        with mpmath.workdps(40):
+            k = mpmath.mpmathify(self.kappa)
+            total, whole = (sum(t.moment(-s, 0, math.inf) for t in self.terms) for s in (0 * k, k))
+            wall = self.value if self.mu is None else (self.value + whole) / (k + self.mu)
+            return abs(u.integral() / self.scale / complex((total - whole + k * wall) / k**2) - 1)
+
 
 POINTS = np.concatenate([np.linspace(0, 40, 161), np.geomspace(1e-5, 1e7, 90)])
 
@@ -103,7 +112,9 @@ def forced(name, terms, kappa, mu=None, value=0.0, scale=1.0, smooth=True):
     def exact(x):
         return green_solution(terms, kappa, mu, value, x)
 
-    return Case(name, smooth, lambda x: sum(t(x) for t in terms), exact, kappa, mu, value, scale)
+    return Case(
+        name, smooth, lambda x: sum(t(x) for t in terms), exact, kappa, mu, value, scale, terms
+    )
 
 
 def power(h, kappa, mu=None, scale=1.0, wave=0.0):

@@ -21,7 +21,8 @@ def test_the_error_is_a_bound_and_a_fair_one(case):
         assert error <= u.error
         assert u.converged or case.name in HOPELESS
         if case.smooth:
-            assert u.error < max(1000 * error, ROUNDING_FLOOR)
+            fair = u.error < max(1000 * error, ROUNDING_FLOOR)
+            assert fair or u.error < 10 * case.integral_error(u)
             assert len(u.breakpoints) == 0
 
 

@@ -21,10 +21,21 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("quick")
 
 
-def pytest_configure():
-    """The workers that start next fill the cores already, so more threads would only contend."""
+def pytest_configure(config):
+    """Settings for the workers that start next, and for the processes that tests start."""
+    cache = config.rootpath / ".pytest_cache" / "jax"
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(cache))
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+    # The workers fill the cores already, so more threads would only contend.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ["XLA_FLAGS"] = f"{ONE_COMPILER_THREAD} {os.environ.get('XLA_FLAGS', '')}"
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _forget_compiled_programs():
+    """They would add up to gigabytes in one worker. The cache on disk keeps them."""
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

@@ -4,21 +4,23 @@ The method is that of Fu-jun Liu, Zhong-qing Wang and Hui-yuan Li, arXiv:1609.06
 listed here are the whole public API.
 """
 
-from jaxlag._accuracy.diagnosis import AccuracyWarning
-from jaxlag._accuracy.tuning import tune_beta
-from jaxlag._diagonal.solver import Solver
-from jaxlag._front.eigensolve import eigensolve
-from jaxlag._front.solve import solve
-from jaxlag._front.solve_bvp import solve_bvp
-from jaxlag._laguerre.functions import laguerre_functions, laguerre_polynomials
-from jaxlag._laguerre.quadrature import gauss_laguerre
+from jaxlag import _aliases  # noqa: F401
+from jaxlag._adapt.warning import AccuracyWarning
+from jaxlag._base.pytree import restore as _restore  # noqa: F401
+from jaxlag._bvp.door import solve_bvp
+from jaxlag._eigen.door import eigensolve
+from jaxlag._functions.expansion import Expansion
+from jaxlag._functions.norms import sobolev_norm
+from jaxlag._functions.samples import Samples
+from jaxlag._functions.solution import Solution
 from jaxlag._problems.conditions import Dirichlet, LinearConditions, Neumann, Robin
-from jaxlag._problems.expansion import Expansion
-from jaxlag._problems.norms import sobolev_norm
 from jaxlag._problems.operators import Elliptic
-from jaxlag._problems.projection import project
-from jaxlag._problems.samples import Samples
-from jaxlag._problems.solution import Solution
+from jaxlag._problems.project import project
+from jaxlag._solve.door import solve
+from jaxlag._solver.solver import Solver
+from jaxlag._solver.tuning import tune_beta
+from jaxlag._spectral.functions import laguerre_functions, laguerre_polynomials
+from jaxlag._spectral.quadrature import gauss_laguerre
 
 __version__ = "0.1.0"
 

@@ -4,7 +4,7 @@ from pathlib import Path
 import jax
 import pytest
 
-CORE = {"base", "laguerre", "problems", "diagonal", "accuracy"}
+CORE = {"base", "spectral", "functions", "problems", "solver"}
 
 _compilations = []
 jax.monitoring.register_event_duration_secs_listener(

@@ -8,6 +8,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 
+WARNINGS = "-W", "error", "-W", "ignore:Error reading persistent compilation cache"
+
 TIME_OUT = 380
 """Just under pytest's own, which would leave the process running."""
 
@@ -15,7 +17,7 @@ TIME_OUT = 380
 def run(*arguments):
     """The output of a Python command, which must succeed with warnings as errors."""
     done = subprocess.run(
-        [sys.executable, "-W", "error", *arguments],
+        [sys.executable, *WARNINGS, *arguments],
         cwd=ROOT,
         capture_output=True,
         text=True,

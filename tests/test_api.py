@@ -1,6 +1,5 @@
 """What released programs and checkpoints rely on. Add to these tables, but change no entry."""
 
-import ast
 import inspect
 
 import jax
@@ -8,7 +7,6 @@ import numpy as np
 import pytest
 
 import jaxlag as jl
-from tests.processes import ROOT
 
 SIGNATURES = {
     "AccuracyWarning": None,
@@ -106,8 +104,6 @@ LEAVES = [
     ),
 ]
 
-LAYERS = ["_base", "_laguerre", "_problems", "_diagonal", "_dense", "_accuracy", "_front"]
-
 
 def signature(function):
     arguments = inspect.signature(function).parameters.values()
@@ -141,16 +137,3 @@ def test_the_leaves_keep_their_names_and_order(make, names):
     paths, leaves = zip(*jax.tree.leaves_with_path(make()), strict=True)
     assert [jax.tree_util.keystr(path)[1:] for path in paths] == names.split()
     assert all(np.issubdtype(leaf.dtype, np.inexact) for leaf in leaves)
-
-
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_go_one_way(layer):
-    modules = [
-        node.module
-        for path in (ROOT / "jaxlag" / layer).glob("*.py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8")))
-        if isinstance(node, ast.ImportFrom)
-    ]
-    used = {module.split(".")[1] for module in modules if module.startswith("jaxlag")}
-    assert used
-    assert used <= set(LAYERS[: LAYERS.index(layer) + 1])

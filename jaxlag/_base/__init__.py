@@ -1,1 +1,1 @@
-"""Layer 0: input checks, pytrees, dtypes, tracing, sharding and the cache of tables."""
+"""Input checks, dtypes, tracing, pytrees, sharding and the cache of tables."""

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-Array: TypeAlias = Any
-"""A JAX array, a tracer or a NumPy array."""
+Array: TypeAlias = jax.Array | np.ndarray
+"""A tracer counts as a JAX array."""
 
 ArrayLike: TypeAlias = Any
-"""An `Array`, a number, or nested lists of them."""
+"""Whatever a user may pass, down to a pandas column. `checks` turns it into an `Array`."""
 
 DType: TypeAlias = np.dtype[Any]
 Shape: TypeAlias = tuple[int, ...]
@@ -103,10 +103,3 @@ def resize_last(a: Array, size: int) -> Array:
 def tail_sums(a: Array) -> Array:
     """Σ_{j ≥ k} a_j along the last axis."""
     return namespace(a).cumsum(a[..., ::-1], axis=-1)[..., ::-1]
-
-
-def tail_maxima(a: Array) -> Array:
-    """max_{j ≥ k} a_j along the last axis."""
-    if namespace(a) is jnp:
-        return jax.lax.cummax(a, axis=a.ndim - 1, reverse=True)
-    return np.maximum.accumulate(a[..., ::-1], axis=-1)[..., ::-1]

@@ -54,6 +54,7 @@ def _is_integer(value: Any) -> bool:
 
 def numbers(name: str, value: ArrayLike, *, real: bool = False) -> Array:
     """Convert to an inexact array. Python scalars stay weakly typed, and NumPy stays NumPy."""
+    array: Array
     if type(value) in (int, float, complex):
         array = to_device(value * 1.0)
     elif isinstance(value, jax.Array):
@@ -139,7 +140,7 @@ def fixed_number(name: str, value: Any) -> float:
     return float(value)
 
 
-def require(ok: Array, name: str, value: Array, complaint: str) -> None:
+def require(ok: ArrayLike, name: str, value: ArrayLike, complaint: str) -> None:
     """Raise a ValueError that shows the first entry of `value` at which `ok` fails."""
     if np.all(ok):
         return
@@ -160,9 +161,9 @@ def batch_shape(**shapes: Shape) -> Shape:
         ) from None
 
 
-def local_values(array: Array) -> Array:
+def local_values(array: Array) -> np.ndarray:
     """A NumPy view of a concrete array, or of the shards of it that this process holds."""
-    if spans_processes(array):
+    if isinstance(array, jax.Array) and spans_processes(array):
         return np.concatenate([shard.data for shard in array.addressable_shards])
     return np.asarray(array)
 

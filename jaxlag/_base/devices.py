@@ -53,7 +53,7 @@ def spans_processes(a: Array) -> bool:
     return isinstance(a, jax.Array) and not (a.is_fully_addressable or a.is_fully_replicated)
 
 
-def to_device(value: Any) -> Array:
+def to_device(value: Any) -> jax.Array:
     """A JAX array that stays concrete inside `jit`, so that it can be checked and cached."""
     if isinstance(value, jax.Array):
         return value

@@ -30,7 +30,7 @@ def scan(step: Callable[..., Any], carry: Any, rows: Any, *, reverse: bool = Fal
     return carry, jax.tree.map(lambda *items: np.stack(items), *outputs[::direction])
 
 
-def loop(first: Array, end: Array, step: Callable[[Array, Any], Any], carry: Any) -> Any:
+def loop(first: int, end: int, step: Callable[[Array, Any], Any], carry: Any) -> Any:
     """`lax.fori_loop`, for a carry that the steps may spread over devices."""
     carry = _laid_out(carry, lambda carry: step(jnp.asarray(first), carry))
     return jax.lax.fori_loop(first, end, step, carry)

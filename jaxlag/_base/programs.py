@@ -14,7 +14,7 @@ from jax.extend import core
 from jax.extend.core import primitives
 
 from jaxlag._base.arrays import Array, is_traced
-from jaxlag._base.pytree import PyTree
+from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._base.tracing import peek
 
 STEPS = {"lt", "le", "gt", "ge", "abs", "sign", "floor", "ceil", "round", "rem", "atan2"}
@@ -49,7 +49,7 @@ class Program(PyTree):
     def trace(cls, function: Callable[..., Array], *arguments: Array) -> Self:
         """Trace a function afresh, at arguments of these shapes and dtypes."""
         closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
-        return cls._unchecked(constants=list(closed.consts), code=Code(closed.jaxpr))
+        return unchecked(cls, constants=list(closed.consts), code=Code(closed.jaxpr))
 
     @property
     def result(self) -> Any:
@@ -62,13 +62,13 @@ class Program(PyTree):
 
     def peek(self) -> Self:
         """The same function with constant leaves, which are concrete under a plain `grad`."""
-        return self._with(constants=[peek(a) if is_traced(a) else a for a in self.constants])
+        return changed(self, constants=[peek(a) if is_traced(a) else a for a in self.constants])
 
     def moved(self, moves: list[Array | None], t: Array) -> Self:
         """The function with t times `moves` added to its constants. None leaves one as it is."""
         pairs = zip(self.constants, moves, strict=True)
         moved = [a if d is None else a + t.astype(d.dtype) * d for a, d in pairs]
-        return self._with(constants=moved)
+        return changed(self, constants=moved)
 
     def can_jump(self) -> bool:
         """Whether it does anything that may make it discontinuous."""
@@ -108,7 +108,7 @@ def _fingerprint(value: Any) -> Any:
     try:
         return type(value), hash(value), value
     except TypeError:
-        return _Identity(value)
+        return type(value), id(value)  # the jaxpr keeps it alive, so no other gets this id
 
 
 def _structure(jaxpr: core.Jaxpr) -> Hashable:
@@ -127,16 +127,3 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
         for s in jaxpr.eqns
     )
     return tuple(v.aval for v in variables), steps, names(jaxpr.outvars)
-
-
-class _Identity:
-    """Stands for an object that has no hash, such as a JAX array, and keeps it alive."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __hash__(self) -> int:
-        return id(self.value)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value

@@ -1,12 +1,19 @@
-"""The base class of jaxlag's immutable pytrees."""
+"""The base class of jaxlag's immutable pytrees, and the plain functions that work on them."""
 
+import functools
 from collections.abc import Callable, Hashable
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, TypeVar
 
 import jax
 
 from jaxlag._base.arrays import is_traced
 from jaxlag._base.devices import concretely
+
+_Tree = TypeVar("_Tree", bound="PyTree")
+_Value = TypeVar("_Value")
+
+STORED: dict[str, Callable[..., Any]] = {}
+"""How to build each class from its fields. Pickles hold these names, so never rename a class."""
 
 
 class PyTree:
@@ -32,37 +39,58 @@ class PyTree:
             return list(zip(keys, children, strict=True)), static
 
         def unflatten(static: tuple[Any, ...], children: Any) -> PyTree:
-            return cls._unchecked(**dict(zip(names, (*static, *children), strict=True)))
+            return unchecked(cls, **dict(zip(names, (*static, *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
-
-    @classmethod
-    def _unchecked(cls, **fields: Any) -> Self:
-        tree = object.__new__(cls)
-        tree._assign(**fields)
-        return tree
+        if cls.__module__.startswith("jaxlag."):
+            STORED[cls.__name__] = functools.partial(unchecked, cls)
 
     def _assign(self, **fields: Any) -> None:
         vars(self).update(fields)
 
-    def _with(self, **changes: Any) -> Self:
-        return self._unchecked(**{**self.__getstate__(), **changes})
-
-    def _remember(self, key: Hashable, build: Callable[[], Any]) -> Any:
-        """A value derived from the fields, kept beside them when they are concrete."""
-        memo = vars(self).setdefault("_memo", {})
-        key = (key, jax.config.read("jax_enable_x64"))
-        if key not in memo:
-            if is_traced(self):
-                return build()
-            memo[key] = concretely(build)
-        return memo[key]
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: vars(self)[name] for name in self._children + self._static}
+    def __reduce__(self) -> Any:
+        ours = type(self).__module__.startswith("jaxlag.")
+        how: Any = (restore, (type(self).__name__, {})) if ours else (object.__new__, (type(self),))
+        return *how, fields(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: make a new one to set {name}.")
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: {name} cannot be deleted.")
+
+
+def unchecked(cls: type[_Tree], /, **fields: Any) -> _Tree:
+    """An object with these fields, which its constructor has not seen."""
+    tree = object.__new__(cls)
+    vars(tree).update(fields)
+    return tree
+
+
+def fields(tree: PyTree) -> dict[str, Any]:
+    """The children and the static fields, by name."""
+    return {name: vars(tree)[name] for name in tree._children + tree._static}
+
+
+def changed(tree: _Tree, /, **changes: Any) -> _Tree:
+    """An unchecked copy with some fields replaced."""
+    return unchecked(type(tree), **fields(tree) | changes)
+
+
+def remember(tree: PyTree, key: Hashable, build: Callable[[], _Value]) -> _Value:
+    """A value derived from the fields, kept beside them when they are concrete."""
+    memo = vars(tree).setdefault("_memo", {})
+    key = (key, jax.config.read("jax_enable_x64"))
+    if key not in memo:
+        if is_traced(tree):
+            return build()
+        memo[key] = concretely(build)
+    return memo[key]
+
+
+def restore(name: str, fields: dict[str, Any]) -> Any:
+    """What a pickle calls, as `jaxlag._restore`, so that it names no module that may move."""
+    return STORED[name](**fields)
+
+
+restore.__module__, restore.__qualname__ = "jaxlag", "_restore"

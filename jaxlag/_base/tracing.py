@@ -1,5 +1,6 @@
 """Separating values from their derivatives, and reading them where they are known."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax.experimental import multihost_utils
 
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.devices import concretely, spans_processes
+from jaxlag._base.precision import widen
 
 
 def constant(tree: Any) -> Any:
@@ -61,3 +63,17 @@ def peek(tree: Any) -> Any:
 def untraced_to_host(tree: Any) -> Any:
     """NumPy copies of the leaves that are not traced, which then stay concrete inside `jit`."""
     return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)
+
+
+def in_blocks(read: Callable[..., Any], size: int, *points: Array, axis: int = -1) -> Any:
+    """Read concrete values in double precision, `size` points at a time, so one shape compiles.
+
+    The points run along the first axis of each argument, and along `axis` of each result.
+    """
+    count = len(points[0])
+    index = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
+
+    def join(*parts: Array) -> Array:
+        return np.concatenate(parts, axis).swapaxes(0, axis)[:count].swapaxes(0, axis)
+
+    return widen(jax.tree.map(join, *(peek(read(*(a[i] for a in points))) for i in index)))

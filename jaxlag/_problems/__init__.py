@@ -1,1 +1,1 @@
-"""Layer 2: expansions, projections, forcings, operators and wall conditions."""
+"""Operators, wall conditions and equations, and how a user's function is sampled and probed."""

@@ -11,10 +11,8 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, DType, is_traced
 from jaxlag._base.devices import concretely
-from jaxlag._base.precision import widen
 from jaxlag._base.programs import Program
-from jaxlag._base.tracing import peek
-from jaxlag._problems import forcing
+from jaxlag._base.tracing import in_blocks, peek
 
 MOST_DIRECTIONS = 8
 """Each costs about as much as one more member of a batch."""
@@ -84,7 +82,7 @@ class Closure:
 
             return concretely(lambda: use(moved))
 
-        return widen(forcing.in_blocks(read, x.astype(self.dtype), self.block))
+        return in_blocks(read, self.block, x.astype(self.dtype))
 
     def _trace(self, x: Array) -> Program:
         def staged() -> Array:

@@ -1,6 +1,6 @@
 """Conditions at the wall."""
 
-from typing import Any, Self
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,51 +8,83 @@ import numpy as np
 
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, Shape, align, is_traced, namespace
-from jaxlag._base.precision import common_dtype
-from jaxlag._base.pytree import PyTree
+from jaxlag._base.precision import common_dtype, joint_dtype
+from jaxlag._base.pytree import PyTree, unchecked
 
 
 class Condition(PyTree):
-    """Linear conditions on u and its derivatives at the wall: `_rows() @ jet = _data()`."""
+    """Linear conditions on u and its derivatives at the wall: `rows(bc) @ jet = data(bc)`.
 
-    @property
+    A subclass gives the private methods below. Other modules call the functions of the same names,
+    so that the public classes show nothing but their leaves.
+    """
+
+    def _rows(self) -> Array:
+        raise NotImplementedError
+
+    def _data(self) -> Array:
+        raise NotImplementedError
+
     def _count(self) -> int:
         return 1
 
-    def _data(self) -> Array:
-        """The right-hand sides, of shape `(*batch, count)`."""
-        raise NotImplementedError
-
-    def _with_data(self, data: Array) -> Self:
-        """The same left-hand sides with these right-hand sides."""
-        raise NotImplementedError
-
-    def _rows(self) -> Array:
-        """The left-hand sides, of shape `(*batch, count, derivatives)`."""
-        raise NotImplementedError
-
     def _form(self) -> Array | None:
-        """The leaf, if any, that the left-hand sides depend on."""
         return None
 
     def _shapes(self) -> tuple[Shape, Shape]:
-        """The batch shapes of the left-hand and the right-hand sides."""
         return (), np.broadcast_shapes(*(leaf.shape for leaf in jax.tree.leaves(self)))
 
-    def _has_form_of(self, other: "Condition") -> bool:
-        """Whether the two are known to differ in their right-hand sides alone."""
-        if self is other:
-            return True
-        if type(self) is not type(other) or self._count != other._count:
-            return False
-        mine, theirs = self._form(), other._form()
-        if mine is None or theirs is None or is_traced(mine, theirs):
-            return mine is theirs
-        return np.array_equal(mine, theirs)
-
     def __repr__(self) -> str:
-        fields = ", ".join(map(checks.describe, jax.tree.leaves(self)))
-        return f"{type(self).__name__}({fields})"
+        leaves = ", ".join(map(checks.describe, jax.tree.leaves(self)))
+        return f"{type(self).__name__}({leaves})"
+
+
+def rows(bc: Condition) -> Array:
+    """The left-hand sides, of shape `(*batch, count, derivatives)`."""
+    return bc._rows()
+
+
+def data(bc: Condition) -> Array:
+    """The right-hand sides, of shape `(*batch, count)`."""
+    return bc._data()
+
+
+def with_data(bc: Condition, data: Array) -> Condition:
+    """The same left-hand sides with these right-hand sides."""
+    if not isinstance(bc, Dirichlet):
+        return unchecked(LinearConditions, matrix=rows(bc), values=data)
+    value, *derivatives = namespace(data).moveaxis(data, -1, 0)
+    return unchecked(Dirichlet, value=value, derivatives=tuple(derivatives))
+
+
+def count(bc: Condition) -> int:
+    """The number of conditions."""
+    return bc._count()
+
+
+def form(bc: Condition) -> Array | None:
+    """The leaf, if any, that the left-hand sides depend on."""
+    return bc._form()
+
+
+def shapes(bc: Condition) -> tuple[Shape, Shape]:
+    """The batch shapes of the left-hand and the right-hand sides."""
+    return bc._shapes()
+
+
+def mu(bc: Condition) -> Array:
+    """The μ of a `Flux`."""
+    return np.zeros((), joint_dtype(bc)).real if (leaf := form(bc)) is None else leaf
+
+
+def same_form(first: Condition, second: Condition) -> bool:
+    """Whether the two are known to differ in their right-hand sides alone."""
+    if first is second:
+        return True
+    if type(first) is not type(second) or count(first) != count(second):
+        return False
+    a, b = form(first), form(second)
+    return a is b if a is None or b is None or is_traced(a, b) else np.array_equal(a, b)
 
 
 class Dirichlet(Condition):
@@ -78,30 +110,22 @@ class Dirichlet(Condition):
         checks.batch_shape(**{name: leaf.shape for name, leaf in leaves.items()})
         self._assign(value=leaves.pop("value"), derivatives=tuple(leaves.values()))
 
-    @property
     def _count(self) -> int:
         return 1 + len(self.derivatives)
 
     def _data(self) -> Array:
         return _stack(self.value, *self.derivatives)
 
-    def _with_data(self, data: Array) -> Self:
-        value, *derivatives = namespace(data).moveaxis(data, -1, 0)
-        return self._with(value=value, derivatives=tuple(derivatives))
-
     def _rows(self) -> Array:
-        return np.eye(self._count, dtype=self.value.dtype)
+        return np.eye(self._count(), dtype=self.value.dtype)
 
 
 class Flux(Condition):
     """The paper's natural condition −u′(0) + μ u(0) = η."""
 
-    def _mu(self) -> Array:
-        raise NotImplementedError
-
     def _rows(self) -> Array:
-        mu = self._mu()
-        return _stack(mu, -namespace(mu).ones_like(mu))[..., None, :]
+        first = mu(self)
+        return _stack(first, -namespace(first).ones_like(first))[..., None, :]
 
 
 class Robin(Flux):
@@ -125,16 +149,11 @@ class Robin(Flux):
         self._assign(mu=checks.parameter("mu", mu), eta=checks.parameter("eta", eta))
         checks.batch_shape(mu=self.mu.shape, eta=self.eta.shape)
 
-    def _mu(self) -> Array:
+    def _form(self) -> Array:
         return self.mu
-
-    _form = _mu
 
     def _data(self) -> Array:
         return self.eta[..., None]
-
-    def _with_data(self, data: Array) -> Self:
-        return self._with(eta=data[..., 0])
 
     def _shapes(self) -> tuple[Shape, Shape]:
         return self.mu.shape, self.eta.shape
@@ -158,14 +177,8 @@ class Neumann(Flux):
     def __init__(self, slope: ArrayLike) -> None:
         self._assign(slope=checks.parameter("slope", slope))
 
-    def _mu(self) -> Array:
-        return np.zeros((), self.slope.dtype).real
-
     def _data(self) -> Array:
         return -self.slope[..., None]
-
-    def _with_data(self, data: Array) -> Self:
-        return self._with(slope=-data[..., 0])
 
 
 class LinearConditions(Condition):
@@ -205,15 +218,11 @@ class LinearConditions(Condition):
         checks.batch_shape(matrix=matrix.shape[:-2], values=values.shape[:-1])
         self._assign(matrix=matrix, values=values)
 
-    @property
     def _count(self) -> int:
         return self.values.shape[-1]
 
     def _data(self) -> Array:
         return self.values
-
-    def _with_data(self, data: Array) -> Self:
-        return self._with(values=data)
 
     def _rows(self) -> Array:
         return self.matrix

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, DType
-from jaxlag._base.pytree import PyTree
+from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._base.tracing import peek
+from jaxlag._problems import conditions
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.pointwise import Pointwise, as_vector
 
@@ -59,7 +60,7 @@ class BoundaryProblem(PyTree):
         """The same problem with constant leaves, which are concrete under a plain `grad`."""
         far_field, start = peek((self.far_field, self.start))
         functions = {"equation": self.equation.peek(), "wall": self.wall.peek()}
-        return self._with(far_field=far_field, start=start, **functions)
+        return changed(self, far_field=far_field, start=start, **functions)
 
 
 def pose_general(
@@ -73,14 +74,8 @@ def pose_general(
 ) -> BoundaryProblem:
     """Trace the callables and check their counts.
 
-    Args:
-        equation: The user's `equation(x, u, *unpack(p))`.
-        bc: A condition for each field, or the user's `bc(u, *unpack(p))`.
-        order: The order, or for a system a tuple of them.
-        unpack: Turns the vector p into the arguments that the callables take last.
-        num_parameters: The length of p.
-        far_field: One limit for each field, at the working precision.
-        start: The position of the wall.
+    `unpack` turns the vector of parameters into the arguments that they take last. `far_field` has
+    one limit for each field, at the working precision.
     """
     system = isinstance(order, tuple)
     orders = order if isinstance(order, tuple) else (order,)
@@ -116,35 +111,32 @@ def pose_general(
             "jl.Robin, "
             "jl.LinearConditions, or a callable of the wall's u that returns what must vanish."
         )
-    problem = BoundaryProblem._unchecked(
-        equation=trace("equation", lambda x, u, p: equation(x, u, *p)),
-        wall=wall,
-        far_field=far_field,
-        start=start,
-        orders=orders,
-        num_parameters=num_parameters,
-    )
+    inner = trace("equation", lambda x, u, p: equation(x, u, *p))
+    rest = {"far_field": far_field, "start": start, "num_parameters": num_parameters}
+    problem = unchecked(BoundaryProblem, equation=inner, wall=wall, orders=orders, **rest)
     _require_counts(problem, order)
     return problem
 
 
 def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callable[..., Array]:
-    shape = np.broadcast_shapes(*bc._shapes())
+    shape = np.broadcast_shapes(*conditions.shapes(bc))
     if shape not in ([(), (1,), (len(orders),)] if system else [()]):
         raise ValueError(
             f"bc={checks.describe(bc)} has the batch shape {shape}, but there are {len(orders)} "
             "field(s): give "
             "one value for each field of a system, and use jax.vmap for a batch of problems."
         )
-    if (used := bc._rows().shape[-1] - 1) > max(orders):
+    if (used := conditions.rows(bc).shape[-1] - 1) > max(orders):
         raise ValueError(
-            f"bc={checks.describe(bc)} gives {bc._count} wall condition(s) on derivatives up to "
+            f"bc={checks.describe(bc)} gives {conditions.count(bc)} wall condition(s) on "
+            "derivatives up to "
             f"{used}, but the "
             f"equation has order {max(orders)}: drop conditions, or pass the true order."
         )
 
     def wall(x: Array, u: Array, p: Any) -> Array:
-        return (bc._rows() * jnp.moveaxis(u[: used + 1], 0, -1)[..., None, :]).sum(-1) - bc._data()
+        jets = jnp.moveaxis(u[: used + 1], 0, -1)[..., None, :]
+        return (conditions.rows(bc) * jets).sum(-1) - conditions.data(bc)
 
     return wall
 

@@ -11,13 +11,11 @@ import numpy as np
 
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, kernel, namespace, with_rank
-from jaxlag._base.precision import epsilon, with_precision
+from jaxlag._base.precision import with_precision
 from jaxlag._base.tracing import constant, peek, with_derivatives_of
+from jaxlag._problems import overflow
 
-Forcing: TypeAlias = Callable[[Array], ArrayLike] | ArrayLike
-
-WALL_ROUNDINGS = 4
-"""Within this many rounding units of the wall, 0/0 forms such as x / (eˣ − 1) are forgiven."""
+Forcing: TypeAlias = Callable[[Any], ArrayLike] | ArrayLike
 
 SMALL_BLOCK, LARGE_BLOCK = 512, 4096
 """A search calls a function on one of these numbers of points. JAX compiles each operation of an
@@ -34,21 +32,14 @@ def sample(
     *,
     name: str = "f",
     differentiable: bool = True,
-    wall: Array = 0.0,
+    wall: Array | float = 0.0,
     source: Forcing = None,
 ) -> Array:
-    """The values of f at the 1-D points x, with shape `(..., len(x))`.
+    """The values of f at the 1-D points x, in any order, with shape `(..., len(x))`.
 
-    A value that is not finite counts as 0 where it comes from overflow, past the place where f has
-    died away. Anywhere else it raises, or if traced it stays, to spoil its own batch member.
-
-    Args:
-        f: The function, or constants.
-        x: The points, in any order.
-        name: What the user calls f.
-        differentiable: If False the values are constants, and concrete under a plain `grad`.
-        wall: Where the domain starts.
-        source: The user's own function, if f is made from it.
+    A value that is not finite raises, unless it is traced or `overflow` forgives it. Those that are
+    not `differentiable` are constants, and so concrete under a plain `grad`. `source` is the user's
+    own function, if f is made from it.
     """
     values = sample_raw(f, x, name)
     if not callable(f):
@@ -58,14 +49,11 @@ def sample(
     if not is_traced(values) and checks.all_finite(values):
         return values
     distance = constant(x - wall)
-    if is_traced(values):
-        return (
-            _guard_gradient(f, x, distance, values, name)
-            if differentiable
-            else _forgive(distance, values)
-        )
+    if is_traced(values) and differentiable:
+        return _guard_gradient(lambda x: sample_raw(f, x, name), x, distance, values)
     values = _forgive(distance, values)
-    require_finite(name, values, peek(x), f if source is None else source)
+    if not is_traced(values):
+        require_finite(name, values, peek(x), f if source is None else source)
     return values
 
 
@@ -126,22 +114,6 @@ def sample_raw(f: Forcing, x: Array, name: str = "f") -> Array:
     return _spread(name, values, x)
 
 
-def in_blocks(read: Callable[[Array], Array], x: Array, size: int) -> Array:
-    """Read concrete values at the 1-D points x, `size` points at a time."""
-    blocks = np.pad(x, (0, -len(x) % size), "edge").reshape(-1, size)
-    return np.concatenate([peek(read(block)) for block in blocks], -1)[..., : len(x)]
-
-
-def slopes(f: Forcing, x: Array, name: str) -> Array | None:
-    """df/dx as a constant, or None if f uses NumPy on x or has no forward mode."""
-    points = jnp.asarray(constant(x))
-    try:
-        _, slope = jax.jvp(lambda x: sample_raw(f, x, name), (points,), (jnp.ones_like(points),))
-    except Exception:
-        return None
-    return constant(slope)
-
-
 def _call(f: Callable[[Array], ArrayLike], x: Array, name: str) -> Array:
     if is_traced(x):
         try:
@@ -160,7 +132,7 @@ def _call(f: Callable[[Array], ArrayLike], x: Array, name: str) -> Array:
     return checks.numbers(f"{name}(x)", values)
 
 
-def _call_pointwise(f: Callable[[Array], ArrayLike], x: Array, with_array: Exception) -> Array:
+def _call_pointwise(f: Callable[[Any], Any], x: Array, with_array: Exception) -> Array:
     """Call f on each number. Where `math` raises, NumPy would give NaN, and so does this."""
 
     def value(point: float) -> Any:
@@ -197,51 +169,26 @@ def _spread(name: str, values: Array, x: Array) -> Array:
     return namespace(values).broadcast_to(values, values.shape[:-1] + x.shape)
 
 
-def _harmless(distance: Array, values: Array) -> Array:
-    """Where a sample cannot matter: past the last sign of life, or a rounding from the wall."""
-    xp = namespace(distance, values)
-    eps = max(epsilon(distance.dtype), epsilon(values.dtype))
-    x, finite = with_rank(distance, values.ndim), xp.isfinite(values)
-    size = xp.where(finite, abs(values), 0)
-    peak = size.max(-1, keepdims=True)
-
-    def last(where: Array) -> Array:
-        return xp.where(where, x, -np.inf).max(-1, keepdims=True)
-
-    # Overflow has to come after a sample that shows f to be negligible already.
-    dead = finite & (x > last(size > eps * peak))
-    first_dead = xp.where(dead, x, np.inf).min(-1, keepdims=True)
-    return (x > first_dead) | (x < WALL_ROUNDINGS * eps * last(size > 0.1 * peak))
-
-
 @kernel()
 def _forgive(distance: Array, values: Array) -> Array:
-    xp = namespace(distance, values)
-    return xp.where(_harmless(distance, values) & ~xp.isfinite(values), 0, values)
+    return overflow.of_samples(distance, values).forgive(distance, values)
 
 
-def _guard_gradient(
-    f: Callable[[Array], ArrayLike], x: Array, distance: Array, values: Array, name: str
-) -> Array:
-    """Forgive overflow in traced samples, and keep it out of their gradient too.
-
-    Masking a NaN leaves a NaN in the gradient, so derivatives come from a second call of f at
-    points that avoid the overflow. Where nothing is differentiated, the compiler drops that call.
-    """
-    if (rates := slopes(f, x, name)) is None:
+def _guard_gradient(f: Callable[[Array], Array], x: Array, distance: Array, values: Array) -> Array:
+    """Derivatives come from a second call of f, which the compiler drops if there are none."""
+    if (fine := overflow.has_gradient(f, x)) is None:
         return _forgive(distance, values)
-    safe_x, skipped = _avoid_overflow(x, distance, constant(values), rates)
-    return _merge(distance, constant(values), sample_raw(f, safe_x, name), skipped)
+    safe_x, skipped = _avoid_overflow(x, distance, constant(values), fine)
+    return _merge(distance, constant(values), f(safe_x), skipped)
 
 
 @jax.jit
-def _avoid_overflow(x: Array, distance: Array, values: Array, slopes: Array) -> tuple[Array, Array]:
-    batch = tuple(range(values.ndim - 1))
-    overflows = ~(jnp.isfinite(values) & jnp.isfinite(slopes))
+def _avoid_overflow(x: Array, distance: Array, values: Array, fine: Array) -> tuple[Array, Any]:
+    batch, harmless = tuple(range(values.ndim - 1)), overflow.of_samples(distance, values).excludes
     # A member that is NaN throughout stays NaN, and has no say in which points are skipped.
     spoilt = ~jnp.isfinite(values).any(-1, keepdims=True)
-    skipped = (overflows & ~spoilt).any(batch) & (_harmless(distance, values) | spoilt).all(batch)
-    return jnp.where(skipped, constant(x)[jnp.argmin(overflows.sum(batch))], x), skipped
+    skipped: Any = (~fine & ~spoilt).any(batch) & (harmless(distance) | spoilt).all(batch)
+    return overflow.sidestep(x, skipped, fine.sum(batch).argmax()), skipped
 
 
 @jax.jit

@@ -1,6 +1,7 @@
 """Operators with constant coefficients."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,8 +12,8 @@ from jaxlag._base.precision import epsilon
 from jaxlag._base.pytree import PyTree
 from jaxlag._base.tracing import constant
 
-_ZOOMS = 5
-_ZOOM_POINTS = 65
+_ZOOMS, _ZOOM_POINTS = 5, 65
+"""Each zoom narrows the window 32 times, so the last finds a smooth minimum to rounding."""
 
 
 class Elliptic(PyTree):
@@ -57,7 +58,7 @@ class Elliptic(PyTree):
 def require_positive(a: tuple[Array, ...], name: str) -> None:
     """Raise unless the operator is positive, as far as its concrete coefficients can tell."""
     r = len(a) - 1
-    host = [None if is_traced(value) else checks.local_values(value) for value in a]
+    host: list[Any] = [None if is_traced(value) else checks.local_values(value) for value in a]
     if (a0 := host[0]) is not None:
         remedy = f"is negative, so the operator is not positive: pass {name} >= 0"
         checks.require(_off_negative_axis(a0), name, a0, remedy)

@@ -1,6 +1,7 @@
 """A user's function of (x, u, p), traced once and then evaluated at many points."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,8 +11,8 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, DType, namespace
 from jaxlag._base.devices import concretely
-from jaxlag._base.precision import widen
 from jaxlag._base.programs import Program
+from jaxlag._base.tracing import in_blocks
 
 BLOCK = 1024
 """NumPy inputs go through one compiled program, in blocks of this many points."""
@@ -48,7 +49,7 @@ class Pointwise(Program):
     def __call__(self, x: Array, u: Array, p: Array) -> Array:
         if namespace(x, u, p) is np:
             return self.linearize(x, u, p).value
-        return _over_points(jax.vmap(self.at_point), x, u, p)
+        return self._over_points(jax.vmap(self.at_point), x, u, p)
 
     def at_point(self, x: Array, u: Array, p: Array) -> Array:
         """The values at one point."""
@@ -56,21 +57,28 @@ class Pointwise(Program):
 
     def linearize(self, x: Array, u: Array, p: Array) -> Linearization:
         """The values and their derivatives."""
-        function = functools.partial(_linearize, self)
-        if namespace(x, u, p) is np:
-            function = functools.partial(_in_blocks, function, self.dtype)
-        return _over_points(function, x, u, p)
+        return self._over_points(functools.partial(_linearize, self), x, u, p)
 
     def slopes(self, x: Array, u: Array, p: Array, moves: Moves) -> Array:
         """The derivatives along several directions, as `(..., directions, outputs)`, in NumPy."""
-        function = functools.partial(_slopes, self, moves)
-        return _over_points(functools.partial(_in_blocks, function, self.dtype), x, u, p)
+        return self._over_points(functools.partial(_slopes, self, moves), x, u, p)
 
-    def shifted(self, x: Array, u: Array, p: Array, moves: Moves, t: Array) -> Array:
+    def shifted(self, x: Array, u: jax.Array, p: Array, moves: Moves, t: Array) -> Array:
         """The values after a step t along one direction."""
         x = x if moves.x is None else x + t * moves.x.astype(self.dtype)
         u = u.at[0].add(t * moves.u.astype(self.dtype))
         return self.moved(moves.constants, t).at_point(x, u, p)
+
+    def _over_points(self, function: Callable[..., Any], x: Array, u: Array, p: Array) -> Any:
+        xp, shape = namespace(x, u, p), np.broadcast_shapes(x.shape, u.shape[:-2], p.shape[:-1])
+        count, rests = math.prod(shape), [(x, ()), (u, u.shape[-2:]), (p, p.shape[-1:])]
+        flat = [xp.broadcast_to(a, shape + rest).reshape(count, *rest) for a, rest in rests]
+        if xp is np:
+            flat = [a.astype(self.dtype) for a in flat]
+            results = concretely(lambda: in_blocks(function, BLOCK, *flat, axis=0))
+        else:
+            results = function(*flat)
+        return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
 
 
 @jax.jit
@@ -82,28 +90,10 @@ def _linearize(function: Pointwise, *points: Array) -> Linearization:
 
 @jax.jit
 def _slopes(function: Pointwise, moves: Moves, *points: Array) -> Array:
-    def along(moves: Moves, x: Array, u: Array, p: Array) -> Array:
+    def along(moves: Moves, x: Array, u: Any, p: Array) -> Array:
         return jax.jacfwd(lambda t: function.shifted(x, u, p, moves, t))(jnp.zeros_like(x))
 
     return jax.vmap(jax.vmap(along, (0, None, None, None)), (None, 0, 0, 0))(moves, *points)
-
-
-def _in_blocks(function: Callable[..., Any], dtype: DType, *points: Array) -> Any:
-    count = len(points[0])
-    index = np.minimum(np.arange(count + -count % BLOCK), count - 1).reshape(-1, BLOCK)
-    results = concretely(lambda: [function(*(a[i].astype(dtype) for a in points)) for i in index])
-    return widen(jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results))
-
-
-def _over_points(function: Callable[..., Any], x: Array, u: Array, p: Array) -> Any:
-    xp = namespace(x, u, p)
-    shape = np.broadcast_shapes(x.shape, u.shape[:-2], p.shape[:-1])
-    count = int(np.prod(shape))
-    flat = [
-        xp.broadcast_to(a, shape + rest).reshape(count, *rest)
-        for a, rest in [(x, ()), (u, u.shape[-2:]), (p, p.shape[-1:])]
-    ]
-    return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), function(*flat))
 
 
 def as_vector(values: Any) -> Array:

@@ -11,6 +11,12 @@ from jaxlag._base.tracing import constant
 OCTAVES = (-50, 62)
 """The probe runs from 2⁻⁵⁰ ≈ 1e-15 to 2⁶² ≈ 5e18, where x² is still finite in float32."""
 
+DENSITY, TRACED_DENSITY = 128, 32
+"""Its points in each factor of 2. Fewer under `jit` and `vmap`, which may hide a batch."""
+
+DENSITIES = ((8, DENSITY), (256, 64), (np.inf, 16))
+"""A batch of up to so many members gets so many, to keep the probe's cost near the solve's."""
+
 OFFSET = 1.0013717
 """Keeps the probe off round numbers, where formulas such as sin(x − 1) / (x − 1) are 0/0."""
 

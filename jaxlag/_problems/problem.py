@@ -6,20 +6,12 @@ import jax
 import numpy as np
 
 from jaxlag._base import checks, linalg
-from jaxlag._base.arrays import (
-    Array,
-    ArrayLike,
-    Shape,
-    align,
-    is_traced,
-    namespace,
-    resize_last,
-    with_rank,
-)
+from jaxlag._base.arrays import Array, Shape, align, is_traced, namespace, resize_last, with_rank
 from jaxlag._base.devices import to_device
 from jaxlag._base.precision import epsilon
 from jaxlag._base.tracing import constant, peek
-from jaxlag._problems.conditions import Condition, Dirichlet, Flux, LinearConditions
+from jaxlag._problems import conditions
+from jaxlag._problems.conditions import Condition, Dirichlet, Flux
 from jaxlag._problems.operators import Elliptic, decay_rates, is_positive, require_positive
 
 SINGULAR_ROUNDINGS = 32
@@ -38,17 +30,22 @@ class Problem(NamedTuple):
         return len(self.a) - 1
 
     @property
+    def rows(self) -> Array:
+        """The conditions' left-hand sides, with a column for each derivative below the order."""
+        return resize_last(conditions.rows(self.bc), 2 * self.r)
+
+    @property
     def form_shape(self) -> Shape:
         """The batch shape of everything but the right-hand sides."""
-        return np.broadcast_shapes(self.bc._shapes()[0], *(value.shape for value in self.a))
+        return np.broadcast_shapes(conditions.shapes(self.bc)[0], *(a.shape for a in self.a))
 
     @property
     def shape(self) -> Shape:
         """The batch shape."""
-        return np.broadcast_shapes(self.form_shape, self.bc._shapes()[1])
+        return np.broadcast_shapes(self.form_shape, conditions.shapes(self.bc)[1])
 
 
-def operator_leaves(gamma: ArrayLike | None, operator: Any) -> tuple[Array | None, Elliptic | None]:
+def operator_leaves(gamma: Any, operator: Any) -> tuple[Array | None, Elliptic | None]:
     """Check the two ways to name an operator, of which exactly one is given."""
     if (gamma is None) == (operator is None):
         given = "neither" if gamma is None else "both"
@@ -67,7 +64,9 @@ def operator_leaves(gamma: ArrayLike | None, operator: Any) -> tuple[Array | Non
 
 def pose(gamma: Array | None, operator: Elliptic | None, bc: Condition) -> Problem:
     """Put checked leaves together."""
-    return Problem((gamma, to_device(1.0)) if operator is None else operator.coefficients, bc)
+    return Problem(
+        (to_device(gamma), to_device(1.0)) if operator is None else operator.coefficients, bc
+    )
 
 
 def require_well_posed(problem: Problem, name: str) -> None:
@@ -79,39 +78,39 @@ def require_well_posed(problem: Problem, name: str) -> None:
             "jl.Robin or "
             "jl.LinearConditions."
         )
-    if bc._count != problem.r:
+    if conditions.count(bc) != problem.r:
         raise ValueError(
-            f"bc={checks.describe(bc)} gives {bc._count} wall condition(s), but an operator of "
+            f"bc={checks.describe(bc)} gives {conditions.count(bc)} wall condition(s), but an "
+            "operator of "
             "order "
             f"{2 * problem.r} needs {problem.r}: use jl.Dirichlet or jl.LinearConditions with "
             "that many."
         )
-    if isinstance(bc, LinearConditions) and bc.matrix.shape[-1] > 2 * problem.r:
+    general = not isinstance(bc, Dirichlet | Flux)
+    if general and (columns := conditions.rows(bc).shape[-1]) > 2 * problem.r:
         raise ValueError(
-            f"matrix has {bc.matrix.shape[-1]} columns, but at order {2 * problem.r} the "
+            f"matrix has {columns} columns, but at order {2 * problem.r} the "
             f"conditions can involve only the first {2 * problem.r} of u(0), u'(0), ..."
         )
-    checks.batch_shape(
-        **{name: np.broadcast_shapes(*(value.shape for value in a))},
-        bc=np.broadcast_shapes(*bc._shapes()),
-    )
+    own = {name: np.broadcast_shapes(*(value.shape for value in a))}
+    checks.batch_shape(**own, bc=np.broadcast_shapes(*conditions.shapes(bc)))
     for leaf in jax.tree.leaves(bc):
         checks.parameter("bc", leaf)
     require_positive((checks.parameter(name, a[0]), *a[1:]), name)
-    if isinstance(bc, Dirichlet) or is_traced(a, bc._form()):
+    if isinstance(bc, Dirichlet) or is_traced(a, conditions.form(bc)):
         return
     # Whole arrays, since the operator and the conditions may be sharded differently.
-    a, form = peek((a, bc._form()))
+    a, form = peek((a, conditions.form(bc)))
     if isinstance(bc, Flux):
-        mu = bc._mu() if form is None else form
+        mu = conditions.mu(bc) if form is None else form
         remedy = f"leaves the energy not positive: pass mu > -sqrt({name}), or use jl.Dirichlet"
         if form is None:
             remedy = f"with jl.Neumann (mu=0) leaves the energy not positive: pass {name} > 0"
             checks.require(_holds_wall(a, mu), name, a[0], remedy)
         checks.require(_holds_wall(a, mu), "mu", mu, remedy)
-    elif isinstance(bc, LinearConditions) and not _is_regular(a, form).all():
+    elif not _is_regular(a, matrix := peek(conditions.rows(bc))).all():
         raise ValueError(
-            f"bc with matrix={checks.describe(form.tolist())} leaves the problem singular: a "
+            f"bc with matrix={checks.describe(matrix.tolist())} leaves the problem singular: a "
             "solution of the unforced equation satisfies it with zero values. Pass independent "
             "conditions that hold every such solution."
         )
@@ -120,14 +119,12 @@ def require_well_posed(problem: Problem, name: str) -> None:
 def is_well_posed(problem: Problem) -> Array:
     """The checks of `require_well_posed` as a mask, for traced values."""
     a, bc = constant(problem)
-    ok = is_positive(a)
-    if isinstance(bc, Flux):
-        ok, wall = align(ok, _holds_wall(a, bc._mu()))
-        return ok & wall
-    if isinstance(bc, LinearConditions):
-        ok, wall = align(ok, _is_regular(a, bc.matrix))
-        return ok & wall
-    return ok
+    if isinstance(bc, Dirichlet):
+        return is_positive(a)
+    flux = isinstance(bc, Flux)
+    wall = _holds_wall(a, conditions.mu(bc)) if flux else _is_regular(a, conditions.rows(bc))
+    positive, wall = align(is_positive(a), wall)
+    return positive & wall
 
 
 def _holds_wall(a: tuple[Array, ...], mu: Array) -> Array:

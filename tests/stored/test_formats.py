@@ -1,6 +1,7 @@
 """What users stored with an earlier release still opens, and gives the right numbers."""
 
 import pickle
+import pickletools
 from pathlib import Path
 
 import jax
@@ -9,6 +10,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxlag as jl
+from tests import processes
 from tests.stored.objects import OBJECTS, named_leaves
 
 FOLDER = Path(__file__).parent / "format_1"
@@ -35,3 +38,27 @@ def test_a_checkpoint_restores(name):
     )
     assert stored == built
     check(name, jax.tree.unflatten(jax.tree.structure(like), leaves.values()))
+
+
+@pytest.mark.parametrize("name", ["tuning", "spectrum"])
+def test_a_pickle_opens_before_jaxlag_is_imported(name):
+    program = "import pickle, sys; print(type(pickle.load(open(sys.argv[1], 'rb'))).__name__)"
+    assert processes.run("-c", program, FOLDER / f"{name}.pickle").strip().lower() == name
+
+
+@pytest.mark.parametrize("name", OBJECTS)
+def test_a_new_pickle_names_no_private_module(name):
+    stored = pickle.dumps(pickle.loads((FOLDER / f"{name}.pickle").read_bytes()))
+    words = {word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)}
+    assert {word for word in words if "jaxlag" in word} == {"jaxlag"}
+    check(name, pickle.loads(stored))
+
+
+class Insulated(jl.Neumann):
+    def __init__(self):
+        super().__init__(0.0)
+
+
+def test_a_users_subclass_is_pickled_as_itself():
+    bc = pickle.loads(pickle.dumps(Insulated()))
+    assert (type(bc), bc.slope) == (Insulated, 0)

@@ -1,0 +1,1 @@
+"""The one search for a resolution, its verdict, and its warnings."""

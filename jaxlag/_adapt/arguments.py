@@ -1,0 +1,68 @@
+"""Checks on the arguments that the front doors share."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlag._base import checks
+from jaxlag._base.arrays import Array, ArrayLike, DType
+from jaxlag._base.precision import epsilon, real_dtype
+from jaxlag._base.tracing import peek
+from jaxlag._problems.forcing import SMALL_BLOCK
+
+LEAST_ROUNDINGS = 4
+"""No answer can be vouched for to fewer roundings than this."""
+
+MAX_DENSE_DEGREE = 1000
+"""The largest n where the matrices are dense. The error estimate solves again at twice that."""
+
+
+class Request(NamedTuple):
+    """The tolerance, and the sizes that the user fixed."""
+
+    tol: Array
+    n: int | None
+    beta: Array | None
+
+    def fixed_n(self, door: str) -> int:
+        """Refuse an n that would have to be chosen from traced values."""
+        if self.n is None:
+            raise TypeError(
+                f"n=None asks {door} to choose n, but under jit, vmap or scan the shapes must be "
+                "fixed: pass n. A call outside the transformation shows a good one, as .n."
+            )
+        return self.n
+
+
+def sizes(n: Any, beta: Any, least: int, most: int = MAX_DENSE_DEGREE) -> tuple[Any, Any]:
+    """Check n and β, either of which may be None."""
+    n = None if n is None else checks.count("n", n, least=least, most=most)
+    return n, None if beta is None else checks.scaling_factor(beta)
+
+
+def tolerance(tol: Any, dtype: DType) -> Array:
+    """The tolerance, with its default for this dtype."""
+    dtype = real_dtype(dtype)
+    single = dtype == np.float32
+    if tol is None:
+        return np.asarray(1e-5 if single else 1e-10, dtype)
+    tol = checks.fixed_number("tol", tol)
+    checks.require(0 < tol < 1, "tol", tol, "is not a relative error: pass 0 < tol < 1")
+    least = LEAST_ROUNDINGS * epsilon(dtype)
+    remedy = f"pass tol >= {least:.0e}"
+    remedy += f", or use float64 inputs after {checks.ENABLE_X64}" * single
+    checks.require(tol >= least, "tol", tol, f"is beyond {dtype}: {remedy}")
+    return np.asarray(tol, dtype)
+
+
+def wall_position(start: ArrayLike) -> Array:
+    """Check `start`."""
+    start = checks.parameter("start", start, real=True)
+    if start.ndim:
+        raise ValueError(f"start has shape {start.shape}: pass a scalar, or use jax.vmap over it.")
+    return start
+
+
+def first_points(start: Array, dtype: DType) -> Array:
+    """Where to glimpse a function, to learn its batch, its precision and whether it is traced."""
+    return peek(start).astype(dtype) + np.geomspace(1e-3, 1e3, SMALL_BLOCK, dtype=dtype)

@@ -1,0 +1,85 @@
+"""The one scan of β, for methods that can judge a β only by solving with it."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlag._adapt.search import Method
+from jaxlag._adapt.verdict import Found
+from jaxlag._base.arrays import Array, namespace
+
+FIRST_DEGREE = 24
+"""n starts here, the least at which a series' tail says much, after a scan at half of it."""
+
+EVERYWHERE = 45.0, 31
+"""The octaves to each side of 1, and the count, of a scan over every scale that physics brings."""
+
+MANY, FEW = 13, 7
+"""The values of β in a later scan, while solves are cheap and once they are not."""
+
+RESOLVED = 0.05
+"""Below this score a solution has the right shape, and its β only needs adjusting."""
+
+
+class Scanning(Method[Found]):
+    """A method that carries β from one n to the next, scanning near it each time.
+
+    Attributes:
+        beta: The best so far, or None before the scan over every scale.
+        last: What `score` found at that β, or None before the first solve that counts.
+        doubt: Its score.
+    """
+
+    octaves = 1.5, 3.0
+    """How far a scan looks to each side of a resolved solution's β, and of any other."""
+    wanders = True
+    """Whether to go on from the β of an unresolved solution, or go back to the first estimate."""
+
+    def __init__(self, beta: Array | None, fixed: bool, like: Array, cheap: float) -> None:
+        """Solves are cheap up to n = `cheap`. They run in NumPy if `like` is there."""
+        self.xp, self.fixed, self.cheap = namespace(like), fixed, cheap
+        self.last: Any = None
+        self.doubt = self.xp.ones((), like.dtype)
+        self.beta: Any = beta
+        self.home = beta
+
+    def score(self, n: int, betas: Array, scouting: bool) -> tuple[Any, Array]:
+        """Solve at each β. Gives the solutions, and scores that are about their errors."""
+        raise NotImplementedError
+
+    def adjust(self, n: int) -> None:
+        """Choose β for this n, unless it is fixed."""
+        first, one = self.sizes[0], self.xp.ones_like(self.doubt)
+        if self.beta is None:
+            self._scan(first // 2, _spread(one, *EVERYWHERE), scouting=True)
+            self.home, self.last, self.doubt = self.beta, None, one
+        if self.fixed:
+            return
+        for degree in [first] * (self.last is None and n > first) + [n]:
+            resolved = self.doubt < RESOLVED
+            centre = self.xp.where(resolved | self.wanders, self.beta, self.home)
+            octaves = self.xp.where(resolved, *self.octaves).astype(one.dtype)
+            self._scan(degree, _spread(centre, octaves, MANY if degree <= self.cheap else FEW))
+
+    def _scan(self, n: int, betas: Array, scouting: bool = False) -> None:
+        solutions, scores = self.score(n, betas, scouting)
+        best, every = least(scores), (betas, solutions, scores.astype(betas.dtype))
+        self.beta, self.last, self.doubt = jax.tree.map(lambda a: a[best], every)
+
+
+def _spread(centre: Array, octaves: Array | float, count: int) -> Array:
+    """Values of β around `centre`, nearest first, so that the first of equal scores is central."""
+    fractions = np.array(sorted(np.linspace(-1, 1, count), key=abs), centre.dtype)
+    return centre * 2 ** (octaves * fractions)
+
+
+def least(scores: Array) -> Array:
+    """The index of the best score. NaN is the worst."""
+    xp = namespace(scores)
+    return xp.where(xp.isnan(scores), np.inf, scores).argmin()
+
+
+def tail_share(c: Array) -> Array:
+    """The largest of the last quarter of the coefficients, over the largest of all."""
+    return abs(c[..., -max(c.shape[-1] // 4, 2) :]).max(-1) / abs(c).max(-1)

@@ -1,0 +1,69 @@
+"""What the search asks of a front door, and what it gets back."""
+
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxlag._base.arrays import Array
+
+Found = TypeVar("Found")
+
+SAFETY = 2.0
+"""An error is twice what was measured: the peak may lie between the points, and the distance to a
+solve at 2n is half the error if doubling n only halves that."""
+
+FLOOR_ROUNDINGS = 8
+"""The least error that a comparison of two solves reports."""
+
+
+class Resolution(NamedTuple):
+    """The degree, the edges of any pieces, and β if it is not to be scanned for."""
+
+    n: int
+    breakpoints: Array = np.zeros(0)
+    beta: Array | None = None
+
+
+class Verdict(NamedTuple):
+    """How good one solve is. Its properties need concrete values."""
+
+    error: Array
+    """For each member, relative to its size."""
+    tol: Array
+    floor: Array
+    """The part of `error` that is rounding."""
+    final: Array
+    """Whether a finer solve is known not to help."""
+    shares: Array | None = None
+    """The error that is due to each piece and then to the series, along a last axis."""
+    secondary: Array | float = 0.0
+    """Errors that the search also brings below `tol` if it can, but that make no miss."""
+    counts: Array | bool = True
+    """The members that a finer solve could mend. The others have no say in the search."""
+
+    @property
+    def met(self) -> bool:
+        """Whether every member is within the tolerance."""
+        return bool(np.all(self.error <= self.tol))
+
+    @property
+    def shortfall(self) -> tuple[float, float]:
+        """The worst error and secondary error, over the tolerance. Both are 1 if they are met."""
+        first, second = (
+            np.where(self.counts, np.where(np.isnan(e), np.inf, e / self.tol), 0).max(initial=1)
+            for e in (self.error, self.secondary)
+        )
+        return first, second
+
+    @property
+    def settled(self) -> bool:
+        """Whether the search can stop."""
+        return bool(self.final) or self.shortfall == (1, 1)
+
+
+class Trial(NamedTuple, Generic[Found]):
+    """One judged solve. `found` holds the answer, and whatever the door's advice needs."""
+
+    resolution: Resolution
+    verdict: Verdict
+    found: Found

@@ -1,0 +1,72 @@
+"""The one way to say that an answer missed its tolerance, and the causes that any door may name."""
+
+import inspect
+import warnings
+
+import numpy as np
+
+from jaxlag._adapt.verdict import Verdict
+from jaxlag._base.arrays import Array, DType
+from jaxlag._base.checks import ENABLE_X64
+
+
+class AccuracyWarning(UserWarning):
+    """An answer missed its tolerance. The message names the likely cause and the remedy.
+
+    It is raised where `error > tol`. Under `jit` and `vmap` nothing can be raised, so check
+    `.converged` there.
+
+    Examples:
+        To make every miss an exception:
+
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", jl.AccuracyWarning)
+        ...     jl.solve(lambda x: np.exp(-x) * np.sin(9 * x), gamma=1, bc=jl.Dirichlet(0), n=8)
+        Traceback (most recent call last):
+        jaxlag.AccuracyWarning: solve missed tol=1e-10: ...
+    """
+
+    __module__ = "jaxlag"
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in jaxlag or JAX this is called."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxlag", "jax"):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, AccuracyWarning, stacklevel=level)
+
+
+def report_miss(door: str, verdict: Verdict, causes: list[str]) -> None:
+    """Warn that `door` missed its tolerance."""
+    error = np.where(np.isnan(verdict.error), np.inf, verdict.error)
+    missed = error > verdict.tol
+    share = f" for {missed.sum()} of {missed.size} members" if missed.size > 1 else ""
+    warn(
+        f"{door} missed tol={float(verdict.tol):.3g}: the error may be as large as "
+        f"{error.max():.1e}{share}. {' '.join(causes)}"
+    )
+
+
+def rounding_cause(rounding: float) -> str:
+    """What to say when rounding is most of the error."""
+    if rounding > 1e-10:
+        return f"Rounding in float32 limits it: loosen tol, or compute in float64 ({ENABLE_X64})."
+    return "Rounding limits it, as u is a small difference of large terms: loosen tol."
+
+
+def range_cause(c: Array, dtype: DType) -> list[str]:
+    """What to say if values of these sizes are near the ends of the dtype's range."""
+    size, limits = np.nan_to_num(c, nan=0), np.finfo(dtype)
+    small = (size > 0) & (size < float(limits.tiny) / float(limits.eps) ** 1.5)
+    if not (small | (size > float(limits.max) * 1e-4)).any():
+        return []
+    return [f"The values are near the ends of the range of {dtype}: change their unit."]
+
+
+def given_sizes(n: int, beta: Array, given: set[str]) -> list[str]:
+    """What to say of an n or a β that the user fixed."""
+    fixed = [f"{name}={value:.6g}" for name, value in (("n", n), ("beta", beta)) if name in given]
+    advice = f"The given {' and '.join(fixed)} may not resolve the problem: try leaving that out."
+    return [advice] if fixed else []

@@ -1,0 +1,43 @@
+"""A dense grid in t = βx from the wall to far past a basis's reach, to see what its nodes miss."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlag._base.arrays import Array, DType, matmul, pad_last
+from jaxlag._base.cache import cached
+from jaxlag._problems import probe
+from jaxlag._spectral import recurrence
+
+KNEE, LAST = 2.0**-6, 2.0**56
+"""The grid is geometric between these two. Below the knee it rushes to the wall."""
+
+FIRST_STEP = -3.4
+"""This puts the first point at t = 5e-17."""
+
+
+class WideGrid(NamedTuple):
+    """The points, their weights in an integral, and l_0 … l_n at those within reach."""
+
+    t: Array
+    cells: Array
+    table: Array
+
+    def near(self, c: Array) -> Array:
+        """The values of series at the points within reach."""
+        return matmul(c, self.table[: c.shape[-1]])
+
+    def values(self, c: Array) -> Array:
+        """The values of series at every point."""
+        return pad_last(self.near(c), 0, len(self.t) - self.table.shape[-1])
+
+
+@cached
+def wide_grid(n: int, density: int, dtype: DType) -> WideGrid:
+    """t = exp(s − e^(−s)) at even steps in s, on which the trapezoidal rule is spectral."""
+    step = math.log(2) / density
+    s = np.arange(FIRST_STEP, math.log(LAST / KNEE), step)
+    t = probe.OFFSET * KNEE * np.exp(s - np.exp(-s))
+    table = recurrence.table(n, t[t < recurrence.extinction(n)])
+    return WideGrid(*(a.astype(dtype) for a in (t, t * (1 + np.exp(-s)) * step, table)))

@@ -1,1 +1,0 @@
-"""Layer 3: the Sobolev-orthogonal bases and the solver that they make diagonal."""

@@ -1,0 +1,1 @@
+"""Solves on polynomial pieces and Laguerre tails, and Newton's method."""

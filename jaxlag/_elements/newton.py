@@ -1,0 +1,126 @@
+"""Newton's method for collocation, damped, and differentiated at its root."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlag._base.arrays import Array, namespace
+from jaxlag._base.loops import while_loop
+from jaxlag._base.tracing import constant
+from jaxlag._elements.collocation import Collocation, Linearized, field_sizes
+from jaxlag._problems.equation import BoundaryProblem
+
+LEAST_DAMPING = 2.0**-14
+"""The search along a step fails below this fraction of it."""
+
+QUICK = 0.125
+"""A step that shrinks the next one to this fraction shows that the root is near."""
+
+VANISHED = 1000
+"""A field that one step shrinks to this many roundings of itself is set to zero. Relative to its
+own size, it would otherwise never settle."""
+
+
+class Root(NamedTuple):
+    """Where Newton's method stopped, for each β."""
+
+    z: Array
+    remaining: Array
+    """About how far z is from a root, relative to its size. NaN if no step could be computed."""
+    settled: Array
+
+
+class _Progress(NamedTuple):
+    root: Root
+    damping: Array
+    steps: Array
+
+
+def find_root(system: Collocation, z: Array, most: int) -> Root:
+    """Take up to `most` steps from z.
+
+    A step d is halved until ‖J⁻¹F(z + a d)‖ ≤ (1 − a/4) ‖d‖, which is Deuflhard's test. A test on
+    ‖F‖ would depend on how the rows are scaled, and fails on strong nonlinearities.
+    """
+    xp = namespace(z, system.beta)
+    one = xp.ones_like(z[:, 0])
+
+    def active(state: _Progress) -> Array:
+        return ~state.root.settled & (state.damping >= LEAST_DAMPING)
+
+    def advance(state: _Progress) -> _Progress:
+        root, damping = _step(system, state.root.z, xp.minimum(1, 4 * state.damping), active(state))
+        moved = (root, damping), (state.root, state.damping)
+        kept = jax.tree.map(lambda new, old: xp.where(active(state), new.T, old.T).T, *moved)
+        return _Progress(kept[0], kept[1], state.steps + 1)
+
+    state = _Progress(Root(z, one * np.inf, one < 0), one, xp.zeros((), np.int32))
+    return while_loop(lambda state: active(state).any() & (state.steps < most), advance, state).root
+
+
+def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple[Root, Array]:
+    xp, rounding = system.xp, system.rounding
+    model = system.linearize(z)
+    step = model.correction(model.values)
+    # A zero residual needs no step, even where the Jacobian is singular.
+    step = xp.where((model.values == 0).all(-1, keepdims=True), 0, step)
+    norm = _norm(system, model, z, step)
+    length = norm(step)
+    last = length <= rounding**0.5
+
+    def fails(damping: Array, rest: Array) -> Array:
+        return ~(norm(rest) <= (1 - damping / 4) * length)
+
+    def halve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        damping = xp.where(search[2], search[0] / 2, search[0])
+        rest = model.correction(system(z + damping[:, None] * step))
+        return damping, rest, search[2] & fails(damping, rest) & (damping >= LEAST_DAMPING)
+
+    pending = active & xp.isfinite(length) & ~last
+    search = xp.where(pending, 2 * damping, 1), xp.zeros_like(step), pending
+    damping, rest, _ = while_loop(lambda search: search[2].any(), halve, search)
+    stuck = ~last & (~pending | fails(damping, rest))
+
+    moved = z + damping[:, None] * step
+    (before, _), (after, p) = system.split(z), system.split(moved)
+    shrunk = abs(after).max(-1) / field_sizes(before)
+    vanished = (shrunk < VANISHED * rounding) & (abs(before).max(-1) > 0)
+    moved = system.join(xp.where(vanished[..., None], 0, after), p)
+    # The test has paid for a second step with the old Jacobian, which gains about as much again.
+    gain = xp.where(last, length, norm(rest) / length)
+    steady = ((shrunk > 0.5) | (abs(before).max(-1) == 0)).all(-1)
+    quick = last | ((damping == 1) & steady & (gain < QUICK))
+    moved = xp.where(quick[:, None], moved + rest, moved)
+    remaining = length * gain * xp.where(last, 1, gain)
+    settled = ~stuck & quick & (remaining <= 16 * rounding)
+    root = Root(xp.where(stuck[:, None], z, moved), xp.where(settled, remaining, length), settled)
+    return root, xp.where(stuck, 0, damping)
+
+
+def _norm(
+    system: Collocation, model: Linearized, z: Array, step: Array
+) -> Callable[[Array], Array]:
+    """A norm for steps, relative to each field's own size."""
+    xp, c = system.xp, system.split(z)[0]
+    sizes = field_sizes(xp.maximum(abs(c), abs(system.split(z + step)[0])))
+    leverage = model.leverage * (field_sizes(c) / sizes).max(-1, keepdims=True)
+    weights = system.join(xp.broadcast_to(1 / sizes[..., None], c.shape), leverage)
+    return lambda step: xp.sqrt(((weights * step) ** 2).sum(-1))
+
+
+def differentiable_root(problem: BoundaryProblem, n: int, beta: Array, z: Array) -> Array:
+    """A known root z, with the derivatives that the implicit function theorem gives it."""
+    frozen = Collocation(constant(problem), n, constant(beta)[None])
+    model = frozen.linearize(z[None])
+    equations = Collocation(problem, n, beta[None]).for_gradients(z[None], frozen)
+
+    # Multiplying by a fixed inverse leaves the root alone, and makes the Jacobian there −I.
+    def square(z: Array) -> Array:
+        return model.correction(equations(z[None]))[0]
+
+    def tangent_solve(jacobian: Callable[[Array], Array], b: Array) -> Array:
+        return jax.lax.custom_linear_solve(jacobian, b, lambda _, b: -b, lambda _, b: -b)
+
+    return jax.lax.custom_root(square, z, lambda _, z: z, tangent_solve)

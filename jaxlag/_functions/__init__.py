@@ -1,0 +1,1 @@
+"""Functions of x: expansions, solutions and their parts, data, norms and plots."""

@@ -1,0 +1,79 @@
+"""What every batch of functions on the half line can do: index, iterate and plot."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxlag._base import checks
+from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced
+from jaxlag._base.pytree import PyTree
+from jaxlag._functions import plots
+
+
+class BatchedFunction(PyTree):
+    """A batch of functions of x."""
+
+    @property
+    def shape(self) -> Shape:
+        """The shape of the batch."""
+        raise NotImplementedError
+
+    def __call__(self, x: ArrayLike) -> jax.Array:
+        raise NotImplementedError
+
+    def _take(self, index: tuple[Any, ...]) -> Self:
+        raise NotImplementedError
+
+    def _series(self) -> tuple[Array, Array | float]:
+        """The Laguerre coefficients, and where the domain starts."""
+        raise NotImplementedError
+
+    def plot(self, x: ArrayLike | None = None, *, ax: Any = None, **style: Any) -> Any:
+        """Draw each batch member against x, with imaginary parts dashed.
+
+        Args:
+            x: The points. By default they cover the range in which the function lives.
+            ax: The matplotlib axes to draw on. By default, the current ones.
+            **style: Passed on to `ax.plot`.
+
+        Returns:
+            The axes.
+        """
+        x = plots.live_range(self, np.max(self._series()[1])) if x is None else x
+        x = np.ravel(checks.numbers("x", x, real=True))
+        return plots.curves(x, np.asarray(self(x)), ax, style)
+
+    def plot_coefficients(self, *, ax: Any = None, **style: Any) -> Any:
+        """Draw |cₖ| against k on a logarithmic scale, and return the axes."""
+        return plots.spectrum(np.asarray(self._series()[0]), ax, style)
+
+    def __getitem__(self, index: Any) -> Self:
+        index = index if isinstance(index, tuple) else (index,)
+        index = tuple(np.asarray(i) if isinstance(i, list) else i for i in index)
+        if not is_traced(index):
+            # NumPy raises for an index out of range, where JAX would clamp it.
+            np.broadcast_to(0, self.shape)[index]
+        return self._take(index)
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError(f"This {type(self).__name__} is a single function, not a batch.")
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[i] for i in range(len(self)))
+
+    def __bool__(self) -> bool:
+        return True
+
+
+def per_member(leaf: jax.Array, shape: Shape) -> jax.Array:
+    """Give a leaf that `vmap` or `scan` has stacked the rank of the batch.
+
+    They add leading axes, so the missing axes are the last ones.
+    """
+    if 0 < getattr(leaf, "ndim", 0) < len(shape):
+        return leaf.reshape(leaf.shape + (1,) * (len(shape) - leaf.ndim))
+    return leaf

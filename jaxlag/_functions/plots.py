@@ -1,0 +1,70 @@
+"""Drawing with matplotlib, which is imported only when a plot is asked for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxlag._base.arrays import Array
+
+VISIBLE = 2e-3
+"""A function is drawn for as long as it differs from its limit by this fraction of its range."""
+
+MAX_CURVES = 200
+"""A larger batch is thinned evenly to this many members."""
+
+
+def live_range(u: Callable[[Array], Array], start: float) -> Array:
+    """Points from the wall to a little past the last visible feature of any member."""
+    distance = np.geomspace(1e-15, 5e18, 1792)  # every length that a solve can meet
+    values = np.asarray(u(np.append(start + distance, np.inf)))
+    size = abs(values[..., :-1] - values[..., -1:])
+    visible = (size > VISIBLE * size.max(-1, keepdims=True)).reshape(-1, len(distance)).any(0)
+    end = 1.1 * distance[visible].max() if visible.any() else 1.0
+    # The geometric points show a boundary layer that the even ones would step over.
+    return start + end * np.union1d(np.linspace(0, 1, 600), np.geomspace(1e-5, 1, 200))
+
+
+def curves(x: Array, values: Array, ax: Any, style: dict[str, Any]) -> Any:
+    """Draw values of shape `(*batch, len(x))`."""
+    ax, rows = _axes(ax), _rows(values)
+    lines = ax.plot(x, rows.real.T, **style)
+    if np.iscomplexobj(rows):
+        for line, row in zip(lines, rows, strict=True):
+            ax.plot(x, row.imag, color=line.get_color(), linestyle="--")
+    ax.set(xlabel="x", ylabel="u")
+    return ax
+
+
+def spectrum(coefficients: Array, ax: Any, style: dict[str, Any]) -> Any:
+    """Draw the sizes of coefficients of shape `(*batch, n + 1)`."""
+    ax, sizes = _axes(ax), abs(_rows(coefficients))
+    ax.plot(sizes.T, **{"marker": "."} | style)
+    ax.set(xlabel="degree k", ylabel="|coefficient|", yscale="log" if sizes.any() else "linear")
+    return ax
+
+
+def history(residual: Array, beta: Array, ax: Any, style: dict[str, Any]) -> Any:
+    """Draw the residual against the step, with β on a second scale."""
+    ax = _axes(ax)
+    ax.semilogy(_rows(residual).T, **style)
+    ax.set(xlabel="step", ylabel="residual")
+    twin = ax.twinx()
+    twin.plot(_rows(beta).T, color="grey", linestyle="--")
+    twin.set(ylabel="β (dashed)")
+    return ax
+
+
+def _rows(values: Array) -> Array:
+    rows = values.reshape(-1, values.shape[-1])
+    return rows[:: -(-len(rows) // MAX_CURVES)]
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError as error:
+        raise ImportError("Plots need matplotlib: run `pip install matplotlib`.") from error
+    return plt.gca()

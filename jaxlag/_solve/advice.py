@@ -1,0 +1,54 @@
+"""Saying why `solve` missed its tolerance."""
+
+import numpy as np
+
+from jaxlag._adapt import kinks
+from jaxlag._adapt.verdict import Trial
+from jaxlag._adapt.warning import given_sizes, range_cause, rounding_cause
+from jaxlag._base.arrays import Array
+from jaxlag._functions.solution import Solution, excess
+from jaxlag._solve import far_out
+from jaxlag._solve.survey import Survey
+
+SLOW = 100.0
+"""A forcing decays slowly if it still matters this many times past the end of its bulk."""
+
+TURNS_PER_MODE = 1 / 16
+"""A forcing oscillates too much if it turns more often than this, and at least a dozen times."""
+
+
+def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str]:
+    """The likely causes of a miss. `given` says which of n and β the user fixed."""
+    (error, tol, floor, final, *_), u, x = trial.verdict, trial.found, survey.x
+    with np.errstate(all="ignore"):
+        peaks = np.nanmax(abs(excess(u, u.start + x[:: survey.density])), -1, initial=0)
+        unprobed = far_out.past_the_probe(survey.task, x, survey.values)
+    if ends := range_cause(np.append(abs(survey.values).max(-1), peaks), survey.dtype):
+        return ends
+    if np.any(unprobed > tol * peaks / 2):
+        return [f"f shows slow decay, and still matters past x={x[-1]:.0e}: loosen tol."]
+    rounded = bool(np.max(error) < 1e3 * max(np.max(floor), survey.noise))
+    if (near_floor := [rounding_cause(survey.noise)] * rounded) and (final or not given):
+        return near_floor
+    member = np.unravel_index(np.argmax(np.nan_to_num(error, nan=np.inf)), survey.shape)
+    f = np.broadcast_to(survey.values, survey.shape + survey.x.shape)[member]
+    can_split = "n" in given and survey.task.problem.r == 1
+    causes = []
+    if (place := _break(survey, f, u.breakpoints)) is not None:
+        remedy = f"pass breakpoints=[{place:.10g}]" if can_split else "smooth it, or loosen tol"
+        causes.append(f"f has a kink, jump or singularity near x={place:.6g}: {remedy}.")
+    if abs(f[x > SLOW * survey.extent.bulk]).max(initial=0) > tol * abs(f).max():
+        remedy = "pass breakpoints that grow by factors of 3" if can_split else "loosen tol"
+        causes.append(f"f shows slow decay, like a power of x: {remedy}.")
+    visible = abs(np.diff(f.real)) > max(tol, 1e3 * survey.noise) * abs(f).max()
+    rises = np.sign(np.diff(f.real))[visible]
+    if (turns := np.count_nonzero(np.diff(rises))) > max(12, TURNS_PER_MODE * u.n):
+        causes.append(f"f has too much oscillation or noise ({turns} turns or more): loosen tol.")
+    otherwise = "The problem has features on scales too far apart for one series: loosen tol."
+    return causes + given_sizes(u.n, u.beta, given) + near_floor or [otherwise]
+
+
+def _break(survey: Survey, f: Array, known: Array) -> float | None:
+    """A jump or kink that is not a breakpoint yet, looked for where the lattice is roughest."""
+    places = kinks.find(survey.curve(), survey.points_after(survey.task.start), f)
+    return next((p for p in places if not np.isclose(p, known, rtol=1e-12, atol=0).any()), None)

@@ -1,0 +1,141 @@
+"""How `solve` solves at one resolution, and which it tries: one series if that will do."""
+
+import numpy as np
+
+from jaxlag._adapt import search, splitting
+from jaxlag._adapt.verdict import Resolution, Trial
+from jaxlag._base.arrays import Array, matmul, namespace
+from jaxlag._base.checks import poison
+from jaxlag._base.precision import with_precision
+from jaxlag._base.pytree import changed
+from jaxlag._base.tracing import constant, peek, untraced_to_host
+from jaxlag._functions.solution import Solution
+from jaxlag._solve import error
+from jaxlag._solve.assembly import Task, assemble
+from jaxlag._solve.scaling import Scan, beta_of
+from jaxlag._solve.survey import Survey, fits_lattice_table
+from jaxlag._spectral import analysis, legendre, quadrature
+
+SERIES_SIZES, PIECE_SIZES = search.doublings(16, 2048), search.doublings(16, 128)
+"""The first ends where the transform outgrows its table. Past the second, splitting is cheaper."""
+
+PATIENCE = 512
+"""A bell 30 widths from the wall shows no progress until n is near this."""
+
+SCREEN_SLACK = 300.0
+"""How far the scan's score may lie above the final bound."""
+
+MAX_PIECES, WORK, MAX_PIECE_MODES = 4096, 2**17, 256
+"""The limits on a trial's cost: its pieces, those times its members, and the modes of f on each."""
+
+_Solved = tuple[Solution, Array, Array, Array | None]
+"""The solution, what it leaves out, the interpolant's coefficients, and the pieces'."""
+
+
+class Linear(search.Method[Solution]):
+    """Solves of one task. β is chosen for each resolution unless it is given."""
+
+    door = "solve"
+    pinned: Array | bool = False
+    """The traced breakpoints on a jump that stays. If they moved they would carry it along."""
+
+    def __init__(self, survey: Survey, beta: Array | None) -> None:
+        self.survey, self.beta, self.breakpoints = survey, beta, survey.task.breakpoints
+        self.most = int(np.clip(WORK // max(survey.members, 1), splitting.DEGREE, MAX_PIECES))
+        self._scans: dict[float, Scan] = {}
+
+    def choose(self) -> Trial[Solution]:
+        survey, plain = self.survey, self._raise_n(self.breakpoints)
+        if plain.verdict.settled or survey.task.problem.r > 1:
+            return plain
+        edges, bulk = survey.task.edges, survey.extent.bulk
+        split = splitting.Splitting(survey.curve(), edges, bulk, self.most)
+        meshed = search.search(self.attempt, split)
+        if split.breaks and meshed.verdict.met:
+            # Often the breaks are all that is needed, and they are what a user wants to see.
+            return search.best(self._raise_n(np.union1d(self.breakpoints, split.breaks)), meshed)
+        return search.best(plain, meshed)
+
+    def _raise_n(self, breakpoints: Array) -> Trial[Solution]:
+        def screen(n: int) -> float:
+            if len(breakpoints) or self.beta is not None:
+                return 0.0
+            task = self.survey.task
+            return float(self._scan(task.start).best(n).score / (SCREEN_SLACK * task.tol))
+
+        sizes = SERIES_SIZES
+        if len(breakpoints):
+            room = splitting.DEGREE * self.most // len(breakpoints)
+            sizes = [n for n in PIECE_SIZES if n <= room] or [PIECE_SIZES[0] // 2]
+        return search.search(self.attempt, search.doubling(sizes, breakpoints, PATIENCE, screen))
+
+    def _scan(self, origin: Array) -> Scan:
+        key = float(origin) if self.survey.concrete else 0.0  # a traced task has one mesh
+        if key not in self._scans:
+            self._scans[key] = Scan(self.survey, origin)
+        return self._scans[key]
+
+    def attempt(self, resolution: Resolution) -> Trial[Solution]:
+        (n, breakpoints, beta), survey = resolution, self.survey
+        task = survey.task._replace(breakpoints=breakpoints)
+        beta = self.beta if beta is None else beta
+        steps = self._scan(task.origin).best(n).steps if beta is None else None
+        beta = survey.cast(peek(beta)) if steps is None else beta_of(steps, task.start)
+        samples = survey.read(_nodes(task.edges, n, beta))
+        return self._judge(task, steps, _solve(task, n, beta, samples, survey.rounding))
+
+    def differentiable(self, task: Task, n: int, judged: Solution | None) -> Solution:
+        """The solution as a function of the traced task, forcing and β.
+
+        `judged` is the solution at this n if the survey is concrete. Otherwise it is judged here.
+        """
+        survey, dtype, beta = self.survey, task.start.dtype, self.beta
+        if beta is None and judged is None:
+            beta = beta_of(self._scan(survey.task.origin).best(n).steps, task.start)
+        # Concrete nodes stay in NumPy, so that under a plain `grad` f can still use it.
+        sizes = task.start, task.breakpoints, judged.beta if judged and beta is None else beta
+        start, breakpoints, scale = untraced_to_host(with_precision(sizes, dtype))
+        edges = namespace(start, breakpoints).concatenate([start[None], breakpoints])
+        samples = survey.read_traced(_nodes(edges, n, scale), task)
+        if judged is None:
+            samples = poison(samples, survey.remainder()[..., None] == 0)
+        solved = _solve(task, n, with_precision(scale, dtype), samples, survey.rounding)
+        judged = judged or self._judge(survey.task, None, constant(solved)).found
+        return changed(solved[0], error=with_precision(judged.error, dtype))
+
+    def _judge(self, task: Task, steps: Array | None, solved: _Solved) -> Trial[Solution]:
+        survey, (u, lost, f, f_pieces), finer = self.survey, solved, None
+        evidence = error.Evidence(survey.x, f, survey.values, survey.values_after(task.origin))
+        if f_pieces is None:
+            finer, _ = assemble(task, u.beta, f, None, rounding=survey.rounding)
+        else:
+            x = error.check_points(task.edges, f_pieces.shape[-1], survey.rounding)
+            checks = survey.read(x.reshape(-1))
+            checks = checks.reshape(checks.shape[:-1] + x.shape)
+            evidence = evidence._replace(f_pieces=f_pieces, checks=checks)
+        steps = steps if fits_lattice_table(2 * u.n + 1, survey.density) else None
+        verdict = error.judge(
+            task, u, finer, lost, evidence, steps, dtype=survey.dtype, noise=survey.noise
+        )
+        resolution = Resolution(u.n, task.breakpoints, u.beta)
+        return Trial(resolution, verdict, changed(u, error=verdict.error))
+
+
+def _nodes(edges: Array, n: int, beta: Array) -> Array:
+    """The 2n + 1 nodes of the series, then those of each piece."""
+    xp = namespace(edges, beta)
+    nodes = edges[-1] + quadrature.rule(2 * n + 1, edges.dtype)[0] / beta
+    if len(edges) == 1:
+        return nodes
+    fraction = ((legendre.rule(min(n, MAX_PIECE_MODES)).nodes + 1) / 2).astype(edges.dtype)
+    inside = edges[:-1, None] + xp.diff(edges)[:, None] * fraction
+    return xp.concatenate([nodes, inside.reshape(-1)])
+
+
+def _solve(task: Task, n: int, beta: Array, samples: Array, rounding: float) -> _Solved:
+    m, f_pieces = 2 * n + 1, None
+    f = analysis.analyze(samples[..., :m], m - 1, m)
+    if count := len(task.breakpoints):
+        transform = legendre.rule(min(n, MAX_PIECE_MODES)).transform.astype(task.start.dtype)
+        f_pieces = matmul(samples[..., m:].reshape(*samples.shape[:-1], count, -1), transform)
+    return *assemble(task, beta, f[..., :n], f_pieces, rounding=rounding), f, f_pieces

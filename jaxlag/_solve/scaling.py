@@ -1,0 +1,138 @@
+"""Choosing β for `solve`: the one at which n modes leave the least of the forcing.
+
+That takes no solve, so unlike the other doors it can afford to try every scale at each n.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlag._base.arrays import Array, kernel, namespace
+from jaxlag._problems import probe
+from jaxlag._problems.operators import decay_rates, wavenumbers
+from jaxlag._problems.problem import Problem
+from jaxlag._solve.green import Green, green
+from jaxlag._solve.survey import STEPS_PER_OCTAVE, Survey, on_lattice
+from jaxlag._spectral import analysis, quadrature
+
+CANDIDATES, FEW_CANDIDATES, LARGE_BATCH = 48, 16, 256
+"""48 values of β lie a third of an octave apart. Each samples f, so a large batch gets fewer."""
+
+JUDGES = 16
+"""A larger batch is judged by this many members, spread from the narrowest to the widest."""
+
+LARGEST_SCAN = 512
+"""A β that suits this many modes also serves more."""
+
+
+class Choice(NamedTuple):
+    """β = 2^(steps/16), and the share of the response that it leaves unresolved."""
+
+    steps: Array
+    score: Array
+
+
+class Scan:
+    """The scan over β for the series that starts at `origin`."""
+
+    def __init__(self, survey: Survey, origin: Array) -> None:
+        self.survey, self.origin = survey, origin
+        stride = survey.density // STEPS_PER_OCTAVE
+        x, values = survey.x[::stride], survey.values_after(origin)[..., ::stride]
+        wall = survey.task.start
+        self.best = functools.cache(self._best)
+        self.view = _view(survey.task.problem, x, values, origin - wall, shape=survey.shape)
+
+    def _best(self, n: int) -> Choice:
+        """The best β for a solution of degree n."""
+        survey, n = self.survey, min(n, LARGEST_SCAN)
+        count = CANDIDATES if survey.members <= LARGE_BATCH else FEW_CANDIDATES
+        steps, x = _candidates(self.view, self.origin, n=n, count=count)
+        xp = namespace(x, self.view)
+        # A few candidates at a time, since f gives every member whether it is a judge or not.
+        groups = min(count, 1 + survey.members * x.size // 2**23)
+        samples = []
+        for part in xp.array_split(x, groups):
+            values = _flatten(survey.read(part.reshape(-1)), survey.shape)[self.view.judges]
+            samples.append(values.reshape(-1, *part.shape))
+        c = analysis.analyze(xp.concatenate(samples, 1), n - 1, 2 * n + 1)
+        return _choose(self.view, steps, c)
+
+
+class _View(NamedTuple):
+    """The judges on the coarse lattice. `rates` holds those that the series itself must resolve."""
+
+    judges: Array
+    values: Array
+    green: Green
+    bulk: Array
+    rates: Array | None
+
+
+def _flatten(a: Array, shape: tuple[int, ...]) -> Array:
+    return namespace(a).broadcast_to(a, shape + a.shape[-1:]).reshape(-1, a.shape[-1])
+
+
+@kernel("shape")
+def _view(
+    problem: Problem, x: Array, values: Array, offset: Array, *, shape: tuple[int, ...]
+) -> _View:
+    xp, values = namespace(problem, x, values), _flatten(values, shape)
+    size = abs(values)
+    widths = xp.where(size > probe.BULK * size.max(-1, keepdims=True), x, 0).max(-1)
+    ranks = np.linspace(0, len(values) - 1, min(JUDGES, len(values))).astype(np.int32)
+    judges = xp.argsort(widths)[ranks]
+    weights = green(problem, offset + x, probe.cells(x))
+    slow = xp.nanmin(wavenumbers(problem.a)[0])
+    bulk = probe.extent(x, values).bulk
+    # With no forcing, this bulk leads to the natural β = 2κ.
+    bulk = xp.where(bulk > 0, bulk, xp.where(slow > 0, 7 / slow, 1))
+    rates = None if problem.r == 1 else _flatten(decay_rates(problem.a), shape)[judges]
+    chosen = jax.tree.map(lambda a: _flatten(a, shape)[judges][:, None], weights)
+    return _View(judges, values[judges][:, None], chosen, bulk, rates)
+
+
+@kernel("n", "count")
+def _candidates(view: _View, origin: Array, *, n: int, count: int) -> tuple[Array, Array]:
+    xp = namespace(view, origin)
+    low, high = 0.25 / view.bulk, 16 * (n + 1) / view.bulk
+    if view.rates is not None:
+        sizes = xp.where(abs(view.rates) > 0, abs(view.rates), 1 / view.bulk)
+        low, high = xp.minimum(low, sizes.min()), xp.maximum(high, 4 * sizes.max())
+    steps = _steps(low, high, count)
+    t = quadrature.rule(2 * n + 1, origin.dtype)[0]
+    return steps, origin + t / beta_of(steps, origin)[:, None]
+
+
+@kernel()
+def _choose(view: _View, steps: Array, c: Array) -> Choice:
+    xp, beta = namespace(view, steps, c), beta_of(steps, view.bulk)
+    left = view.green.bound(view.values - on_lattice(c, steps, STEPS_PER_OCTAVE))
+    scores = left / view.green.bound(view.values)
+    scores = xp.where(scores >= 0, scores, 0)  # a member that is zero or NaN has no say
+    if view.rates is not None:
+        rates = 2 * view.rates[..., None]
+        ratios = xp.where(abs(rates) > 0, abs((rates - beta) / (rates + beta)), 0)
+        scores += ratios.max(1) ** c.shape[-1]
+    scores = scores.max(0)
+    # Among values that all reach rounding, take the one nearest the natural scale.
+    best = xp.argmin(scores + np.finfo(beta.dtype).eps / 4 * abs(xp.log(beta * view.bulk / 14)))
+    return Choice(steps[best], scores[best])
+
+
+def _steps(low: Array, high: Array, count: int) -> Array:
+    """Evenly spaced integers j for which the values 2^(j/16) span [low, high], largest first."""
+    xp = namespace(low, high)
+    top = xp.ceil(STEPS_PER_OCTAVE * xp.log2(high))
+    stride = xp.maximum(xp.ceil((top - STEPS_PER_OCTAVE * xp.log2(low)) / (count - 1)), 1)
+    return (top - stride * np.arange(count, dtype=top.dtype)).astype(np.int32)
+
+
+def beta_of(steps: Array, like: Array) -> Array:
+    """2^(steps/16), in the dtype of `like`."""
+    xp = namespace(steps)
+    octaves, rest = xp.divmod(steps, STEPS_PER_OCTAVE)
+    fractions = np.exp2(np.arange(STEPS_PER_OCTAVE) / STEPS_PER_OCTAVE).astype(like.dtype)
+    return xp.ldexp(xp.asarray(fractions)[rest], octaves)

@@ -1,0 +1,156 @@
+"""What `solve` knows of a forcing: its values on the probe's lattice, and a way to read more."""
+
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxlag._adapt.kinks import Curve
+from jaxlag._base.arrays import Array, DType, is_traced, matmul, namespace, pad_last, with_rank
+from jaxlag._base.cache import cached
+from jaxlag._base.devices import replicated
+from jaxlag._base.precision import epsilon, real_dtype, widen, with_precision
+from jaxlag._base.tracing import constant, in_blocks, peek, with_derivatives_of
+from jaxlag._functions.samples import Samples
+from jaxlag._problems import forcing, overflow, probe
+from jaxlag._problems.forcing import Forcing
+from jaxlag._solve.assembly import Task
+from jaxlag._spectral import recurrence
+
+STEPS_PER_OCTAVE = 16
+"""A chosen β is a whole power of 2^(1/16), so that it maps the probe's lattice onto itself."""
+
+LIMIT_ROUNDINGS = 4
+"""f counts as having reached γ · far_field once it is within this many roundings of it."""
+
+_FIRST_OCTAVE, _MAX_TABLE_ENTRIES = -58, 5_000_000
+"""The table of l_k starts where each is 1 to rounding, and takes at most 40 MB."""
+
+
+class Survey:
+    """The excess f − a₀ · far_field of one call of `solve`.
+
+    Where the values are known, as they are outside `jit` and `vmap`, the survey is `concrete`:
+    its arrays are in NumPy and in double precision, and the search for n and β compiles nothing.
+
+    Attributes:
+        task: The task's numbers as constants.
+        x: The lattice of distances from the wall.
+        values: The excess there.
+        rounding: The rounding unit of the result.
+    """
+
+    def __init__(
+        self, f: Forcing, task: Task, glimpse: Array, *, concrete: bool, density: int = 0
+    ) -> None:
+        self.f, self.dtype, self.task = f, task.start.dtype, peek(task)
+        self.rounding = epsilon(self.dtype)
+        self.noise = max(self.rounding, epsilon(glimpse.dtype))
+        self.concrete = concrete and not is_traced(self.task)
+        self.shape = np.broadcast_shapes(task.shape, glimpse.shape[:-1])
+        self.members = math.prod(self.shape)
+        self.block = forcing.LARGE_BLOCK if self.members <= 64 else forcing.SMALL_BLOCK
+        self.density = density or next(d for most, d in probe.DENSITIES if self.members <= most)
+        if self.concrete:
+            self.task = widen(self.task)
+        else:
+            self.task = replicated(constant(task))
+            self.density = min(self.density, probe.TRACED_DENSITY)
+        self.x = self.cast(probe.lattice(self.density, self.dtype))
+        self.values = self.read(self.points_after(self.task.start))
+        self.extent = probe.extent(self.x, self.values)
+        self._after: tuple[Any, Array] = self.task.start, self.values
+
+    def cast(self, tree: Any) -> Any:
+        """Give arrays the survey's precision and place."""
+        return widen(tree) if self.concrete else with_precision(tree, self.dtype)
+
+    def points_after(self, origin: Array) -> Array:
+        """The lattice moved to `origin`, with no point rounded onto it."""
+        return origin + namespace(origin, self.x).maximum(self.x, self.rounding * abs(origin))
+
+    def values_after(self, origin: Array) -> Array:
+        """The excess on the lattice moved to `origin`."""
+        if not (origin is self._after[0] or (self.concrete and origin == self._after[0])):
+            self._after = origin, self.read(self.points_after(origin))
+        return self._after[1]
+
+    def curve(self) -> Curve:
+        """The concrete excess, for a search of its jumps and kinks."""
+        limit = abs(self.task.problem.a[0] * self.task.far_field).max()
+        return Curve(self.read_raw, self.dtype, abs(self.values).max(-1), self.noise, limit)
+
+    def remainder(self) -> Array:
+        """For each member, what is left of the excess far out if it does not decay, and else 0."""
+        size, stretch = abs(self.values), 8 * self.density
+        last, earlier = size[..., -stretch:].max(-1), size[..., -2 * stretch : -stretch].max(-1)
+        stays = (last > 0.9 * earlier) & (last > self.task.tol * size.max(-1))
+        return namespace(size).where(stays, last, 0)
+
+    def read(self, x: Array) -> Array:
+        """The excess at the 1-D points x, as a constant."""
+        if not self.concrete:  # whole, since the scan for β sorts the members
+            return replicated(self.read_traced(x, self.task, differentiable=False))
+        values, distance = self.read_raw(x), x - self.task.start
+        if not np.isfinite(values).all():
+            # These points alone may not show that f has died away, but the lattice shows it.
+            life = overflow.of_samples(self.x.astype(self.dtype), getattr(self, "values", values))
+            forcing.require_finite("f", values := life.forgive(distance, values), x, self.f)
+        return values
+
+    def read_raw(self, x: Array) -> Array:
+        """The concrete excess at x, finite or not."""
+        read = functools.partial(forcing.sample_raw, self.f)
+        return self._excess(in_blocks(read, self.block, x.astype(self.dtype)), x, self.task)
+
+    def read_traced(self, x: Array, task: Task, *, differentiable: bool = True) -> Array:
+        """The excess at x, as a function of all that f and the task depend on."""
+
+        def excess(x: Array) -> Array:
+            return self._excess(with_precision(forcing.sample_raw(self.f, x), self.dtype), x, task)
+
+        x, wall = x.astype(self.dtype), peek(task.start)
+        return forcing.sample(excess, x, wall=wall, differentiable=differentiable, source=self.f)
+
+    def _excess(self, values: Array, x: Array, task: Task) -> Array:
+        if not is_traced(task.far_field) and not np.asarray(task.far_field).any():
+            return values
+        xp = namespace(values, task)
+        limit = (task.problem.a[0] * task.far_field)[..., None]
+        if isinstance(self.f, Samples):
+            limit = xp.where(x.astype(self.dtype) > peek(self.f.x)[-1], 0, limit)
+        excess = values - limit
+        reached = abs(excess) <= LIMIT_ROUNDINGS * self.noise * abs(limit)
+        return with_derivatives_of(xp.where(reached, 0, excess), excess)
+
+
+def on_lattice(c: Array, steps: Array, density: int) -> Array:
+    """Σ c_k l_k(βx) on the lattice, for β = 2^(steps/16) broadcast against c's batch.
+
+    Such a β only shifts the lattice, so one cached table of l_k serves them all.
+    """
+    xp = namespace(c, steps)
+    table = _lattice_table(c.shape[-1] - 1, density, real_dtype(c.dtype))
+    points = np.arange((probe.OCTAVES[1] - probe.OCTAVES[0]) * density, dtype=np.int32)
+    shift = steps * (density // STEPS_PER_OCTAVE) + (probe.OCTAVES[0] - _FIRST_OCTAVE) * density
+    index = xp.clip(points + shift[..., None], 0, table.shape[-1] - 1)
+    values = matmul(c, table)
+    if index.ndim == 1:
+        return xp.take(values, index, -1)
+    return xp.take_along_axis(values, with_rank(index, values.ndim), -1)
+
+
+def fits_lattice_table(n: int, density: int) -> bool:
+    """Whether the table behind `on_lattice` is small enough to be worth building."""
+    return (n + 1) * _table_points(n, density) <= _MAX_TABLE_ENTRIES
+
+
+def _table_points(n: int, density: int) -> int:
+    return math.ceil((math.log2(recurrence.extinction(n)) - _FIRST_OCTAVE) * density)
+
+
+@cached
+def _lattice_table(n: int, density: int, dtype: DType) -> Array:
+    t = probe.OFFSET * np.exp2(_FIRST_OCTAVE + np.arange(_table_points(n, density)) / density)
+    return pad_last(recurrence.table(n, t), 0, 1).astype(dtype)

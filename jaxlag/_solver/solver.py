@@ -1,0 +1,152 @@
+"""The paper's scheme for a fixed n and β."""
+
+import jax
+import numpy as np
+
+from jaxlag._base import checks
+from jaxlag._base.arrays import ArrayLike, is_traced
+from jaxlag._base.devices import to_device
+from jaxlag._base.precision import common_dtype, real_dtype, with_precision
+from jaxlag._base.pytree import remember, unchecked
+from jaxlag._functions.expansion import Expansion
+from jaxlag._problems import forcing
+from jaxlag._problems.conditions import Condition
+from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.operators import Elliptic
+from jaxlag._problems.problem import operator_leaves, pose, require_well_posed
+from jaxlag._solver import basis, residual, stages
+from jaxlag._solver.grid import GridSolver
+
+
+class Solver(stages.Settings):
+    """The fully diagonalized Laguerre method for −u″ + γu = f on [0, ∞), or a higher order.
+
+    In a basis Rₖ that is orthogonal in the problem's own energy, the Galerkin solution is
+
+        u_N = Σₖ ûₖ Rₖ,    ûₖ = ((f, Rₖ) + η Rₖ(0)) / ρₖ.
+
+    A solver does not judge its own accuracy: check it with `residual`.
+
+    Args:
+        gamma: γ ≥ 0, or complex and off the negative axis. It broadcasts against the batch.
+        operator: An `Elliptic` operator, in place of `gamma`.
+        bc: The wall conditions, r of them for an operator of order 2r.
+        n: The highest degree, at most 20,000.
+        beta: The scaling factor, a positive scalar. The basis reaches to about x = 4n/β.
+        num_nodes: The number of Gauss nodes, at least n + 1. The default is the paper's 2n + 1.
+        num_samples: Sample f at only this many of the first nodes, and take it as 0 past them.
+
+    Examples:
+        >>> solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=32, beta=3.0)
+        >>> u = solver(lambda x: jnp.exp(-x))  # x e^(−x) / 2
+        >>> print(f"{u(1.0):.12f}")
+        0.183939720586
+        >>> rates = jnp.linspace(0.5, 3.0, 4096)[:, None]
+        >>> solver(jnp.exp(-rates * solver.nodes[None]))(jnp.linspace(0, 10, 200)).shape
+        (4096, 200)
+    """
+
+    def __init__(
+        self,
+        *,
+        gamma: ArrayLike | None = None,
+        operator: Elliptic | None = None,
+        bc: Condition,
+        n: int,
+        beta: ArrayLike,
+        num_nodes: int | None = None,
+        num_samples: int | None = None,
+    ) -> None:
+        gamma, operator = operator_leaves(gamma, operator)
+        problem = pose(gamma, operator, bc)
+        require_well_posed(problem, "gamma" if operator is None else "a0")
+        n = checks.count("n", n, least=problem.r - 1)
+        if num_nodes is not None:
+            num_nodes = checks.count("num_nodes", num_nodes, least=n + 1, most=checks.MAX_NODES)
+        self._assign(gamma=gamma, operator=operator, bc=bc, beta=checks.scaling_factor(beta))
+        self._assign(n=n, _num_nodes=num_nodes)
+        if num_samples is not None:
+            num_samples = checks.count("num_samples", num_samples, least=1, most=self.num_nodes)
+        self._assign(_num_samples=num_samples)
+
+    @property
+    def nodes(self) -> jax.Array:
+        """The points at which f is sampled, with shape `(num_samples,)`."""
+        return remember(self, "nodes", lambda: to_device(stages.points(self)))
+
+    def __call__(self, f: Forcing, *, bc: Condition | None = None) -> Expansion:
+        """Solve for one forcing or a batch.
+
+        Args:
+            f: A callable that maps a 1-D array x to shape `(..., len(x))`, an array of values at
+                `nodes`, a constant or an `Expansion`.
+            bc: Wall conditions to use in place of the solver's own.
+
+        Returns:
+            The paper's u_N, at α = 0. Its batch is that of f, the operator and `bc` together.
+        """
+        return stages.solve(self, f, bc)
+
+    def at(self, x: ArrayLike) -> GridSolver:
+        """A callable pytree that maps f to `solver(f)(x)` in one matrix product.
+
+        It takes the same arguments as the solver. Keep it and reuse it: it forms its matrix on
+        the first call. Where that matrix would pass 2²³ entries and the size of the answer too,
+        it solves and then evaluates instead.
+
+        Examples:
+            >>> solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=32, beta=3.0)
+            >>> on_grid = solver.at([0.5, 1.0])
+            >>> print(f"{on_grid(jnp.exp(-solver.nodes))[1]:.12f}")
+            0.183939720586
+        """
+        x = checks.leaf("x", x, real=True)
+        if not is_traced(x):
+            host = checks.local_values(x)
+            checks.require(~np.isnan(host), "x", host, "is not a point: remove it")
+        return unchecked(GridSolver, solver=self, x=x)
+
+    def basis(self, x: ArrayLike) -> jax.Array:
+        """The paper's Rₖ or Sₖ at x, with shape `(*batch, n + 1, *x.shape)`.
+
+        For Dirichlet conditions index 0 is S₀,N, which is 1 at the wall. At order 2r the first r
+        functions carry the wall values: function i has u⁽ʲ⁾(0) = δᵢⱼ for j ≤ i.
+        """
+        x = checks.numbers("x", x, real=True)
+        dtype = common_dtype(self, x)
+        return basis.values(*stages.inputs(self, dtype), with_precision(x, dtype), n=self.n)
+
+    @property
+    def norms(self) -> jax.Array:
+        """The paper's ρₖ, the energy of each basis function, with shape `(*batch, n + 1)`."""
+        return basis.norms(*stages.inputs(self, common_dtype(self)), n=self.n)
+
+    def sobolev_coefficients(self, f: Forcing) -> jax.Array:
+        """The paper's ûₖ, the coordinates of `solver(f)` in `basis`: shape `(*batch, n + 1)`."""
+        source = stages.read(self, f)
+        coefficients = basis.coordinates(*stages.loads(self, source))
+        stages.require_finite(self, coefficients.sum(-1, keepdims=True), source)
+        return coefficients
+
+    def residual(self, f: Forcing) -> jax.Array:
+        """The relative residual of `solver(f)` for each batch member, differentiable in β.
+
+        It weighs f − Lu_N by the size of the operator's response and measures it on a grid that
+        does not depend on β. It is near 1 when the basis or the samples miss f, and otherwise
+        tends to lie above the relative error in u. It is a guide and not a bound.
+
+        Args:
+            f: A callable, a constant or an `Expansion`. An array of samples is refused.
+        """
+        forcing.require_resampling(f, "residual")
+        c = self(f).coefficients
+        problem, beta = stages.inputs(self, c.dtype)
+        grid = residual.place_grid(stages.problem_of(self), f, real_dtype(c.dtype))
+        inputs = with_precision((grid, forcing.sample(f, grid.x)), c.dtype)
+        return residual.relative_residual(problem, *inputs, c, beta)
+
+    def __repr__(self) -> str:
+        shown = {"gamma": self.gamma, "operator": self.operator, "bc": self.bc, "n": self.n}
+        shown |= {"beta": self.beta, "num_nodes": self._num_nodes, "num_samples": self._num_samples}
+        fields = (f"{name}={checks.describe(v)}" for name, v in shown.items() if v is not None)
+        return f"Solver({', '.join(fields)})"

@@ -1,0 +1,203 @@
+"""The stages of a solve at a fixed n and β, which `Solver` and `Solver.at` share."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Self
+
+import jax
+import numpy as np
+
+from jaxlag._base import checks
+from jaxlag._base.arrays import Array, DType, Shape, is_traced
+from jaxlag._base.precision import common_dtype, real_dtype, with_precision
+from jaxlag._base.pytree import PyTree, fields, remember, unchecked
+from jaxlag._functions import projection
+from jaxlag._functions.expansion import Expansion
+from jaxlag._problems import conditions, forcing
+from jaxlag._problems.conditions import Condition
+from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.operators import Elliptic
+from jaxlag._problems.problem import Problem, pose
+from jaxlag._solver import folding, galerkin
+from jaxlag._spectral import analysis, quadrature
+
+
+class Settings(PyTree):
+    """The fields of a `Solver`."""
+
+    _children = ("gamma", "operator", "bc", "beta")
+    _static = ("n", "_num_nodes", "_num_samples")
+    gamma: jax.Array | None
+    operator: Elliptic | None
+    bc: Condition
+    beta: jax.Array
+    n: int
+    _num_nodes: int | None
+    _num_samples: int | None
+
+    def replace(self, **changes: Any) -> Self:
+        """A solver with these constructor arguments changed.
+
+        Sizes that were left to their defaults follow a new n.
+        """
+        arguments = {name.lstrip("_"): value for name, value in fields(self).items()}
+        if changes.get("gamma") is not None or changes.get("operator") is not None:
+            arguments |= {"gamma": None, "operator": None}
+        return type(self)(**arguments | changes)
+
+    @property
+    def num_nodes(self) -> int:
+        """The size of the Gauss rule."""
+        return self._num_nodes or 2 * self.n + 1
+
+    @property
+    def num_samples(self) -> int:
+        """The number of nodes at which f is sampled."""
+        return self._num_samples or self.num_nodes
+
+
+def problem_of(solver: Settings) -> Problem:
+    """The operator and the wall conditions."""
+    return remember(solver, "problem", lambda: pose(solver.gamma, solver.operator, solver.bc))
+
+
+def inputs(solver: Settings, dtype: DType) -> tuple[Problem, Array]:
+    """The problem and β at the working precision."""
+    real = real_dtype(dtype)
+    return remember(solver, real, lambda: with_precision((problem_of(solver), _beta(solver)), real))
+
+
+def _beta(solver: Settings) -> Array:
+    # Unflattening checks nothing, so a solver that `vmap` returned has a stack of them.
+    return checks.scaling_factor(solver.beta) if np.ndim(solver.beta) else solver.beta
+
+
+def points(solver: Settings) -> Array:
+    """The nodes. They stay in NumPy unless β is traced, so that f can use NumPy."""
+    dtype = real_dtype(common_dtype(solver))
+    t = quadrature.rule(solver.num_nodes, dtype)[0][: solver.num_samples]
+    if is_traced(solver.beta):
+        return t / with_precision(_beta(solver), dtype)
+    return t / checks.local_values(checks.scaling_factor(solver.beta)).astype(dtype)
+
+
+def solve(owner: Settings, f: Forcing, bc: Condition | None) -> Expansion:
+    """`owner(f, bc=bc)`."""
+    if bc is None and isinstance(f, jax.Array) and (operands := _ready_for(owner, f)):
+        return _finish(owner, folding.multiply(*operands, f), f)
+    solver = owner if bc is None else owner.replace(bc=bc)
+    source = read(solver, f)
+    owner = owner if conditions.same_form(solver.bc, owner.bc) else solver
+    # A traced input may stand for a whole batch under `vmap`, and a fixed solver folds once.
+    if (samples := foldable(solver, source)) is not None and (
+        is_large(solver, samples) or (is_traced(samples, solver) and not is_traced(owner))
+    ):
+        return _finish(solver, multiply(solver, partial(folded, owner), samples), source)
+    return _finish(solver, galerkin.solve(*loads(solver, source)), source)
+
+
+def read(solver: Settings, f: Forcing) -> Array | Expansion:
+    """The samples of f, or f itself if it is a series that may need none."""
+    if isinstance(f, Expansion) and solver._num_samples is None:
+        _batch(solver, f.shape)
+        return f
+    values = None if callable(f) else checks.numbers("f", f)
+    if values is None or values.shape[-1:] != (solver.num_samples,):
+        values = forcing.sample(f, points(solver))
+    _batch(solver, values.shape[:-1])
+    return values
+
+
+def _batch(solver: Settings, shape: Shape) -> Shape:
+    """The batch of the result, for forcings with this batch."""
+    own = remember(solver, "shape", lambda: problem_of(solver).shape)
+    return checks.batch_shape(f=shape, solver=own) if own else shape
+
+
+def loads(solver: Settings, source: Array | Expansion) -> tuple[Problem, Array, Array]:
+    """The problem, β, and the coefficients of f."""
+    dtype, n, m = common_dtype(solver, source), solver.n, solver.num_nodes
+    if isinstance(source, Expansion):
+        f = projection.series_coefficients(source, n, m, solver.beta, dtype)
+    else:
+        f = analysis.analyze(with_precision(source, dtype), n, m)
+    return *inputs(solver, dtype), f
+
+
+def foldable(solver: Settings, source: Array | Expansion) -> Array | None:
+    """The samples, if the recurrences can run on the table, which makes the solve one product."""
+
+    def fits() -> bool:
+        one_operator = not problem_of(solver).form_shape
+        return one_operator and analysis.fits_table(solver.n, solver.num_samples)
+
+    return None if isinstance(source, Expansion) or not remember(solver, "fits", fits) else source
+
+
+def is_large(solver: Settings, samples: Array) -> bool:
+    """Whether the batch has more members than the table has rows, so that folding pays."""
+    return math.prod(_batch(solver, samples.shape[:-1])) > solver.num_samples
+
+
+def folded(solver: Settings, dtype: DType) -> folding.Folded:
+    """The matrix from samples and wall data to coefficients."""
+
+    def fold() -> folding.Folded:
+        table = analysis.device_table(solver.n, solver.num_nodes, solver.num_samples, dtype, 0.0)
+        return folding.fold(*inputs(solver, dtype), table)
+
+    return remember(solver, ("folded", dtype), fold)
+
+
+def multiply(
+    solver: Settings, matrix: Callable[[DType], folding.Folded], samples: Array, *x: Array
+) -> jax.Array:
+    """Apply a folded matrix, with this solver's wall data. Any points x have a say in the dtype."""
+    key = "dtype", *((a.dtype, getattr(a, "weak_type", False)) for a in (samples, *x))
+    dtype = remember(solver, key, lambda: real_dtype(common_dtype(solver, samples, x)))
+    if not isinstance(samples, jax.Array) or samples.dtype != dtype:
+        samples = with_precision(samples, dtype)
+    return folding.multiply(matrix(dtype), _wall_data(solver, dtype), samples)
+
+
+def _wall_data(solver: Settings, dtype: DType) -> Array:
+    return remember(solver, ("data", dtype), lambda: folding.wall_data(inputs(solver, dtype)[0]))
+
+
+def _ready_for(solver: Settings, f: jax.Array) -> tuple[folding.Folded, Array] | None:
+    """The product's other operands, if f is a large batch that can go into it as it is.
+
+    This is decided once for each shape, since deciding costs a tenth of a product at n = 64.
+    """
+
+    def decide() -> tuple[folding.Folded, Array] | None:
+        dtype = real_dtype(common_dtype(solver, f))
+        if f.dtype != dtype or f.shape[-1:] != (solver.num_samples,):
+            return None
+        ready = foldable(solver, f) is not None and is_large(solver, f)
+        return (folded(solver, dtype), _wall_data(solver, dtype)) if ready else None
+
+    return remember(solver, ("ready", jax.typeof(f)), decide)
+
+
+def _finish(solver: Settings, c: Array, source: Array | Expansion) -> Expansion:
+    # Built first, while the device is still at work: the check has to wait for it.
+    u = unchecked(Expansion, coefficients=c, beta=solver.beta, alpha=0.0)
+    require_finite(solver, c, source)
+    return u
+
+
+def require_finite(solver: Settings, c: Array, source: Array | Expansion) -> None:
+    """A NaN anywhere in a member's input reaches its first coefficient, so look only there."""
+    if is_traced(c) or checks.all_finite(c, first_only=True):
+        return
+    solver.replace()
+    if isinstance(source, Expansion):
+        checks.parameter("f.coefficients", source.coefficients)
+    else:
+        forcing.require_finite("f", source, points(solver))
+    raise ValueError(
+        f"The solution overflows {c.dtype} with beta={checks.describe(solver.beta)}: rescale "
+        "the problem so that f, beta and the coefficients are nearer to 1."
+    )

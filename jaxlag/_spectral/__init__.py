@@ -1,0 +1,1 @@
+"""The Laguerre recurrence, quadrature, transforms and calculus, and Legendre series beside them."""

@@ -1,0 +1,67 @@
+"""Legendre series on s ∈ [−1, 1], for the pieces between breakpoints.
+
+Coefficients lie along the last axis.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.legendre import legvander
+from scipy.special import roots_legendre
+
+from jaxlag._base.arrays import Array, namespace, pad_last, tail_sums, with_rank
+from jaxlag._base.cache import cached
+from jaxlag._base.loops import scan
+from jaxlag._spectral.calculus import signs
+
+
+class Rule(NamedTuple):
+    """2n Gauss nodes, their weights, and the matrix from samples to n coefficients."""
+
+    nodes: Array
+    weights: Array
+    transform: Array
+
+
+@cached
+def rule(n: int) -> Rule:
+    """The count is even, so that no node falls on a piece's midpoint, often a round number."""
+    nodes, weights = roots_legendre(2 * n)
+    values = legvander(nodes, n - 1)
+    transform = weights[:, None] * values * (np.arange(n) + 0.5)
+    # One step of Newton's iteration makes it the inverse of `values` to rounding.
+    return Rule(nodes, weights, transform + transform @ (np.eye(n) - values.T @ transform))
+
+
+def _odd(c: Array) -> Array:
+    return with_rank((2.0 * np.arange(c.shape[-1]) + 1).astype(c.dtype), c.ndim)
+
+
+def differentiate(c: Array) -> Array:
+    """d/ds: coefficient k is (2k + 1) times the sum of c_j over j = k + 1, k + 3, …"""
+    later = pad_last(c[..., 1:], 0, 1)
+    return _odd(c) * (tail_sums(later) + signs(c) * tail_sums(signs(c) * later)) / 2
+
+
+def antiderivative(c: Array) -> Array:
+    """∫ from −1 to s, cut to the same length: ∫ P_k = (P_{k+1} − P_{k−1}) / (2k + 1)."""
+    scaled = c / _odd(c)
+    lower = namespace(c).concatenate([scaled[..., :1], scaled[..., :-1]], -1)
+    return lower - pad_last(scaled[..., 1:], 0, 1)
+
+
+def evaluate(c: Array, piece: Array, s: Array) -> Array:
+    """Sum the series `c[..., piece, :]` at s, by Clenshaw's recurrence."""
+    xp = namespace(c, piece, s)
+    s = with_rank(s, c.ndim - 1).astype(c.dtype)
+    k = np.arange(c.shape[-1]).astype(c.dtype)
+
+    def step(
+        later: tuple[Array, Array], row: tuple[Array, ...]
+    ) -> tuple[tuple[Array, Array], None]:
+        c_k, grow, shrink = row
+        return (c_k[..., piece] + grow * s * later[0] - shrink * later[1], later[0]), None
+
+    zero = xp.zeros(c.shape[:-2] + piece.shape, c.dtype)
+    rows = xp.moveaxis(c, -1, 0), (2 * k + 1) / (k + 1), (k + 1) / (k + 2)
+    return scan(step, (zero, zero), rows, reverse=True)[0][0]

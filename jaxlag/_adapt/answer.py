@@ -2,8 +2,6 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from jaxlag._adapt import gradients, warning
 from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.search import Method
@@ -23,11 +21,10 @@ def answer(
     `derivatives` gives what judges a trial's gradients, or None if nothing needs judging.
     """
     _, n, beta = request
-    with np.errstate(all="ignore"):
-        trial = method.choose() if n is None else method.attempt(Resolution(n, method.breakpoints))
-        if not trial.verdict.met:
-            given = {name for name, size in (("n", n), ("beta", beta)) if size is not None}
-            warning.report_miss(method.door, trial.verdict, explain(trial, given))
-        elif n is None and is_transforming() and (judge := derivatives(trial)):
-            trial = gradients.secure(method.door, judge, trial)
+    trial = method.choose() if n is None else method.attempt(Resolution(n, method.breakpoints))
+    if not trial.verdict.met:
+        given = {name for name, size in (("n", n), ("beta", beta)) if size is not None}
+        warning.report_miss(method.door, trial.verdict, explain(trial, given))
+    elif n is None and is_transforming() and (judge := derivatives(trial)):
+        trial = gradients.secure(method.door, judge, trial)
     return trial

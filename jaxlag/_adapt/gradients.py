@@ -107,11 +107,10 @@ def moving_jumps(
     beside = places + 4 * epsilon(curve.dtype) * abs(places)
     values = shifted(np.concatenate([-LADDER, LADDER, [0]]), np.append(places, beside))
     (back, forth), still = np.split(values[:-1], 2), values[-1]
-    with np.errstate(all="ignore"):
-        bend = abs(back + forth - 2 * still)
-        floor = curve.noise * (abs(still) + curve.peak[..., None] + curve.offset)
-        before, at, after = bend[:-2], bend[1:-1], bend[2:]
-        jumps = (at > 64 * (before + floor)) & (abs(after - at) < at / 4)
+    bend = abs(back + forth - 2 * still)
+    floor = curve.noise * (abs(still) + curve.peak[..., None] + curve.offset)
+    before, at, after = bend[:-2], bend[1:-1], bend[2:]
+    jumps = (at > 64 * (before + floor)) & (abs(after - at) < at / 4)
     return jumps.reshape(-1, len(places)).any(0)
 
 

@@ -71,13 +71,12 @@ def locate(curve: Curve, left: Array, right: Array) -> Sighting:
         a, b = low[active], high[active]
         x = (a[:, None] + (b - a)[:, None] * fraction).astype(curve.dtype).astype(float)
         values = curve.read(x.reshape(-1)).reshape(-1, *x.shape)
-        with np.errstate(all="ignore"):
-            rough = np.fmin(abs(np.diff(values, 4)), np.finfo(float).max)  # NaN is rough too
-            sizes = np.nan_to_num(abs(values), posinf=0)
-            # Rounding x itself moves a value by its slope, which the median step measures.
-            slope = np.median(np.nan_to_num(abs(np.diff(values))), -1) * POINTS / (b - a)
-            noise = curve.noise * (sizes.max(-1) + curve.offset + slope * abs(x).max(-1))
-            rough = np.where(rough > NOISE * noise[..., None], rough / peak, 0).max(0)
+        rough = np.fmin(abs(np.diff(values, 4)), np.finfo(float).max)  # NaN is rough too
+        sizes = np.nan_to_num(abs(values), posinf=0)
+        # Rounding x itself moves a value by its slope, which the median step measures.
+        slope = np.median(np.nan_to_num(abs(np.diff(values))), -1) * POINTS / (b - a)
+        noise = curve.noise * (sizes.max(-1) + curve.offset + slope * abs(x).max(-1))
+        rough = np.where(rough > NOISE * noise[..., None], rough / peak, 0).max(0)
         first, rows, seen = rough.argmax(-1), np.arange(len(a)), rough.max(-1) > 0
         low[active] = np.where(seen & (first > 0), x[rows, np.maximum(first - 1, 0)], a)
         after = x[rows, np.minimum(first + 5, POINTS - 1)]

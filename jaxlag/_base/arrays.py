@@ -53,11 +53,12 @@ def kernel(*static: str) -> Callable[[_Function], _Function]:
 
 
 def relaxed(function: _Function) -> _Function:
-    """Run with NumPy's rules of promotion, even if the caller has asked JAX for strict ones."""
+    """Promote as NumPy does and overflow as quietly as JAX does, whatever the caller has set."""
 
     @functools.wraps(function)
     def run(*args: Any, **kwargs: Any) -> Any:
-        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        ranks, dtypes = jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard")
+        with ranks, dtypes, np.errstate(all="ignore"):
             return function(*args, **kwargs)
 
     return cast(_Function, run)

@@ -20,9 +20,8 @@ TURNS_PER_MODE = 1 / 16
 def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str]:
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
     (error, tol, floor, final, *_), u, x = trial.verdict, trial.found, survey.x
-    with np.errstate(all="ignore"):
-        peaks = np.nanmax(abs(excess(u, u.start + x[:: survey.density])), -1, initial=0)
-        unprobed = far_out.past_the_probe(survey.task, x, survey.values)
+    peaks = np.nanmax(abs(excess(u, u.start + x[:: survey.density])), -1, initial=0)
+    unprobed = far_out.past_the_probe(survey.task, x, survey.values)
     if ends := range_cause(np.append(abs(survey.values).max(-1), peaks), survey.dtype):
         return ends
     if np.any(unprobed > tol * peaks / 2):

@@ -67,9 +67,8 @@ def green(problem: Problem, distance: Array, cells: Array) -> Green:
     """The weights at these distances from the wall. Their axes follow the problem's batch."""
     xp = namespace(problem, distance)
     axes = (..., *(None,) * distance.ndim)
-    with np.errstate(all="ignore"):
-        size, norm = (_second_order if problem.r == 1 else _higher_order)(problem, distance, axes)
-        return Green(xp.minimum(size * cells, np.finfo(cells.dtype).max), norm)
+    size, norm = (_second_order if problem.r == 1 else _higher_order)(problem, distance, axes)
+    return Green(xp.minimum(size * cells, np.finfo(cells.dtype).max), norm)
 
 
 def wall_gain(problem: Problem) -> tuple[Array, Array, Array]:

@@ -132,6 +132,7 @@ def test_the_members_of_a_class(name):
     assert found == MEMBERS[name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("make", "names"), LEAVES, ids=range(len(LEAVES)))
 def test_the_leaves_keep_their_names_and_order(make, names):
     paths, leaves = zip(*jax.tree.leaves_with_path(make()), strict=True)

@@ -20,6 +20,7 @@ def default_precision():
     jax.config.update("jax_enable_x64", True)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("default_precision")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text("utf-8")], ids=lambda p: p.name

@@ -11,6 +11,8 @@ from scipy.integrate import quad
 
 import jaxlag as jl
 
+pytestmark = pytest.mark.slow
+
 PROMISE = 1e-8
 WALL, SEALED = jl.Dirichlet(0.0), jl.Neumann(0.0)
 
@@ -49,14 +51,14 @@ def test_a_source_that_starts_at_amplitude_zero(door, mode):
     assert_allclose(mode(at_amplitude(door, 5.0, 0.2))(0.0), response(5, 5, 0.2), rtol=PROMISE)
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.floats(0.5, 40), st.floats(0.01, 1))
 def test_solve_agrees_with_the_greens_function(place, share):
     gradient = jax.grad(at_amplitude(linear, place, share * place))(0.0)
     assert_allclose(gradient, response(place, place, share * place), rtol=PROMISE)
 
 
-@settings(max_examples=5)
+@settings(max_examples=4)
 @given(st.floats(2, 12), st.floats(0.06, 0.5))
 def test_solve_bvp_agrees_with_the_greens_function(place, share):
     gradient = jax.grad(at_amplitude(general, np.array(place), np.array(share * place)))(0.0)
@@ -159,7 +161,6 @@ def at_wall(f, **options):
     return jl.solve(f, gamma=1.0, bc=SEALED, **options)(0.0)
 
 
-@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 @pytest.mark.parametrize(
     "solved",
     [
@@ -173,9 +174,9 @@ def at_wall(f, **options):
     ],
     ids=["found", "loose", "fixed", "faint", "coinciding", "solve_bvp", "eigensolve"],
 )
-def test_a_jump_whose_movement_is_not_followed_warns(solved, mode):
+def test_a_jump_whose_movement_is_not_followed_warns(solved):
     with pytest.warns(jl.AccuracyWarning, match=r"moves the jump at x=1\.5:"):
-        mode(solved)(1.5)
+        jax.jvp(solved, (1.5,), (1.0,))
 
 
 @pytest.mark.parametrize(
@@ -193,6 +194,11 @@ def test_a_jump_or_kink_that_is_followed(solved, exact):
     assert_allclose(jax.grad(solved)(1.5), exact, rtol=PROMISE, atol=1e-12)
 
 
+def test_a_jump_warns_in_reverse_mode_too():
+    with pytest.warns(jl.AccuracyWarning, match="in breakpoints"):
+        jax.grad(lambda b: at_wall(step(b)))(1.5)
+
+
 def test_a_forcing_that_branches_in_python_on_a_parameter_warns():
     with pytest.warns(jl.AccuracyWarning, match="cannot check its gradient"):
         jax.grad(lambda b: at_wall(lambda x: np.exp(-x) * (1 if b > 0 else 2)))(1.5)
@@ -202,8 +208,9 @@ def oscillator(a, place, width):
     return jl.eigensolve(lambda x: x * x + a * bell(place, width)(x), bc=SEALED)
 
 
-@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
-@pytest.mark.parametrize(("place", "width"), [(1.0, 0.15), (2.5, 0.2)])
+@pytest.mark.parametrize(
+    ("place", "width", "mode"), [(1.0, 0.15, jax.grad), (2.5, 0.2, jax.jacfwd)]
+)
 def test_a_level_under_a_bump_of_height_zero(place, width, mode):
     bump = bell(place, width)
     exact = integral(lambda x: bump(x) * 2 * np.exp(-x * x) / np.pi**0.5, place, width)

@@ -31,6 +31,7 @@ def in_a_derivative_rule(g):
     return function
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("coefficient", [in_a_jit, in_a_branch, in_a_derivative_rule])
 def test_constants_hidden_in_the_equation(coefficient):
     for g in (1.0, 4.0, 9.0):
@@ -56,11 +57,13 @@ def slope(psi, **options):
     return u.derivative()(0.0)
 
 
+@pytest.mark.slow
 def test_plain_grad_compiles_once(compilations):
     jax.grad(slope)(2.0)
     assert compilations(lambda: assert_allclose(jax.grad(slope)(2.1), -np.cosh(1.05))) == 0
 
 
+@pytest.mark.slow
 def test_plain_vmap_compiles_once(compilations):
     sweep, psi = jax.vmap(lambda psi: slope(psi, n=48, beta=7.0)), np.array([1.0, 2.0])
     sweep(psi + 0.1)
@@ -137,6 +140,7 @@ for _ in range(3):
 """
 
 
+@pytest.mark.slow
 def test_batched_sweeps_return_every_time():
     """Two batched LAPACK calls that may run at once deadlock two cores in jaxlib 0.10."""
     processes.run("-c", SWEEPS)

@@ -39,6 +39,7 @@ def test_point_sources_that_cancel(sources):
     assert relative(u(np.append(X, 1.0)), values) <= u.error < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("door", ["solve", "solve_bvp"])
 @pytest.mark.parametrize(
     ("double", "amplitude"), [(False, 1e-36), (False, 1e-28), (False, 1e37), (True, 1e-305)]
@@ -64,6 +65,7 @@ def test_a_solution_that_overflows_is_flagged(float32):
     assert not u.converged
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0.2, 0.4, 0.6, 1.5])
 def test_the_limit_at_gamma_zero(power):
     def f(x):  # u = 1 − (1 + x)^(−power)
@@ -74,6 +76,7 @@ def test_the_limit_at_gamma_zero(power):
     assert u.converged or power < 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [2.0, 1.5, 1.1, 3.0])
 def test_the_integral_of_a_power_law(power):
     """With a sealed wall and γ = 1, ∫ u = ∫ f."""
@@ -81,6 +84,7 @@ def test_the_integral_of_a_power_law(power):
     assert abs(u.integral() * (power - 1) - 1) <= u.error <= 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [1.0, 0.75])
 def test_an_integral_that_diverges_is_infinite(power):
     u = jl.solve(lambda x: -(x**-power), gamma=1.0, bc=jl.Neumann(0.0), start=1.0)
@@ -95,6 +99,7 @@ def test_the_integral_of_a_slow_tail_in_one_series():
     assert abs(2 * u.integral() - 1) <= u.error < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "solved",
     [

@@ -62,6 +62,7 @@ def test_a_table_beyond_the_capacity_displaces_nothing(built):
     assert built("abc") == ""
 
 
+@pytest.mark.slow
 def test_solving_at_many_sizes_holds_bounded_memory(monkeypatch):
     def live():
         gc.collect()
@@ -75,6 +76,7 @@ def test_solving_at_many_sizes_holds_bounded_memory(monkeypatch):
     assert 2**18 < live() - before < 1.1 * 2**20
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap, jax.jacfwd, jax.checkpoint])
 def test_tables_first_built_in_a_transformation_hold_no_tracer(transform):
     grid = solver(32).at(1.0)

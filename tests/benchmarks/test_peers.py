@@ -12,6 +12,8 @@ from benchmarks.contenders import catalogue, report, run_worker, workload
 from benchmarks.contenders.measurement import Measurement
 from benchmarks.contenders.search import fewest_samples
 
+pytestmark = pytest.mark.slow
+
 
 def rows(text):
     """The cells of each row of a Markdown table, by its first cell."""

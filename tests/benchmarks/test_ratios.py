@@ -4,6 +4,8 @@ import pytest
 
 from tests import processes
 
+pytestmark = pytest.mark.slow
+
 WORK = {
     "batches": [
         *(f"20 forcings, n = {n}" for n in (64, 128, 256)),

@@ -237,7 +237,7 @@ HARD = {
     "Lane-Emden, index 5": Case(
         lambda r, u: u[2] + 2 * u[1] / r + u[0] ** 5,
         lambda u: u[0] - 1,
-        {},
+        {"guess": lambda r: np.exp(-r / 3)},
         lambda r: (1 + r**2 / 3) ** -0.5,
     ),
     "a source that decays like a power": Case(
@@ -261,11 +261,23 @@ HARD = {
     "a source 3,000 lengths out": far_source(3000.0),
 }
 
+BEST_EFFORT = {
+    "double layer, very strong": 1e-10,
+    "inverse square decay": 1e-7,
+    "Laplace outside a sphere": 3e-4,
+    "Lane-Emden, index 5": 2e-2,
+    "a source that decays like a power": 1e-10,
+    "a jump in the source": 2e-2,
+    "a root at the wall": 2e-2,
+    "a source 3,000 lengths out": 1e-10,
+}
+"""The most that a flagged answer may be off, up to 2,000 lengths from the wall."""
 
-def true_error(case, u):
+
+def true_error(case, u, reach=np.inf):
     """The largest error of each field, relative to its largest |u − far_field|."""
     start = case.options.get("start", 0.0)
     distance = np.concatenate([np.linspace(0, 12, 2401), np.geomspace(1e-7, 1e7, 1400)])
-    x = start + case.scale * distance
+    x = start + np.minimum(case.scale * distance, reach)
     exact = case.exact(x)
     return abs(u(x) - exact).max(-1) / abs(exact - case.options.get("far_field", 0.0)).max(-1)

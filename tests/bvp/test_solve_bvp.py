@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxlag as jl
-from tests.bvp.catalogue import BLASIUS, CONVERGENT, HARD, far_source, true_error
+from tests.bvp.catalogue import BEST_EFFORT, BLASIUS, CONVERGENT, HARD, far_source, true_error
 from tests.flagging import flagged_if_missed
 
 ONE = jl.Dirichlet(1.0)
@@ -33,11 +33,18 @@ def test_known_solutions_with_nothing_given(name):
         assert_allclose(wall, value, rtol=10.0**-digits)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-10])
 @pytest.mark.parametrize("name", HARD)
 def test_a_hard_problem_is_right_or_flagged(name, tol):
     u = flagged_if_missed(solve, HARD[name], tol=tol)
     assert not u.converged or true_error(HARD[name], u) <= tol
+    assert true_error(HARD[name], u, reach=2000) <= max(tol, BEST_EFFORT[name])
+
+
+def test_a_hard_problem_with_no_guess_is_flagged():
+    with pytest.warns(jl.AccuracyWarning):
+        assert not solve(HARD["Lane-Emden, index 5"], guess=None).converged
 
 
 @pytest.mark.parametrize("n", [6, 12, 20, 32])
@@ -65,6 +72,7 @@ def test_units_do_not_matter(length, size):
     assert_allclose(u(length) / size, 1 / (1 + np.e), rtol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("equation", "bc", "options", "cause"),
     [
@@ -89,6 +97,7 @@ def test_a_miss_names_its_cause(equation, bc, options, cause):
         assert not jl.solve_bvp(equation, bc, **options).converged
 
 
+@pytest.mark.slow
 def test_a_boundary_layer_past_separation_has_no_solution():
     with pytest.warns(jl.AccuracyWarning):
         u = jl.solve_bvp(
@@ -100,6 +109,7 @@ def test_a_boundary_layer_past_separation_has_no_solution():
     assert not u.converged
 
 
+@pytest.mark.slow
 def test_a_fractional_power_needs_abs_and_the_message_says_so():
     with pytest.raises(ValueError, match=r"abs\(u\[0\]\)"):
         jl.solve_bvp(lambda x, u: u[2] - u[0] - u[0] ** 1.5, ONE)
@@ -119,6 +129,7 @@ def test_zero_is_a_solution():
     assert_allclose(pair(1.0), [0, 2 / np.e], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [2.0, 3.0])
 def test_a_guess_that_fails_is_flagged_and_not_traded_for_zero(width):
     u = flagged_if_missed(
@@ -138,6 +149,7 @@ def test_a_guess_at_the_wrong_scale_does_not_hide_a_source():
     assert_allclose(u(1e-6), 1 / np.e, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_guess_picks_the_branch_and_a_solution_continues_it():
     def solution(wall, guess):
         return jl.solve_bvp(lambda x, u: u[2] - u[0] + u[0] ** 3, jl.Dirichlet(wall), guess=guess)
@@ -181,6 +193,7 @@ def test_a_callable_is_read_afresh_and_compiled_once(compilations):
     assert compilations(lambda: jl.solve_bvp(equation, jl.Dirichlet(3.0))) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("name", ["double layer", "Blasius", "rotating disk", "Allen-Cahn kink"])
 def test_float32(name):

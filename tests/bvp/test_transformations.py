@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import jaxlag as jl
 from tests.bvp.catalogue import BLASIUS, disk
 
+pytestmark = pytest.mark.slow
+
 
 def wall_slope(psi, kappa, **options):
     """−2κ sinh(ψ/2)"""

@@ -94,3 +94,14 @@ HARD = {
         lambda x: -6 / jnp.cosh(x) ** 2 - 2e4 / jnp.cosh(100 * (x - 20)) ** 2, [-1e4]
     ),
 }
+
+BEST_EFFORT = {
+    "square well": 2e-2,
+    "hard wall": 0.1,
+    "two-dimensional hydrogen": 2e-9,
+    "barely bound": 5e-9,
+    "a sharper well 25 widths out": 1e-2,
+    "a deeper well 300 widths out": 0.4,
+    "a narrow well between the nodes": 0.4,
+}
+"""The most that a flagged level may be off. Missing the last two wells would give over 0.7."""

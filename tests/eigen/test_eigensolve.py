@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import jaxlag as jl
-from tests.eigen.catalogue import CONVERGENT, FREE, HARD, WALL, airy_levels, two_wells
+from tests.eigen.catalogue import BEST_EFFORT, CONVERGENT, FREE, HARD, WALL, airy_levels, two_wells
 from tests.flagging import flagged_if_missed
 
 
@@ -26,13 +26,16 @@ def test_levels_with_nothing_given(name):
     assert (error <= np.maximum(states.error, 2e-14)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-3, 1e-10])
 @pytest.mark.parametrize("name", HARD)
 def test_a_hard_potential_is_right_or_flagged(name, tol):
     states, error = solve(HARD[name], tol=tol)
     assert (error <= tol)[states.converged].all()
+    assert error.max() <= max(tol, BEST_EFFORT[name])
 
 
+@pytest.mark.slow
 def test_the_states_are_normalized_and_start_upwards():
     states = jl.eigensolve(lambda x: x, bc=WALL, k=4)
     x, levels = np.linspace(0, 20, 101), airy_levels(4)[:, None]
@@ -43,6 +46,7 @@ def test_the_states_are_normalized_and_start_upwards():
     assert "\n" not in repr(states)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.floats(-8, 8), st.floats(-5, 5))
 def test_levels_follow_a_change_of_units_and_of_zero(exponent, shift):
@@ -83,6 +87,7 @@ def test_a_well_past_the_reach_is_named():
     assert not states.converged.any()
 
 
+@pytest.mark.slow
 def test_under_vmap_each_member_is_judged_alone():
     def lowest(depth, centre):
         def potential(x):
@@ -102,12 +107,14 @@ def bouncer(force, start=0.0, **options):
     return jl.eigensolve(lambda x: force * x, bc=WALL, k=2, start=start, **options)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_level_under_jit():
     # λ = a F^(2/3) + F · start
     gradient = jax.jit(jax.grad(lambda *args: bouncer(*args, n=48).values[1], (0, 1)))(2.0, 0.5)
     assert_allclose(gradient, [airy_levels(2)[1] * 2 / 3 * 2 ** (-1 / 3) + 0.5, 2], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_plain_grad_chooses_n_and_second_derivatives_are_right():
     def level(force):
         return bouncer(force).values[0]
@@ -115,6 +122,7 @@ def test_plain_grad_chooses_n_and_second_derivatives_are_right():
     assert_allclose(jax.grad(jax.grad(level))(1.0), -2 / 9 * airy_levels(1)[0], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_state():
     def value(charge):  # u = 2 Z^(3/2) r e^(−Zr)
         return jl.eigensolve(lambda r: -2 * charge / r, bc=WALL, n=24, beta=3.0).functions[0](1.0)
@@ -137,6 +145,7 @@ def test_gradient_in_mu_and_through_overflow_with_numpy():
     assert_allclose(jax.grad(ground)(1.0), 2.0, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 def test_float32():
     states = jl.eigensolve(lambda r: -2 / r, bc=WALL, k=3)

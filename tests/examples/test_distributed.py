@@ -6,6 +6,8 @@ import pytest
 from examples import distributed
 from tests import processes
 
+pytestmark = pytest.mark.slow
+
 SWEEP = """
 import sys, jax, numpy as np, jaxlag as jl
 from examples.distributed import join

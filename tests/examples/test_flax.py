@@ -8,6 +8,8 @@ import pytest
 from tests.examples.running import figures_of
 from tests.examples.test_pipelines import BY_GAMMA, BY_WALL, VALUE, decay, make_solver
 
+pytestmark = pytest.mark.slow
+
 nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)
 
 

@@ -4,6 +4,8 @@ import pytest
 
 from tests.examples.running import figures_of
 
+pytestmark = pytest.mark.slow
+
 
 def test_boundary_layers(tmp_path):
     found = figures_of("boundary_layers", tmp_path)

@@ -13,11 +13,13 @@ import jaxlag as jl
 from tests.examples.running import figures_of
 
 
+@pytest.mark.slow
 def test_a_buried_source_is_located(tmp_path):
     found = figures_of("locate_source", tmp_path)
     assert found == pytest.approx({"position": 2.3, "strength": 1.7}, rel=0.015)
 
 
+@pytest.mark.slow
 def test_an_equinox_layer_learns_beta_and_is_restored(tmp_path):
     found = figures_of("equinox_layer", tmp_path)
     assert 4 < found["beta"] < 7
@@ -26,6 +28,7 @@ def test_an_equinox_layer_learns_beta_and_is_restored(tmp_path):
     assert (tmp_path / "rod.eqx").is_file()
 
 
+@pytest.mark.slow
 def test_every_pair_of_the_data_set_obeys_the_equation(tmp_path):
     found = figures_of("operator_dataset", tmp_path)
     assert found["largest error"] < 1e-10
@@ -39,12 +42,14 @@ def test_every_pair_of_the_data_set_obeys_the_equation(tmp_path):
     np.testing.assert_allclose(u[:, 0], 0, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_the_heat_equation_and_its_gradient_match_the_closed_form(tmp_path):
     found = figures_of("heat_equation", tmp_path)
     assert found["solution error"] < 1e-6
     assert found["gradient error"] < 1e-6
 
 
+@pytest.mark.slow
 def test_the_half_plane_matches_the_closed_form(tmp_path):
     assert figures_of("half_plane", tmp_path / "new")["largest error"] < 1e-9
 
@@ -105,6 +110,7 @@ def test_a_used_solver_is_pickled_without_its_tables_and_still_solves():
     assert pickle.loads(pickle.dumps(on_grid))(decay) == pytest.approx(VALUE, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_equinox_filters_compile_and_differentiate_a_solver():
     value_and_grad = eqx.filter_jit(eqx.filter_value_and_grad(lambda solver, f: solver(f)(1.0)))
     value, slopes = value_and_grad(make_solver(), decay)

@@ -22,6 +22,7 @@ def series(c, alpha, beta, x=X):
     return c @ np.array(rows)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [(), (2, 3)])
 @pytest.mark.parametrize("alpha", ALPHAS)
 def test_values(alpha, batch):
@@ -29,6 +30,7 @@ def test_values(alpha, batch):
     assert_allclose(jl.Expansion(c, beta=1.7, alpha=alpha)(X), series(c, alpha, 1.7), atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", ALPHAS)
 def test_derivatives_and_integral(alpha):
     c = RNG.normal(size=4)
@@ -48,6 +50,7 @@ def test_derivatives_and_integral(alpha):
     assert_allclose(u.integral(), float(mpmath.quad(exact, [0, 10, mpmath.inf])), rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch", [(), (5,)])
 def test_many_points_and_their_gradient(batch):
     c, x = RNG.normal(size=(*batch, 20)), np.linspace(0, 30, 30_011)
@@ -63,6 +66,7 @@ def test_far_field():
     assert jax.grad(lambda u: u(np.inf))(u).beta == 0
 
 
+@pytest.mark.slow
 @given(st.sampled_from(ALPHAS), st.sampled_from(ALPHAS), st.floats(-3, 3))
 def test_sums_across_n_and_alpha(first, second, factor):
     a, b = np.cos(np.arange(12.0)).reshape(2, 6), np.sin(np.arange(9.0))
@@ -92,6 +96,7 @@ def test_sums_refuse_another_beta():
         jl.Expansion([1.0], beta=1.0) + 1.0
 
 
+@pytest.mark.slow
 def test_indexing():
     c = RNG.normal(size=(3, 2, 4))
     u, exact = jl.Expansion(c, beta=1.0), series(c, 0, 1.0)

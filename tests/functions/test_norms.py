@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 
 import jaxlag as jl
 
+pytestmark = pytest.mark.slow
+
 
 def by_quadrature(u, order, alpha, beta):
     def density(x):

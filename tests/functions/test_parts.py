@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxlag as jl
@@ -25,6 +26,7 @@ class Pole(Part):
         return self.strength / (self.power - 1)
 
 
+@pytest.mark.slow
 def test_a_solution_sums_differentiates_integrates_and_indexes_a_new_part():
     u = jl.solve(0.0, gamma=[1.0, 4.0], bc=jl.Dirichlet(1.0))
     u = changed(u, sources=unchecked(Pole, strength=jnp.array([1.0, 2.0]), power=3))

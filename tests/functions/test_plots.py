@@ -35,6 +35,7 @@ def test_coefficients(ax):
     assert_allclose(ax.lines[0].get_ydata(), [1.0, 0.1])
 
 
+@pytest.mark.slow
 def test_the_history_of_tuning(ax):
     tuning = jl.tune_beta(
         jl.Solver(gamma=1, bc=jl.Dirichlet(1), n=2, beta=1), 0, steps=3, search=False

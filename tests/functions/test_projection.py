@@ -15,6 +15,7 @@ ALPHAS = [1.5, 0, -0.5, -1, -1.5, -2]
 X = np.linspace(0, 30, 301)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", ALPHAS)
 def test_reproduces_a_smooth_function(alpha):
     v = jl.project(U, 64, alpha=alpha, beta=4.0)
@@ -37,6 +38,7 @@ def test_keeps_wall_values_of_a_slowly_decaying_function(r):
     assert_allclose([v.derivative(j)(0.0) for j in range(r)], [1, -2][:r], atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slow", [False, True])
 @pytest.mark.parametrize("alpha", ALPHAS)
 def test_error_is_orthogonal_to_the_space(alpha, slow):
@@ -54,6 +56,7 @@ def test_error_is_orthogonal_to_the_space(alpha, slow):
     assert_allclose(products, 0, atol=2e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("beta", [2.0, 3.0])
 def test_of_an_expansion(beta):
     u = jl.Expansion([[1.0, -1.0], [1.0, 0.0]], beta=2.0)
@@ -61,6 +64,7 @@ def test_of_an_expansion(beta):
     assert_allclose(v(X), [2 * X * np.exp(-X), np.exp(-X)], atol=1e-13)
 
 
+@pytest.mark.slow
 def test_gradient_under_jit():
     def first(rate, beta):
         return jl.project(lambda x: jnp.exp(-rate * x), 4, alpha=-1, beta=beta).coefficients[1]

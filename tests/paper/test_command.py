@@ -5,6 +5,8 @@ import sys
 import matplotlib.image
 import pytest
 
+pytestmark = pytest.mark.slow
+
 
 def run(monkeypatch, *arguments):
     # In this process, so that the other tests reuse what it compiles.

@@ -13,6 +13,7 @@ def test_the_classical_method_matches_the_papers_table(wall):
     assert_allclose(measured, conditioning.PUBLISHED[wall], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wall", WALLS)
 def test_the_diagonal_method_has_condition_number_one(wall):
     for beta in conditioning.BETAS:

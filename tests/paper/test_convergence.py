@@ -19,6 +19,7 @@ PREDICTED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PREDICTED)
 def test_algebraic_slopes_are_those_that_the_paper_predicts(name):
     family = BY_NAME[name]
@@ -43,6 +44,7 @@ def test_the_fine_rule_integrates_slow_decay_and_oscillation():
     assert_allclose(weights @ (np.exp(-x / 20) * np.sin(4 * x)), 4 / (16 + 1 / 400), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_three_norms_against_a_closed_form_forcing_and_simpsons_rule():
     """The slopes cannot tell the H¹ norm from the L² norm, nor one weight from the other."""
     z = -1 + 2j  # u = Re (1 − i) e^(zx) = e^(−x) (sin 2x + cos 2x)

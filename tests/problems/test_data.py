@@ -25,6 +25,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
 def test_every_form_of_a_column_gives_the_same(form):
     u = jl.solve(jl.Samples(form(X), form(F)), **WALL)
@@ -53,7 +54,7 @@ REFUSED = {
     "dates": (pd.date_range("2020-01-01", periods=101), F, "dates or durations"),
     "zoned dates": (pd.date_range("2020-01-01", periods=101, tz="UTC"), F, "dates or durations"),
     "twins": ([0, 0.3, 3 * 0.1, 1, 2], [1, 0.7, 0.701, 0.4, 0], "only by rounding: round x"),
-    "summed twins": ([0, sum([0.1] * 9, 0.1), 1, 2], [1, 0.4, 0.5, 0], "only by rounding"),
+    "summed twins": ([0, np.cumsum([0.1] * 10)[-1], 1, 2], [1, 0.4, 0.5, 0], "only by rounding"),
     "float32 twins": ([0, 0.1, float(np.float32(0.1)), 2], [1, 0.4, 0.5, 0], "only by rounding"),
 }
 

@@ -28,6 +28,7 @@ def test_any_callable(f):
     assert_allclose(SOLVER(f)(1.0), VALUE, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "form",
     [lambda y: jnp.exp(y) / jnp.exp(2 * y), lambda y: (1 + jnp.exp(-2 * y)) / jnp.cosh(y) / 2],

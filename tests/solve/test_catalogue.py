@@ -14,6 +14,7 @@ def run(case, tol):
     return u, case.true_error(u)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 def test_the_error_is_a_bound_and_a_fair_one(case):
     for tol in [1e-4, 1e-7, 1e-10]:
@@ -26,6 +27,7 @@ def test_the_error_is_a_bound_and_a_fair_one(case):
             assert len(u.breakpoints) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES[::3], ids=lambda case: case.name)
 def test_the_error_is_a_bound_in_float32(case):
     with jax.enable_x64(False):

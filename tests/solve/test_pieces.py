@@ -9,6 +9,8 @@ import jaxlag as jl
 from tests import reference
 from tests.solve.catalogue import STEP, TENT, Exponential, green_solution, power
 
+pytestmark = pytest.mark.slow
+
 DENDRITE = {"gamma": 1.0, "bc": jl.Neumann(0.0)}
 DENDRITE_VALUES = [0.23254415793482963, 0.41941314788815672]
 HALF_LINE = np.append(np.linspace(0, 10, 41), np.geomspace(1e-4, 1e12, 60))

@@ -11,6 +11,7 @@ X = np.linspace(0, 25, 501)
 WALL = {"gamma": 1.0, "bc": jl.Dirichlet(0.0)}
 
 
+@pytest.mark.slow
 def test_unsorted_and_repeated_pandas_columns():
     table = pd.DataFrame({"x": X, "f": np.exp(-X)})
     table = pd.concat([table, table[:5]]).sample(frac=1, random_state=0)
@@ -19,6 +20,7 @@ def test_unsorted_and_repeated_pandas_columns():
     assert_allclose(u(X), X * np.exp(-X) / 2, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [2, 3, 4, 9])
 def test_the_spline_reproduces_polynomials(points):
     polynomial = np.polynomial.Polynomial([1, -2, 0.5, 3][:points])
@@ -28,6 +30,7 @@ def test_the_spline_reproduces_polynomials(points):
     assert_allclose(f([1.001, np.inf]), 0)
 
 
+@pytest.mark.slow
 def test_noisy_data_are_solved_to_the_tolerance():
     x = np.linspace(0, 6, 25)
     f = jl.Samples(x, np.append(np.random.default_rng(0).normal(size=24), 0))
@@ -44,6 +47,7 @@ def test_data_tend_to_the_far_field():
     assert_allclose(u([3.0, 100.0]), [3 + 0.5 / np.e, 3], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_with_a_solver_and_under_grad():
     def by_solver(scale):
         return jl.Solver(**WALL, n=32, beta=3.0)(jl.Samples(X, scale * np.exp(-X)))(1.0)
@@ -55,6 +59,7 @@ def test_with_a_solver_and_under_grad():
         assert_allclose(jax.jit(jax.value_and_grad(function))(1.0), 0.5 / np.e, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_data_that_do_not_cover_the_forcing_warn():
     with pytest.warns(jl.AccuracyWarning, match="end at x=2,"):
         jl.solve(jl.Samples(X[:41], np.exp(-X[:41])), **WALL)

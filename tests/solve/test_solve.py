@@ -76,6 +76,7 @@ def test_gamma_zero_gives_the_bounded_solution():
     assert_allclose(jl.solve(lambda x: np.exp(-x), gamma=0, bc=jl.Dirichlet(-1)).integral(), -1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 300])
 def test_a_batch_of_everything(size):
     rates, gammas = np.geomspace(0.3, 3, size)[:, None], np.array([[0.01], [4 + 1j]])
@@ -94,6 +95,7 @@ def test_a_batch_of_everything(size):
     assert [member.shape for member in u] == [(size,), (size,)]
 
 
+@pytest.mark.slow
 def test_one_batch_may_span_many_scales():
     rates = np.array([[1e-4], [1.0], [1e6]])
     u = jl.solve(
@@ -149,11 +151,13 @@ def test_a_formula_that_is_zero_over_zero_at_the_wall():
     assert_allclose(u(np.inf), 2e8 * special.zeta(3), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_an_integrable_singularity_at_the_wall():
     u = jl.solve(lambda x: np.exp(-x) / np.sqrt(x), gamma=1, bc=jl.Neumann(0), tol=1e-6)
     assert_allclose(u(0.0), np.sqrt(np.pi / 2), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_an_expansion_or_a_solution_as_the_forcing():
     first = jl.solve(jl.Expansion([2.0], beta=2.0), **WALL)
     assert_allclose(first(X), X * np.exp(-X), atol=1e-12)
@@ -172,6 +176,7 @@ def test_a_zero_forcing_gives_zero():
         assert_allclose(u(X), 0)
 
 
+@pytest.mark.slow
 @given(st.floats(-3, 3), st.floats(-2, 2))
 def test_linearity(factor, log_kappa):
     def solve(f, eta):
@@ -230,6 +235,7 @@ def test_a_miss_names_its_cause(f, options, message):
     assert caught[0].filename == __file__
 
 
+@pytest.mark.slow
 def test_a_hopeless_problem_gives_up_in_bounded_memory():
     program = """
 import warnings, jax, numpy as np, jaxlag as jl

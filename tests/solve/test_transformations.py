@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import jaxlag as jl
 
+pytestmark = pytest.mark.slow
+
 POINT = np.array([2.0, 1.0, 0.5, 0.3, 0.7, -1.0, 0.4])
 
 

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 import jaxlag as jl
 from tests import reference
 
+pytestmark = pytest.mark.slow
+
 PINNED = jl.LinearConditions([[1, 0, 0], [0, 0, 1]], [0.5, 1.0])
 PROBLEMS = [
     ((1.0, 1.0), jl.Dirichlet(0.7)),

@@ -53,6 +53,7 @@ def loops_over_the_batch(program):
     return any(str(BATCH) in line for line in re.findall(r"stablehlo\.while.*", program))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIXED | OTHERS)
 def test_export_for_cuda(name):
     program = export((FIXED | OTHERS)[name])

@@ -27,6 +27,7 @@ def rough(x):
     return np.sin(3 * x) / (1 + x) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("a", [1.5, RATES], ids=["one", "many"])
 @pytest.mark.parametrize(
     "x", [0.7, X, X.reshape(2, 3), [], [0, 1, 2, 3, 4, np.inf]], ids=lambda x: str(np.shape(x))
@@ -37,6 +38,7 @@ def test_shapes_and_values(a, x):
     assert_allclose(values, np.exp(-np.multiply.outer(np.squeeze(a), x)), atol=1e-13)
 
 
+@pytest.mark.slow
 def test_it_is_the_galerkin_solution_even_where_that_is_poor():
     solver = make(bc=jl.Robin(0.5, -1.2), n=7)
     c = reference.dense_galerkin(rough, 1.0, 7, 3.0, mu=0.5, eta=-1.2)
@@ -66,17 +68,20 @@ def test_overriding_the_conditions_leaves_the_grid_as_it_was():
         assert_allclose(grid(0.0, bc=bc), value * np.exp(-X), atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gamma", "a"), [(1 + 2j, 1.5), (1.0, 1.5 + 0.3j)])
 def test_complex(gamma, a):
     assert_allclose(make(gamma=gamma).at(X)(forcing(a, gamma)), np.exp(-a * X), atol=1e-13)
 
 
+@pytest.mark.slow
 def test_float32(float32):
     values = make().at(X)(forcing(RATES))
     assert values.dtype == np.float32
     assert_allclose(values, np.exp(-RATES * X), atol=5e-6)
 
 
+@pytest.mark.slow
 def test_precision_follows_every_input():
     solver = make()
     grid, f = solver.at(0.7), forcing(RATES)(solver.nodes).astype(np.float32)
@@ -89,6 +94,7 @@ def test_precision_follows_every_input():
     assert single(jnp.zeros(65, np.float64)).dtype == np.float64
 
 
+@pytest.mark.slow
 def test_fourth_order():
     u, a = FIRST_EXAMPLE, (1, 2, 1)
     hinged = jl.LinearConditions([[1, 0, 0], [0, 0, 1]], [u(0.0), u(0.0, 2)])
@@ -96,6 +102,7 @@ def test_fourth_order():
     assert_allclose(grid(u.forcing(*a)), u(X), atol=1e-11)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap():
     grid = make().at(X)
     f, exact = forcing(RATES)(grid.solver.nodes), np.exp(-RATES * X)
@@ -106,6 +113,7 @@ def test_jit_and_vmap():
     assert_allclose(jax.vmap(lambda grid: grid(0.0))(stacked), exact, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("copies", [1, 70])
 def test_gradients(copies):
     def computed(size, x, gamma, beta):
@@ -122,6 +130,7 @@ def test_gradients(copies):
     assert_allclose(ours, theirs, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_gradient_in_beta_where_it_matters():
     def dense(beta):
         c = reference.dense_galerkin(lambda x: np.exp(-x * x), 1.0, 4, beta, value=1.0)
@@ -143,6 +152,7 @@ def test_a_fixed_solver_takes_one_product_and_no_loop(batch):
     assert "while" not in program
 
 
+@pytest.mark.slow
 def test_a_huge_grid_keeps_no_matrix_for_one_forcing():
     x = np.linspace(0, 12, 200_000)
     grid, before = make().at(x), sum(a.nbytes for a in jax.live_arrays())
@@ -187,6 +197,7 @@ def test_num_samples_keeps_the_first_nodes():
     assert make(num_samples=20).replace(num_samples=None).nodes.shape == (65,)
 
 
+@pytest.mark.slow
 def test_f_counts_as_zero_past_the_samples():
     solver = make(num_samples=20)
     cut = float(solver.nodes[-1]) * 1.001
@@ -202,6 +213,7 @@ def test_f_counts_as_zero_past_the_samples():
             assert reference.error(values, exact) < 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("num_samples", [10, 20, 40])
 def test_the_residual_sees_a_short_cut(num_samples):
     solver, x = make(num_samples=num_samples), np.linspace(0, 40, 401)
@@ -210,6 +222,7 @@ def test_the_residual_sees_a_short_cut(num_samples):
     assert 0.3 < solver.residual(forcing(0.8)) / error < 30
 
 
+@pytest.mark.slow
 def test_tuning_stretches_few_samples_over_the_forcing():
     solver, exact = make(num_samples=20), np.exp(-1.5 * X)
     tuned = jl.tune_beta(solver, forcing(1.5), steps=3).solver

@@ -21,6 +21,7 @@ def conditions(matrix):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [64, 400])
 @pytest.mark.parametrize(
     ("a", "bc"),
@@ -42,6 +43,7 @@ def test_manufactured_solutions(a, bc, n):
     assert reference.error(u(X), U(X)) < 1e-10
 
 
+@pytest.mark.slow
 def test_refinement_restores_digits_far_from_the_operators_scale():
     a = (1, 3, 3, 1)
     u = jl.Solver(operator=jl.Elliptic(*a), bc=clamped(3), n=3000, beta=300.0)(U.forcing(*a))
@@ -54,6 +56,7 @@ def test_beam_on_soil():
     assert_allclose(w([0.0, 1.0]), [0.5, 0.09938305517320647], rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [2, 140])
 def test_batches(size):
     loads = np.linspace(1, 2, size)
@@ -64,6 +67,7 @@ def test_batches(size):
         assert_allclose(solver(np.zeros((size, 129)))(1.0), exact, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_gradient_in_every_coefficient():
     def deflection(operator):
         return jl.Solver(operator=operator, bc=jl.LinearConditions(FREE, [0, 1]), n=64, beta=3.0)(
@@ -116,6 +120,7 @@ def test_bad_conditions(a, bc, message):
         jl.Solver(operator=jl.Elliptic(*a), bc=bc, n=8, beta=1.0)
 
 
+@pytest.mark.slow
 def test_traced_bad_values_spoil_only_their_member():
     @jax.jit
     def wall_value(a1, entry):

@@ -11,6 +11,7 @@ from tests.reference import FIRST_EXAMPLE as U
 X = np.linspace(0, 40, 801)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("a", "bc"),
     [
@@ -40,6 +41,7 @@ def test_a_beta_that_misses_the_problem_does_not_score_well(f, bc, beta):
     assert jl.Solver(gamma=1.0, bc=bc, n=32, beta=beta).residual(f) > 0.1
 
 
+@pytest.mark.slow
 def test_one_value_for_each_member_whatever_its_size():
     solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=16, beta=3.0)
     values = solver.residual(lambda x: np.array([[1], [1e-200], [1e200], [0]]) * np.exp(-x * x))
@@ -47,6 +49,7 @@ def test_one_value_for_each_member_whatever_its_size():
     assert_allclose(values, np.array([1, 1, 1, 0]) * float(values[0]), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_gradient_in_beta():
     solver = jl.Solver(gamma=1.0, bc=jl.Robin(1.0, 0.0), n=16, beta=3.0)
     residual = jax.jit(lambda beta: solver.replace(beta=beta).residual(lambda x: 1 / jnp.cosh(x)))

@@ -7,6 +7,8 @@ import pytest
 import jaxlag as jl
 from tests import processes
 
+pytestmark = pytest.mark.slow
+
 LARGE_N = """
 import jax, numpy as np, jaxlag as jl
 from tests.reference import FIRST_EXAMPLE as exact, error

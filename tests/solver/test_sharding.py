@@ -16,6 +16,8 @@ from numpy.testing import assert_allclose
 import jaxlag as jl
 from tests import processes
 
+pytestmark = pytest.mark.slow
+
 DEVICES, N = 4, 24
 X = np.linspace(0, 10, 5)
 FEW, MANY = np.linspace(1.1, 1.9, 8)[:, None], np.linspace(1.1, 1.9, 64)[:, None]

@@ -29,6 +29,7 @@ def decay(x):
     return jnp.exp(-x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wall", WALLS)
 @pytest.mark.parametrize("n", [1, 2, 7, 64, 700])
 def test_agrees_with_a_dense_galerkin_solve(n, wall):
@@ -58,6 +59,7 @@ def test_the_papers_exponential_examples(exact, bc):
     assert reference.error(u(X), exact(X)) < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float32")
 @pytest.mark.parametrize("beta", [1.0, 4.0])
 @pytest.mark.parametrize("copies", [1, 600])
@@ -69,6 +71,7 @@ def test_float32(beta, copies):
         assert abs(np.asarray(values) - exact(X)).max() < 2e-5
 
 
+@pytest.mark.slow
 def test_float32_input_is_not_promoted():
     solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=16, beta=2.0)
     for shape in [(33,), (40, 33)]:
@@ -80,6 +83,7 @@ def test_float32_input_is_not_promoted():
     assert {result.dtype.name for result in results} == {"float32"}
 
 
+@pytest.mark.slow
 def test_import_leaves_x64_alone_and_tables_follow_it():
     program = """
 import jax, jax.numpy as jnp, jaxlag as jl
@@ -92,12 +96,14 @@ assert abs(solve() - 0.18393972058572116) < 1e-15
     subprocess.run([sys.executable, "-c", program], check=True)
 
 
+@pytest.mark.slow
 def test_wall_slope_and_far_field_at_a_high_degree():
     u = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=400, beta=3.0)(decay)
     assert_allclose(u.derivative()(0.0), 0.5, rtol=1e-12)
     assert_allclose(u([1.0, 1e5, np.inf]), [0.18393972058572116, 0, 0], rtol=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [3, 150])
 @pytest.mark.parametrize("wall", ["dirichlet", "robin"])
 def test_batches_of_forcings_boundary_values_and_gamma(wall, size):
@@ -111,6 +117,7 @@ def test_batches_of_forcings_boundary_values_and_gamma(wall, size):
         assert reference.error(u(X), rates[:, None] * np.exp(-rates[:, None] * X)) < 1e-13
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 70])
 def test_overriding_the_conditions(size):
     solver = jl.Solver(gamma=1.0, bc=jl.Robin(1.0, 0.0), n=32, beta=3.0)
@@ -120,6 +127,7 @@ def test_overriding_the_conditions(size):
         assert_allclose(solver(zeros, bc=bc)(1.0), value / np.e, rtol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("alpha", "beta"), [(0, 3.0), (-1, 3.0), (0.5, 2.0)])
 @pytest.mark.parametrize("wrap", [lambda g: g, jax.jit])
 def test_an_expansion_as_the_forcing(alpha, beta, wrap):

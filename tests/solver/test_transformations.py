@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxlag as jl
 
+pytestmark = pytest.mark.slow
+
 
 def decay(x):
     return jnp.exp(-x)

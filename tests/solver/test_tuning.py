@@ -9,6 +9,8 @@ import jaxlag as jl
 from tests import reference
 from tests.reference import FIRST_EXAMPLE as U
 
+pytestmark = pytest.mark.slow
+
 X = np.linspace(0, 40, 801)
 FIRST = jl.Solver(gamma=1.0, bc=jl.Dirichlet(1.0), n=32, beta=1.0)
 F = U.forcing(1, 1)

@@ -29,6 +29,7 @@ def test_every_degree_near_the_wall(alpha):
     assert_allclose(jl.laguerre_polynomials(40, x, alpha=alpha), exact, rtol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [-1.5, -6.25])
 def test_fractional_alpha_is_accurate_relative_to_lower_degrees(alpha):
     x = [0.0, 0.01, 1.5, 40.0]
@@ -41,6 +42,7 @@ def test_far_out_where_the_factors_leave_the_range():
     assert_allclose(jl.laguerre_functions(400, 1500.0)[400], -0.0040932667479835037, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-13), (np.float32, 1e-4)])
 @pytest.mark.parametrize("alpha", [0, -2])
 def test_degree_in_the_thousands(alpha, dtype, tolerance):

@@ -5,6 +5,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import gammaln, roots_genlaguerre
@@ -59,6 +60,7 @@ def test_step_in_alpha(alpha, beta):
     assert_balance(table(T / beta, alpha, beta), -raised, below(raised))
 
 
+@pytest.mark.slow
 @given(alphas, betas)
 def test_derivatives(alpha, beta):
     x = T / beta
@@ -69,6 +71,7 @@ def test_derivatives(alpha, beta):
     assert_balance(2 * (x * slope)[:-1], -(K + 1)[:-1] * v[1:], inner[:-1])
 
 
+@pytest.mark.slow
 @given(st.integers(1, 4))
 def test_negative_integer_alpha(r):
     ratio = np.array([[math.factorial(k - r) / math.factorial(k)] for k in range(r, N + 1)])
@@ -78,6 +81,7 @@ def test_negative_integer_alpha(r):
     )
 
 
+@pytest.mark.slow
 @given(alphas, betas)
 def test_sturm_liouville(alpha, beta):
     x = T / beta
@@ -86,6 +90,7 @@ def test_sturm_liouville(alpha, beta):
     assert_balance(-x * curvature, -(alpha + 1) * slope, beta**2 / 4 * x * v, -eigenvalue * v)
 
 
+@pytest.mark.slow
 @given(alphas, betas, st.integers(0, 1))
 def test_sobolev_orthogonality(alpha, beta, extra):
     """At order 0, which α > −1 allows, this is plain orthogonality with the weight x^α."""

@@ -22,11 +22,13 @@ def check(name, thing):
     assert_allclose(np.array(read(thing)), right, rtol=1e-10, atol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OBJECTS)
 def test_a_pickle_opens(name):
     check(name, pickle.loads((FOLDER / f"{name}.pickle").read_bytes()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OBJECTS)
 def test_a_checkpoint_restores(name):
     like = OBJECTS[name].build()
@@ -40,6 +42,7 @@ def test_a_checkpoint_restores(name):
     check(name, jax.tree.unflatten(jax.tree.structure(like), leaves.values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["tuning", "spectrum"])
 def test_a_pickle_opens_before_jaxlag_is_imported(name):
     program = "import pickle, sys; print(type(pickle.load(open(sys.argv[1], 'rb'))).__name__)"
@@ -48,10 +51,11 @@ def test_a_pickle_opens_before_jaxlag_is_imported(name):
 
 @pytest.mark.parametrize("name", OBJECTS)
 def test_a_new_pickle_names_no_private_module(name):
-    stored = pickle.dumps(pickle.loads((FOLDER / f"{name}.pickle").read_bytes()))
+    thing = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+    stored = pickle.dumps(thing)
     words = {word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)}
     assert {word for word in words if "jaxlag" in word} == {"jaxlag"}
-    check(name, pickle.loads(stored))
+    assert jax.tree.all(jax.tree.map(np.array_equal, pickle.loads(stored), thing))
 
 
 class Insulated(jl.Neumann):

@@ -16,7 +16,9 @@ from jaxlag._functions.solution import Solution
 from jaxlag._problems.conditions import Dirichlet, LinearConditions, Neumann, Robin
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.project import project
+from jaxlag._problems.transport import Transport
 from jaxlag._solve.door import solve
+from jaxlag._solver.choosing import choose_solver
 from jaxlag._solver.solver import Solver
 from jaxlag._solver.tuning import tune_beta
 from jaxlag._spectral.functions import laguerre_functions, laguerre_polynomials
@@ -35,6 +37,8 @@ __all__ = [
     "Samples",
     "Solution",
     "Solver",
+    "Transport",
+    "choose_solver",
     "eigensolve",
     "gauss_laguerre",
     "laguerre_functions",

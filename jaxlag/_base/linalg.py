@@ -53,7 +53,7 @@ def _on_constants(name: str) -> Callable[[Array], Any]:
     return lambda a: getattr(np.linalg, name)(a) if namespace(a) is np else traced(constant(a))
 
 
-det, eigh, eigvals = map(_on_constants, ("det", "eigh", "eigvals"))
+det, eigh, eigvals, inv = map(_on_constants, ("det", "eigh", "eigvals", "inv"))
 
 
 @jax.jit
@@ -75,7 +75,7 @@ def solve_triangular(factors: Array, b: Array, *, lower: bool, transpose: bool =
         routine = functools.partial(jax.lax.linalg.triangular_solve, left_side=True, **options)
         return _one_at_a_time(routine, constant(factors), b)
 
-    return _linear_solve(apply, b, substitute)
+    return linear_solve(apply, b, substitute)
 
 
 def solve(matrix: Array, b: Array) -> Array:
@@ -90,7 +90,7 @@ def solve(matrix: Array, b: Array) -> Array:
     def eliminate(flip: bool, _: Any, b: Array) -> Array:
         return _one_at_a_time(jnp.linalg.solve, constant(matrix.mT if flip else matrix), b)
 
-    return _linear_solve(lambda x: (matrix * x[..., None, :]).sum(-1), b, eliminate)
+    return linear_solve(lambda x: (matrix * x[..., None, :]).sum(-1), b, eliminate)
 
 
 def solve_tridiagonal(below: Array, diagonal: Array, above: Array, b: Array) -> Array:
@@ -109,10 +109,10 @@ def solve_tridiagonal(below: Array, diagonal: Array, above: Array, b: Array) -> 
         bands = (earlier(above), diagonal, later(below)) if flip else (below, diagonal, above)
         return _one_at_a_time(jax.lax.linalg.tridiagonal_solve, *constant(bands), b.T).T
 
-    return _linear_solve(apply, b, eliminate)
+    return linear_solve(apply, b, eliminate)
 
 
-def _linear_solve(apply: Callable[[Array], Array], b: Array, invert: Callable[..., Array]) -> Array:
+def linear_solve(apply: Callable[[Array], Array], b: Array, invert: Callable[..., Array]) -> Array:
     """`invert(False, apply, b)`, with the derivatives of the solution of apply(x) = b."""
     both = functools.partial(invert, False), functools.partial(invert, True)
     return jax.lax.custom_linear_solve(apply, b, *both)

@@ -12,7 +12,9 @@ from jaxlag._base.devices import to_device
 
 def common_dtype(*trees: Any) -> DType:
     """The inexact dtype in which to combine these leaves. Python scalars do not widen it."""
-    leaves = jax.tree.leaves(trees)
+    # A user's module may also hold counters, keys and functions.
+    typed = (a for a in jax.tree.leaves(trees) if hasattr(a, "dtype"))
+    leaves = [a for a in typed if jnp.issubdtype(a.dtype, jnp.inexact)]
     widths = [jnp.finfo(a.dtype).bits for a in leaves if not getattr(a, "weak_type", False)]
     double = max(widths, default=64) > 32
     if any(a.dtype.kind == "c" for a in leaves):

@@ -79,12 +79,17 @@ def changed(tree: _Tree, /, **changes: Any) -> _Tree:
 
 def remember(tree: PyTree, key: Hashable, build: Callable[[], _Value]) -> _Value:
     """A value derived from the fields, kept beside them when they are concrete."""
+    return keep(tree, key, lambda: build() if is_traced(tree) else concretely(build))
+
+
+def keep(tree: PyTree, key: Hashable, build: Callable[[], _Value]) -> _Value:
+    """`remember`, for a value that a user's function may make traced though the fields are not."""
     memo = vars(tree).setdefault("_memo", {})
     key = (key, jax.config.read("jax_enable_x64"))
     if key not in memo:
-        if is_traced(tree):
-            return build()
-        memo[key] = concretely(build)
+        if is_traced(value := build(), tree):
+            return value
+        memo[key] = value
     return memo[key]
 
 

@@ -61,20 +61,38 @@ class Samples(PyTree):
         x = checks.numbers("x", x, real=True)
         dtype = common_dtype(self, x)
 
-        def spline() -> Any:
+        def fit() -> Any:
             knots, values = with_precision((self.x, self.values), dtype)
             return knots, values, _slopes(knots, values)
 
-        return _interpolate(*remember(self, dtype, spline), with_precision(x, dtype))
+        return _interpolate(*remember(self, dtype, fit), with_precision(x, dtype))
 
     def __repr__(self) -> str:
         return f"Samples(x={checks.describe(self.x)}, values={checks.describe(self.values)})"
 
 
+def spline(knots: Array, values: Array, x: Array) -> Array:
+    """What `Samples(knots, values)(x)` is for sorted knots, as a function of arrays."""
+    return _interpolate(knots, values, _slopes(knots, values), x)
+
+
+def require_grid(name: str, x: Array) -> None:
+    """Refuse points that cannot each carry a value of their own."""
+    if x.ndim != 1 or len(x) < 2:
+        raise ValueError(f"{name} has shape {x.shape}: pass a 1-D grid of at least two points.")
+    if not is_traced(x):
+        knots, counts = np.unique(np.asarray(x), return_counts=True)
+        if (repeats := knots[counts > 1]).size:
+            raise ValueError(
+                f"{name} holds {repeats[0]!s} more than once: keep one, with its value."
+            )
+        _require_apart(name, knots)
+
+
 def _tidy(x: Array, values: Array) -> tuple[Array, Array]:
     """Sort the points, and drop those that repeat."""
     knots, first, knot_of = np.unique(x, return_index=True, return_inverse=True)
-    _require_apart(knots)
+    _require_apart("x", knots)
     if len(x) and not is_traced(values):
         gaps = ~np.isfinite(values).reshape(-1, len(x)).all(0)
         checks.require(~gaps, "x", x, "has a value that is NaN or infinite: drop or fill that gap")
@@ -83,7 +101,7 @@ def _tidy(x: Array, values: Array) -> tuple[Array, Array]:
     return knots, values[..., first]
 
 
-def _require_apart(knots: Array) -> None:
+def _require_apart(name: str, knots: Array) -> None:
     """Refuse two points that were meant to be one. Their chord would wreck the spline."""
     if len(knots) < 3:
         return
@@ -94,8 +112,8 @@ def _require_apart(knots: Array) -> None:
     rounded |= (left.astype(np.float32) == right) | (right.astype(np.float32) == left)
     if (twins := np.flatnonzero(rounded & (gaps < CROWDED * beside))).size:
         raise ValueError(
-            f"x={left[twins[0]]!s} and x={right[twins[0]]!s} differ only by rounding: round x, and "
-            "then keep one value for each point, or average them."
+            f"{name}={left[twins[0]]!s} and {name}={right[twins[0]]!s} differ only by rounding: "
+            f"round {name}, and then keep one value for each point, or average them."
         )
 
 

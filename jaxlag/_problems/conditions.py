@@ -1,5 +1,6 @@
 """Conditions at the wall."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, Shape, align, is_traced, namespace
 from jaxlag._base.precision import common_dtype, joint_dtype
-from jaxlag._base.pytree import PyTree, unchecked
+from jaxlag._base.pytree import PyTree, changed, unchecked
 
 
 class Condition(PyTree):
@@ -55,6 +56,21 @@ def with_data(bc: Condition, data: Array) -> Condition:
         return unchecked(LinearConditions, matrix=rows(bc), values=data)
     value, *derivatives = namespace(data).moveaxis(data, -1, 0)
     return unchecked(Dirichlet, value=value, derivatives=tuple(derivatives))
+
+
+def without_data(bc: Condition) -> Condition:
+    """The same kind of condition, with zeros for its right-hand sides."""
+    zero, kept = np.zeros((), bool), form(bc)
+    if isinstance(bc, LinearConditions):
+        return changed(bc, values=np.zeros(count(bc), bc.matrix.dtype))
+    return jax.tree.map(lambda a: a if a is kept else zero.astype(a.dtype), bc)
+
+
+def map_members(function: Callable[[Array, int], Array], bc: Condition) -> Condition:
+    """Call `function(leaf, k)` on each leaf, whose last k axes are not the batch's."""
+    if isinstance(bc, LinearConditions):
+        return changed(bc, matrix=function(bc.matrix, 2), values=function(bc.values, 1))
+    return jax.tree.map(lambda leaf: function(leaf, 0), bc)
 
 
 def count(bc: Condition) -> int:

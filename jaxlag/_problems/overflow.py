@@ -75,3 +75,31 @@ def sidestep(points: Array, skipped: Any, spare: Array | int = 0) -> Array:
     xp = jnp if is_traced(points, skipped, spare) else np
     other = xp.take(points, xp.reshape(spare, 1), skipped.ndim - 1)
     return xp.where(skipped[(..., *[None] * (points.ndim - skipped.ndim))], other, points)
+
+
+@kernel()
+def hold(values: Array) -> Array:
+    """For a coefficient at increasing points, which matters until it has settled to its limit."""
+    xp = namespace(values)
+    finite = xp.isfinite(values)
+    index = with_rank(np.arange(values.shape[-1], dtype=np.int32), values.ndim)
+    end = xp.where(finite, len(index.T), index).min(-1, keepdims=True)
+    last, before = (xp.where(index == end - k, values, 0).sum(-1, keepdims=True) for k in (1, 2))
+    change = xp.where(finite, abs(values - last), 0).max(-1, keepdims=True)
+    settled = (end > 1) & (change > 0) & _agree(last, before, change + abs(last))
+    return xp.where(settled & ~finite, last, values)
+
+
+@jax.jit
+def stop_short(x: Array, held: Array, fine: Array) -> Array:
+    """Increasing points x, stopped before a coefficient's slope overflows if it has settled."""
+    batch, spoilt = tuple(range(held.ndim - 1)), ~jnp.isfinite(held).all(-1, keepdims=True)
+    index, good = jnp.arange(len(x)), (fine | spoilt).all(batch)
+    spare = jnp.maximum(jnp.where(good, len(x), index).min() - 1, 0)
+    limit = jnp.where(with_rank(index == spare, held.ndim), held, 0).sum(-1, keepdims=True)
+    settled = _agree(held, limit, abs(held).max(-1, keepdims=True)) | spoilt
+    return sidestep(x, ~good & settled.all(batch), spare)
+
+
+def _agree(first: Array, second: Array, size: Array) -> Array:
+    return abs(first - second) <= WALL_ROUNDINGS * epsilon(size.dtype) * size

@@ -13,6 +13,7 @@ from jaxlag._base.tracing import constant, peek
 from jaxlag._problems import conditions
 from jaxlag._problems.conditions import Condition, Dirichlet, Flux
 from jaxlag._problems.operators import Elliptic, decay_rates, is_positive, require_positive
+from jaxlag._problems.transport import Transport
 
 SINGULAR_ROUNDINGS = 32
 """A determinant counts as zero if this many roundings of its entries could make it so."""
@@ -45,19 +46,17 @@ class Problem(NamedTuple):
         return np.broadcast_shapes(self.form_shape, conditions.shapes(self.bc)[1])
 
 
-def operator_leaves(gamma: Any, operator: Any) -> tuple[Array | None, Elliptic | None]:
+def operator_leaves(gamma: Any, operator: Any) -> tuple[Array | None, Elliptic | Transport | None]:
     """Check the two ways to name an operator, of which exactly one is given."""
     if (gamma is None) == (operator is None):
         given = "neither" if gamma is None else "both"
-        raise TypeError(
-            f"Pass exactly one of gamma=... and operator=jl.Elliptic(...), not {given}."
-        )
+        raise TypeError(f"Pass exactly one of gamma=... and operator=..., not {given}.")
     if gamma is not None:
         return checks.parameter("gamma", gamma), None
-    if not isinstance(operator, Elliptic):
+    if not isinstance(operator, Elliptic | Transport):
         raise TypeError(
             f"operator={checks.describe(operator)} is not an operator: pass jl.Elliptic(a0, a1, "
-            "...)."
+            "...) or jl.Transport(...)."
         )
     return None, operator
 
@@ -69,33 +68,35 @@ def pose(gamma: Array | None, operator: Elliptic | None, bc: Condition) -> Probl
     )
 
 
-def require_well_posed(problem: Problem, name: str) -> None:
-    """Raise unless the problem has one solution. `name` is what the user calls a₀."""
-    a, bc = problem
+def require_conditions(bc: Condition, r: int) -> None:
+    """Raise unless these are wall conditions for an operator of order 2r."""
     if not isinstance(bc, Condition):
         raise TypeError(
             f"bc={checks.describe(bc)} is not a wall condition: pass jl.Dirichlet, jl.Neumann, "
-            "jl.Robin or "
-            "jl.LinearConditions."
+            "jl.Robin or jl.LinearConditions."
         )
-    if conditions.count(bc) != problem.r:
+    if conditions.count(bc) != r:
         raise ValueError(
             f"bc={checks.describe(bc)} gives {conditions.count(bc)} wall condition(s), but an "
-            "operator of "
-            "order "
-            f"{2 * problem.r} needs {problem.r}: use jl.Dirichlet or jl.LinearConditions with "
+            f"operator of order {2 * r} needs {r}: use jl.Dirichlet or jl.LinearConditions with "
             "that many."
         )
     general = not isinstance(bc, Dirichlet | Flux)
-    if general and (columns := conditions.rows(bc).shape[-1]) > 2 * problem.r:
+    if general and (columns := conditions.rows(bc).shape[-1]) > 2 * r:
         raise ValueError(
-            f"matrix has {columns} columns, but at order {2 * problem.r} the "
-            f"conditions can involve only the first {2 * problem.r} of u(0), u'(0), ..."
+            f"matrix has {columns} columns, but at order {2 * r} the conditions can involve only "
+            f"the first {2 * r} of u(0), u'(0), ..."
         )
-    own = {name: np.broadcast_shapes(*(value.shape for value in a))}
-    checks.batch_shape(**own, bc=np.broadcast_shapes(*conditions.shapes(bc)))
     for leaf in jax.tree.leaves(bc):
         checks.parameter("bc", leaf)
+
+
+def require_well_posed(problem: Problem, name: str) -> None:
+    """Raise unless the problem has one solution. `name` is what the user calls a₀."""
+    a, bc = problem
+    require_conditions(bc, problem.r)
+    own = {name: np.broadcast_shapes(*(value.shape for value in a))}
+    checks.batch_shape(**own, bc=np.broadcast_shapes(*conditions.shapes(bc)))
     require_positive((checks.parameter(name, a[0]), *a[1:]), name)
     if isinstance(bc, Dirichlet) or is_traced(a, conditions.form(bc)):
         return

@@ -22,6 +22,7 @@ from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.problem import operator_leaves, pose, require_well_posed
+from jaxlag._problems.transport import Transport
 from jaxlag._solve.advice import explain
 from jaxlag._solve.assembly import Task
 from jaxlag._solve.derivatives import derivatives
@@ -90,7 +91,12 @@ def solve(
         43.16916095
     """
     forcing.require_resampling(f, "solve")
-    gamma, operator = operator_leaves(gamma, operator)
+    gamma, checked = operator_leaves(gamma, operator)
+    if isinstance(checked, Transport):
+        raise TypeError(
+            f"operator={checked!r} varies in x, and solve takes only constant coefficients: use "
+            "jl.choose_solver, or jl.solve_bvp."
+        )
     problem, name = pose(gamma, operator, bc), "gamma" if operator is None else "a0"
     require_well_posed(problem, name)
     n, beta = arguments.sizes(n, beta, problem.r, MAX_DEGREE)

@@ -13,7 +13,7 @@ from jaxlag._base.precision import joint_dtype
 from jaxlag._problems import conditions
 from jaxlag._problems.problem import Problem
 from jaxlag._solver import recurrences
-from jaxlag._solver.galerkin import Scheme, scheme_for
+from jaxlag._solver.galerkin import Scheme, finite_data, scheme_for
 from jaxlag._spectral import recurrence
 
 
@@ -67,7 +67,7 @@ def norms(problem: Problem, beta: Array, *, n: int) -> Array:
 @jax.jit
 def coordinates(problem: Problem, beta: Array, f: Array) -> Array:
     """û_k, from the coefficients of f in l_k."""
-    scheme, f, data = scheme_for(problem, beta, f)
+    scheme, f, data = scheme_for(problem, beta, f, finite_data(problem.bc))
     inner = scheme.orthogonal_coefficients(f, data)
     wall = []
     if scheme.held:

@@ -1,19 +1,21 @@
 """The whole solve as one matrix product.
 
-The solve is linear, so for one operator the recurrences can run on the rows of the transform's
-table instead of on each forcing.
+The solve is linear, so for one operator it can run on the rows of the transform's table instead of
+on each forcing. Where the numbers are known that happens on the host, which compiles nothing.
 """
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
-from jaxlag._base.arrays import Array, align, matmul
-from jaxlag._base.precision import joint_dtype
+from jaxlag._base.arrays import Array, align, is_traced, kernel, matmul, namespace
+from jaxlag._base.precision import widen, with_precision
+from jaxlag._base.tracing import peek
 from jaxlag._problems import conditions
 from jaxlag._problems.problem import Problem
-from jaxlag._solver import galerkin, stencils
+from jaxlag._problems.varying import Varying
+from jaxlag._solver import galerkin, stencils, variable
+from jaxlag._spectral import synthesis
 
 
 class Folded(NamedTuple):
@@ -23,15 +25,29 @@ class Folded(NamedTuple):
     to_data: Array
 
 
-@jax.jit
-def fold(problem: Problem, beta: Array, table: Array) -> Folded:
-    """Solve for every row of the table, and for each unit datum at the wall."""
-    (samples, modes), r = table.shape, problem.r
-    dtype = joint_dtype(problem.a, conditions.form(problem.bc), table)
-    scheme = galerkin.Scheme(problem, beta, modes - 1, 1, dtype)
-    f = scheme.degree_first(stencils.pad(table, 0, r))
-    data = jnp.eye(r, samples + r, samples, dtype=dtype)
-    rows = stencils.apply(scheme.solve(f, data), r).T
+def respond(problem: Problem | Varying, beta: Array, f: Array, data: Array) -> Array:
+    """From the coefficients of f in l_k, and the conditions' right sides, to those of u_N."""
+    if isinstance(problem, Varying):
+        return variable.respond(problem, beta, f, data)
+    return galerkin.respond(problem, beta, f, data)
+
+
+def fold(problem: Problem | Varying, beta: Array, table: Array, x: Array | None = None) -> Folded:
+    """Solve for every row of the table, and for each unit datum: as coefficients, or at x."""
+    # The wall's own data play no part, and may be a large batch.
+    bc = conditions.without_data(problem.bc)
+    inputs = problem._replace(bc=bc), beta, table, x
+    if is_traced(inputs):
+        return _fold(*with_precision(inputs, beta.dtype))
+    return with_precision(_fold(*widen(peek(inputs))), beta.dtype)
+
+
+@kernel()
+def _fold(problem: Problem | Varying, beta: Array, table: Array, x: Array | None) -> Folded:
+    samples, r = len(table), problem.r
+    data = namespace(table).eye(samples + r, r, -samples, dtype=table.dtype)
+    rows = respond(problem, beta, stencils.pad(table, 0, r), data)
+    rows = rows if x is None else synthesis.evaluate(rows, beta, x)
     return Folded(rows[:samples], rows[samples:])
 
 

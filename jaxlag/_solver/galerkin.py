@@ -13,7 +13,7 @@ from jaxlag._base.loops import scan
 from jaxlag._base.precision import joint_dtype
 from jaxlag._base.tracing import constant
 from jaxlag._problems import conditions
-from jaxlag._problems.conditions import Dirichlet, Flux
+from jaxlag._problems.conditions import Condition, Dirichlet, Flux
 from jaxlag._problems.problem import Problem, is_well_posed
 from jaxlag._solver import recurrences, stencils
 
@@ -159,22 +159,26 @@ class Scheme:
         return self.xp.moveaxis(jet, -1, 0)[:r]
 
 
-def scheme_for(problem: Problem, beta: Array, f: Array) -> tuple[Scheme, Array, Array]:
+def scheme_for(problem: Problem, beta: Array, f: Array, data: Array) -> tuple[Scheme, Array, Array]:
     """The scheme for coefficients f of shape `(*batch, n + 1)`, and f and the data for it."""
-    data = finite_data(problem)
     rank = max(len(problem.shape), f.ndim - 1)
     scheme = Scheme(problem, beta, f.shape[-1] - 1, rank, joint_dtype(problem, f))
     return scheme, scheme.degree_first(f), scheme.degree_first(data)
 
 
-def finite_data(problem: Problem) -> Array:
+def finite_data(bc: Condition) -> Array:
     """The conditions' right-hand sides, with NaN for an infinity."""
-    data = conditions.data(problem.bc)
+    data = conditions.data(bc)
     return poison(data, namespace(data).isfinite(data))
 
 
 @kernel()
-def solve(problem: Problem, beta: Array, f: Array) -> Array:
+def respond(problem: Problem, beta: Array, f: Array, data: Array) -> Array:
     """From the coefficients of f in l_k to those of u_N, both of shape `(*batch, n + 1)`."""
-    scheme, f, data = scheme_for(problem, beta, f)
+    scheme, f, data = scheme_for(problem, beta, f, data)
     return scheme.xp.moveaxis(stencils.apply(scheme.solve(f, data), scheme.r), 0, -1)
+
+
+def solve(problem: Problem, beta: Array, f: Array) -> Array:
+    """`respond`, with the problem's own data."""
+    return respond(problem, beta, f, finite_data(problem.bc))

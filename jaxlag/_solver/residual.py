@@ -8,26 +8,42 @@ altogether would score zero.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, align, kernel, namespace, with_rank
+from jaxlag._base.arrays import (
+    Array,
+    DType,
+    align,
+    kernel,
+    namespace,
+    relaxed,
+    resize_last,
+    with_rank,
+)
+from jaxlag._base.precision import real_dtype, with_precision
 from jaxlag._base.tracing import constant, peek
-from jaxlag._problems import conditions, probe
+from jaxlag._problems import conditions, probe, transport
 from jaxlag._problems.conditions import Dirichlet, Flux
 from jaxlag._problems.forcing import Forcing, sample
 from jaxlag._problems.operators import wavenumbers
-from jaxlag._problems.problem import Problem
-from jaxlag._spectral import calculus, synthesis
+from jaxlag._problems.problem import Problem, pose
+from jaxlag._problems.transport import Transport
+from jaxlag._problems.varying import Varying
+from jaxlag._solver import stages, variable
+from jaxlag._solver.stages import Settings
+from jaxlag._spectral import analysis, calculus, synthesis
 
 PROBE_DENSITY, WINDOW_POINTS = 16, 1280
 """A coarse probe finds where f and the operator's own solutions live, and these points fill it."""
 
 MARGIN_POINTS, MARGIN_OCTAVES = 64, 32
 """Sparse points on either side, which see a solution that an absurd β has moved out of it."""
+
+LIFETIME = 40.0
+"""A solution has sunk below rounding after this many of its lengths of decay."""
 
 
 class Grid(NamedTuple):
@@ -40,11 +56,66 @@ class Grid(NamedTuple):
     longest: Array
 
 
-def place_grid(problem: Problem, f: Forcing, dtype: DType) -> Grid:
-    """Probe f and lay the grid. It is a NumPy grid unless f or the operator is traced."""
-    x = probe.lattice(PROBE_DENSITY, dtype)
-    values = sample(f, x, differentiable=False)
-    return _lay(x[:1], *peek((probe.extent(x, values), wavenumbers(peek(problem.a)))))
+class Residual(NamedTuple):
+    """What measures the residual of one problem at any n and β.
+
+    For a `Transport`, `operator` holds its coefficients on the grid, with NaN for those that are
+    known only at the nodes, and `typical` holds the a₀ and a₁ that stand in for it in the weight.
+    """
+
+    grid: Grid
+    f: Array
+    operator: Transport | None = None
+    typical: tuple[Array, ...] = ()
+
+    def __call__(self, problem: Problem | Varying, beta: Array, c: Array) -> Array:
+        """The residual of each member, whose u has the coefficients c in l_k."""
+        if isinstance(problem, Problem):
+            return _constant(self, problem, beta, c)
+        terms = variable.terms_at_nodes(problem, beta, c)
+        m = len(problem.x)
+        return _varying(self, problem, beta, c, analysis.analyze(terms, m - 1, m))
+
+
+def prepare(solver: Settings, f: Forcing, dtype: DType) -> Residual:
+    """Probe f and the operator, and lay the grid. It is in NumPy unless they are traced."""
+    x, operator = probe.lattice(PROBE_DENSITY, real_dtype(dtype)), solver.operator
+    extent = probe.extent(x, sample(f, x, differentiable=False))
+    if not isinstance(operator, Transport):
+        a = pose(solver.gamma, operator, solver.bc).a
+        grid = _lay(x[:1], *peek((extent, wavenumbers(peek(a)))))
+        return with_precision(Residual(grid, sample(f, grid.x)), dtype)
+
+    def on_lattice(name: str, a: Any) -> Array:
+        if callable(a) or transport.is_uniform(a):
+            return peek(transport.read(name, a, x))
+        nodes, values = peek((stages.points(solver), a))
+        return values[..., namespace(nodes).searchsorted(nodes[: a.shape[-1] - 1], x)]
+
+    def on_grid(name: str, a: Any) -> Array:
+        if callable(a):
+            return transport.sample(name, a, namespace(grid).minimum(grid.x, grid.longest))
+        return a if transport.is_uniform(a) else np.full((), np.nan)
+
+    typical, rates = _typical(x, transport.map_coefficients(on_lattice, operator))
+    grid = _lay(x[:1], *peek((extent, rates)))
+    sampled = transport.map_coefficients(on_grid, operator)
+    return with_precision(Residual(grid, sample(f, grid.x), sampled, typical), dtype)
+
+
+@kernel()
+@relaxed
+def _typical(x: Array, operator: Transport) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """Constants a₀ and a₁ like the operator where its solutions live, and their rates."""
+    xp = namespace(operator)
+    a, b, c = xp.broadcast_arrays(operator.diffusion, operator.drift, operator.reaction)
+    rate = xp.sqrt((b / a / 2) ** 2 + c / a + 0j) - b / a / 2
+    end = xp.where(rate.real * x < LIFETIME, x, x[0]).max(-1, keepdims=True)
+    slow = xp.where(end < x[-1], LIFETIME / end, 0)
+    place = abs(xp.log(x * xp.where(slow > 0, slow, 1))).argmin(-1)[..., None]
+    a, b = (xp.where(np.arange(len(x)) == place, abs(v), 0).sum(-1) for v in (a, b))
+    slow = slow[..., 0]
+    return (slow * (a * slow + b), a), (slow, slow + b / a)
 
 
 @kernel()
@@ -56,7 +127,7 @@ def _lay(like: Array, extent: probe.Extent, rates: tuple[Array, Array]) -> Grid:
     shortest = xp.where(shortest < np.inf, shortest, 1)
     tail = xp.where(slow > 0, slow, 0).max()
     bulk = xp.maximum(xp.maximum(bulk, 7 * tail), shortest)
-    longest = xp.maximum(xp.maximum(far, 6 * bulk), 40 * tail)
+    longest = xp.maximum(xp.maximum(far, 6 * bulk), LIFETIME * tail)
     # Whole octaves, so that a small change in f or the operator leaves the grid where it is.
     low = xp.maximum(xp.floor(xp.log2(shortest)) - 10, probe.OCTAVES[0])
     high = xp.clip(xp.ceil(xp.log2(longest)), low + 1, probe.OCTAVES[1])
@@ -67,21 +138,49 @@ def _lay(like: Array, extent: probe.Extent, rates: tuple[Array, Array]) -> Grid:
     return Grid(xp.exp2(octaves), cells, shortest, bulk, xp.exp2(high))
 
 
-@jax.jit
-def relative_residual(problem: Problem, grid: Grid, f: Array, c: Array, beta: Array) -> Array:
-    """The residual of each member, from f on the grid and the coefficients c of u in l_k."""
-    weight, (wall, wall_defect) = _weight(problem, grid), _wall_terms(problem, grid, c, beta)
-    applied = synthesis.evaluate(_apply_operator(problem.a, c, beta), beta, grid.x)
-    f, applied = align(f, applied)
-    weight, wall = with_rank(weight, f.ndim), with_rank(wall[..., None], f.ndim)
-    source, defect = weight * abs(f), weight.astype(f.dtype) * (f - applied)
+@kernel()
+def _constant(residual: Residual, problem: Problem, beta: Array, c: Array) -> Array:
+    applied = synthesis.evaluate(_apply_operator(problem.a, c, beta), beta, residual.grid.x)
+    f, applied = align(residual.f, applied)
+    return _relative(
+        problem, residual.grid, f, [f - applied], _wall_terms(problem, residual.grid, c, beta)
+    )
+
+
+@kernel()
+@relaxed
+def _varying(residual: Residual, problem: Varying, beta: Array, c: Array, terms: Array) -> Array:
+    """`terms` holds the interpolants of a u′, b u′ and c u. Only the first is differentiated."""
+    xp, (grid, f, operator, typical) = namespace(c), residual
+    own = resize_last(xp.stack([beta * calculus.differentiate(c), c]), terms.shape[-1])
+    series = xp.concatenate([own, terms, beta * calculus.differentiate(terms[:1])])
+    slope, value, *interpolants, divergence = synthesis.evaluate(series, beta, grid.x)
+    factors = zip(jax.tree.leaves(operator), (slope, slope, value), interpolants, strict=True)
+    flux, drift, reaction = (
+        xp.where(xp.isfinite(a), xp.where(xp.isfinite(a), a, 0) * u, interpolant)
+        for a, u, interpolant in factors
+    )
+    defects = [f + divergence - drift - reaction, (flux - interpolants[0]) / grid.x]
+    like = Problem(typical, problem.bc)
+    wall, defect = _wall_terms(like, grid, c, beta)
+    # Where no flux crosses the wall, the condition there says nothing of u′.
+    share = xp.minimum(abs(problem.wall_diffusion) / typical[1], 1)[..., None]
+    return _relative(like, grid, with_rank(f, c.ndim), defects, (wall, constant(share) * defect))
+
+
+def _relative(
+    problem: Problem, grid: Grid, f: Array, defects: list[Array], walls: tuple[Array, Array]
+) -> Array:
+    xp, weight = namespace(defects), with_rank(_weight(problem, grid), f.ndim)
+    source, wall = weight * abs(f), with_rank(walls[0][..., None], f.ndim)
+    parts = [*(weight.astype(defect.dtype) * defect for defect in defects), walls[1]]
     # Scaled before squaring, against overflow and underflow.
-    scale = constant(jnp.maximum(source.max(-1, keepdims=True), wall))
-    scale = jnp.where(scale == 0, 1, scale)
-    above = sum(_squares(part / scale.astype(part.dtype)) for part in (defect, wall_defect))
+    scale = constant(xp.maximum(source.max(-1, keepdims=True), wall))
+    scale = xp.where(scale == 0, 1, scale)
+    above = sum(_squares(part / scale.astype(part.dtype)) for part in parts)
     below = ((source / scale) ** 2).sum(-1) + (wall / scale)[..., 0] ** 2
     exact = above == 0
-    return jnp.where(exact, 0, jnp.sqrt(jnp.where(exact, 1, above) / jnp.where(exact, 1, below)))
+    return xp.where(exact, 0, xp.sqrt(xp.where(exact, 1, above) / xp.where(exact, 1, below)))
 
 
 def _squares(a: Array) -> Array:
@@ -98,11 +197,11 @@ def _apply_operator(a: tuple[Array, ...], c: Array, beta: Array) -> Array:
 
 def _wall_terms(problem: Problem, grid: Grid, c: Array, beta: Array) -> tuple[Array, Array]:
     """The size of u due to the wall data, and each condition's defect in the same units."""
-    rank, fast = c.ndim - 1, wavenumbers(problem.a)[1]
-    rate = with_rank(jnp.where(fast > 0, fast, 1 / grid.bulk), rank)[..., None]
-    rows = with_rank(jnp.asarray(conditions.rows(problem.bc)), rank + 2).astype(c.dtype)
+    xp, rank, fast = namespace(c), c.ndim - 1, wavenumbers(problem.a)[1]
+    rate = with_rank(xp.where(fast > 0, fast, 1 / grid.bulk), rank)[..., None]
+    rows = with_rank(xp.asarray(conditions.rows(problem.bc)), rank + 2).astype(c.dtype)
     data = with_rank(conditions.data(problem.bc), rank + 1).astype(c.dtype)
-    defect, unit = data, jnp.zeros_like(rate)
+    defect, unit = data, xp.zeros_like(rate)
     for j in range(rows.shape[-1]):
         defect = defect - rows[..., j] * c.sum(-1, keepdims=True)
         unit = unit + abs(rows[..., j]) * rate**j
@@ -112,18 +211,18 @@ def _wall_terms(problem: Problem, grid: Grid, c: Array, beta: Array) -> tuple[Ar
 
 def _weight(problem: Problem, grid: Grid) -> Array:
     """w on the grid, times the square root of each cell."""
-    (a, bc), rank = problem, len(problem.shape)
+    xp, (a, bc), rank = namespace(problem, grid), problem, len(problem.shape)
     sizes = [with_rank(abs(value), rank)[..., None] for value in a]
     slow = with_rank(wavenumbers(a)[0], rank)[..., None]
     # How far behind the wall a solution seems to vanish.
     if isinstance(bc, Dirichlet):
-        slack = jnp.zeros_like(slow)
+        slack = xp.zeros_like(slow)
     elif isinstance(bc, Flux):
         slack = 1 / (slow + with_rank(abs(conditions.mu(bc)), rank)[..., None])
     else:
-        slack = jnp.where(slow > 0, 1 / slow, grid.bulk)
+        slack = xp.where(slow > 0, 1 / slow, grid.bulk)
     x = with_rank(grid.x, rank + 1)
     length = x + slack
     symbol = functools.reduce(lambda total, size: size + total / length / length, reversed(sizes))
-    weight = x / length / jnp.maximum(symbol, float(np.finfo(x.dtype).tiny) ** 0.9)
-    return weight * with_rank(jnp.sqrt(grid.cells), rank + 1)
+    weight = x / length / xp.maximum(symbol, float(np.finfo(x.dtype).tiny) ** 0.9)
+    return weight * with_rank(xp.sqrt(grid.cells), rank + 1)

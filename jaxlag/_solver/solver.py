@@ -4,18 +4,21 @@ import jax
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import ArrayLike, is_traced
+from jaxlag._base.arrays import Array, ArrayLike, DType, is_traced
 from jaxlag._base.devices import to_device
-from jaxlag._base.precision import common_dtype, real_dtype, with_precision
+from jaxlag._base.precision import common_dtype, with_precision
 from jaxlag._base.pytree import remember, unchecked
+from jaxlag._functions import samples
 from jaxlag._functions.expansion import Expansion
-from jaxlag._problems import forcing
+from jaxlag._problems import forcing, varying
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.operators import Elliptic
-from jaxlag._problems.problem import operator_leaves, pose, require_well_posed
-from jaxlag._solver import basis, residual, stages
-from jaxlag._solver.grid import GridSolver
+from jaxlag._problems.problem import Problem, operator_leaves, pose, require_well_posed
+from jaxlag._problems.transport import Transport
+from jaxlag._problems.varying import Varying
+from jaxlag._solver import basis, estimate, residual, stages, variable
+from jaxlag._solver.grid import GridSolver, GridToGridSolver
 
 
 class Solver(stages.Settings):
@@ -25,13 +28,14 @@ class Solver(stages.Settings):
 
         u_N = Σₖ ûₖ Rₖ,    ûₖ = ((f, Rₖ) + η Rₖ(0)) / ρₖ.
 
-    A solver does not judge its own accuracy: check it with `residual`.
+    A solver does not judge its own accuracy: check it with `error` or `residual`, or let
+    `choose_solver` build one for a tolerance.
 
     Args:
         gamma: γ ≥ 0, or complex and off the negative axis. It broadcasts against the batch.
-        operator: An `Elliptic` operator, in place of `gamma`.
+        operator: An `Elliptic` or a `Transport`, in place of `gamma`.
         bc: The wall conditions, r of them for an operator of order 2r.
-        n: The highest degree, at most 20,000.
+        n: The highest degree, at most 20,000, or 2,048 with a `Transport`.
         beta: The scaling factor, a positive scalar. The basis reaches to about x = 4n/β.
         num_nodes: The number of Gauss nodes, at least n + 1. The default is the paper's 2n + 1.
         num_samples: Sample f at only this many of the first nodes, and take it as 0 past them.
@@ -50,7 +54,7 @@ class Solver(stages.Settings):
         self,
         *,
         gamma: ArrayLike | None = None,
-        operator: Elliptic | None = None,
+        operator: Elliptic | Transport | None = None,
         bc: Condition,
         n: int,
         beta: ArrayLike,
@@ -58,16 +62,24 @@ class Solver(stages.Settings):
         num_samples: int | None = None,
     ) -> None:
         gamma, operator = operator_leaves(gamma, operator)
-        problem = pose(gamma, operator, bc)
-        require_well_posed(problem, "gamma" if operator is None else "a0")
-        n = checks.count("n", n, least=problem.r - 1)
+        if isinstance(operator, Transport):
+            n = checks.count("n", n, least=1, most=variable.MAX_DEGREE)
+        else:
+            problem = pose(gamma, operator, bc)
+            require_well_posed(problem, "gamma" if operator is None else "a0")
+            n = checks.count("n", n, least=problem.r - 1)
         if num_nodes is not None:
-            num_nodes = checks.count("num_nodes", num_nodes, least=n + 1, most=checks.MAX_NODES)
+            most = (
+                2 * variable.MAX_DEGREE + 1 if isinstance(operator, Transport) else checks.MAX_NODES
+            )
+            num_nodes = checks.count("num_nodes", num_nodes, least=n + 1, most=most)
         self._assign(gamma=gamma, operator=operator, bc=bc, beta=checks.scaling_factor(beta))
         self._assign(n=n, _num_nodes=num_nodes)
         if num_samples is not None:
             num_samples = checks.count("num_samples", num_samples, least=1, most=self.num_nodes)
         self._assign(_num_samples=num_samples)
+        if isinstance(posed := stages.problem_of(stages.sampled(self)), Varying):
+            varying.require_well_posed(posed)
 
     @property
     def nodes(self) -> jax.Array:
@@ -85,26 +97,38 @@ class Solver(stages.Settings):
         Returns:
             The paper's u_N, at α = 0. Its batch is that of f, the operator and `bc` together.
         """
-        return stages.solve(self, f, bc)
+        return stages.solve(stages.sampled(self), f, bc)
 
-    def at(self, x: ArrayLike) -> GridSolver:
+    def at(self, x: ArrayLike, *, inputs: ArrayLike | None = None) -> GridSolver:
         """A callable pytree that maps f to `solver(f)(x)` in one matrix product.
 
         It takes the same arguments as the solver. Keep it and reuse it: it forms its matrix on
         the first call. Where that matrix would pass 2²³ entries and the size of the answer too,
         it solves and then evaluates instead.
 
+        Args:
+            x: The points at which u is wanted.
+            inputs: A 1-D grid, in any order. f is then given by its values there, with shape
+                `(..., len(inputs))`, and is the spline that `Samples(inputs, values)` would be.
+
         Examples:
             >>> solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=32, beta=3.0)
             >>> on_grid = solver.at([0.5, 1.0])
             >>> print(f"{on_grid(jnp.exp(-solver.nodes))[1]:.12f}")
             0.183939720586
+            >>> grid = np.linspace(0, 30, 601)
+            >>> print(f"{solver.at(1.0, inputs=grid)(np.exp(-grid)):.6f}")
+            0.183940
         """
         x = checks.leaf("x", x, real=True)
         if not is_traced(x):
             host = checks.local_values(x)
             checks.require(~np.isnan(host), "x", host, "is not a point: remove it")
-        return unchecked(GridSolver, solver=self, x=x)
+        if inputs is None:
+            return unchecked(GridSolver, solver=self, x=x)
+        inputs = checks.parameter("inputs", inputs, real=True)
+        samples.require_grid("inputs", inputs)
+        return unchecked(GridToGridSolver, solver=self, x=x, inputs=inputs)
 
     def basis(self, x: ArrayLike) -> jax.Array:
         """The paper's Rₖ or Sₖ at x, with shape `(*batch, n + 1, *x.shape)`.
@@ -114,19 +138,46 @@ class Solver(stages.Settings):
         """
         x = checks.numbers("x", x, real=True)
         dtype = common_dtype(self, x)
-        return basis.values(*stages.inputs(self, dtype), with_precision(x, dtype), n=self.n)
+        return basis.values(*self._constant("basis", dtype), with_precision(x, dtype), n=self.n)
 
     @property
     def norms(self) -> jax.Array:
         """The paper's ρₖ, the energy of each basis function, with shape `(*batch, n + 1)`."""
-        return basis.norms(*stages.inputs(self, common_dtype(self)), n=self.n)
+        return basis.norms(*self._constant("norms", common_dtype(self)), n=self.n)
 
     def sobolev_coefficients(self, f: Forcing) -> jax.Array:
         """The paper's ûₖ, the coordinates of `solver(f)` in `basis`: shape `(*batch, n + 1)`."""
-        source = stages.read(self, f)
-        coefficients = basis.coordinates(*stages.loads(self, source))
+        source = stages.read(stages.sampled(self), f)
+        inputs = self._constant("sobolev_coefficients", common_dtype(self, source))
+        coefficients = basis.coordinates(*inputs, stages.coefficients(self, source))
         stages.require_finite(self, coefficients.sum(-1, keepdims=True), source)
         return coefficients
+
+    def _constant(self, user: str, dtype: DType) -> tuple[Problem, Array]:
+        problem, beta = stages.inputs(stages.sampled(self), dtype)
+        if isinstance(problem, Varying):
+            raise TypeError(
+                f"operator={self.operator!r} has no orthogonal basis of the paper's, which {user} "
+                "needs: pass gamma or jl.Elliptic, or read solver(f).coefficients."
+            )
+        return problem, beta
+
+    def error(self, f: Forcing) -> jax.Array:
+        """An estimate of each member's largest error, relative to its largest |u|.
+
+        It needs only the samples of f, costs a few solves, and is a constant to `grad`. It cannot
+        see a feature of f that lies between the nodes or past them, which `residual` does.
+
+        Args:
+            f: Anything that the solver takes.
+
+        Examples:
+            >>> solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=32, beta=3.0)
+            >>> rates = np.array([[2.0], [0.01]])
+            >>> print(solver.error(np.exp(-rates * np.asarray(solver.nodes))) < 1e-10)
+            [ True False]
+        """
+        return estimate.error(self, f)
 
     def residual(self, f: Forcing) -> jax.Array:
         """The relative residual of `solver(f)` for each batch member, differentiable in β.
@@ -139,11 +190,10 @@ class Solver(stages.Settings):
             f: A callable, a constant or an `Expansion`. An array of samples is refused.
         """
         forcing.require_resampling(f, "residual")
-        c = self(f).coefficients
-        problem, beta = stages.inputs(self, c.dtype)
-        grid = residual.place_grid(stages.problem_of(self), f, real_dtype(c.dtype))
-        inputs = with_precision((grid, forcing.sample(f, grid.x)), c.dtype)
-        return residual.relative_residual(problem, *inputs, c, beta)
+        solver = stages.sampled(self)
+        c = stages.solve(solver, f, None).coefficients
+        measure = residual.prepare(self, f, c.dtype)
+        return to_device(measure(*stages.inputs(solver, c.dtype), c))
 
     def __repr__(self) -> str:
         shown = {"gamma": self.gamma, "operator": self.operator, "bc": self.bc, "n": self.n}

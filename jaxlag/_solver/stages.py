@@ -11,15 +11,18 @@ import numpy as np
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, DType, Shape, is_traced
 from jaxlag._base.precision import common_dtype, real_dtype, with_precision
-from jaxlag._base.pytree import PyTree, fields, remember, unchecked
+from jaxlag._base.pytree import PyTree, changed, fields, keep, remember, unchecked
+from jaxlag._base.tracing import untraced_to_host
 from jaxlag._functions import projection
 from jaxlag._functions.expansion import Expansion
-from jaxlag._problems import conditions, forcing
+from jaxlag._problems import conditions, forcing, transport
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.problem import Problem, pose
-from jaxlag._solver import folding, galerkin
+from jaxlag._problems.transport import Transport
+from jaxlag._problems.varying import Varying
+from jaxlag._solver import folding, modes
 from jaxlag._spectral import analysis, quadrature
 
 
@@ -29,7 +32,7 @@ class Settings(PyTree):
     _children = ("gamma", "operator", "bc", "beta")
     _static = ("n", "_num_nodes", "_num_samples")
     gamma: jax.Array | None
-    operator: Elliptic | None
+    operator: Elliptic | Transport | None
     bc: Condition
     beta: jax.Array
     n: int
@@ -57,12 +60,30 @@ class Settings(PyTree):
         return self._num_samples or self.num_nodes
 
 
-def problem_of(solver: Settings) -> Problem:
+def sampled(solver: Settings) -> Settings:
+    """The solver with arrays for the functions in its operator. The other stages take only this."""
+    if not isinstance(operator := solver.operator, Transport):
+        return solver
+
+    def sample() -> Settings:
+        x = points(solver, every=True)
+        return changed(solver, operator=transport.at_nodes(operator, x, solver.num_samples))
+
+    return keep(solver, "sampled", sample)
+
+
+def problem_of(solver: Settings) -> Problem | Varying:
     """The operator and the wall conditions."""
-    return remember(solver, "problem", lambda: pose(solver.gamma, solver.operator, solver.bc))
+
+    def build() -> Problem | Varying:
+        if not isinstance(a := solver.operator, Transport):
+            return pose(solver.gamma, a, solver.bc)
+        return Varying(a.diffusion, a.drift, a.reaction, points(solver, every=True), solver.bc)
+
+    return remember(solver, "problem", build)
 
 
-def inputs(solver: Settings, dtype: DType) -> tuple[Problem, Array]:
+def inputs(solver: Settings, dtype: DType) -> tuple[Problem | Varying, Array]:
     """The problem and β at the working precision."""
     real = real_dtype(dtype)
     return remember(solver, real, lambda: with_precision((problem_of(solver), _beta(solver)), real))
@@ -73,10 +94,10 @@ def _beta(solver: Settings) -> Array:
     return checks.scaling_factor(solver.beta) if np.ndim(solver.beta) else solver.beta
 
 
-def points(solver: Settings) -> Array:
-    """The nodes. They stay in NumPy unless β is traced, so that f can use NumPy."""
+def points(solver: Settings, *, every: bool = False) -> Array:
+    """The nodes for f, or `every` node. Unless β is traced they stay in NumPy, for f to use."""
     dtype = real_dtype(common_dtype(solver))
-    t = quadrature.rule(solver.num_nodes, dtype)[0][: solver.num_samples]
+    t = quadrature.rule(solver.num_nodes, dtype)[0][: None if every else solver.num_samples]
     if is_traced(solver.beta):
         return t / with_precision(_beta(solver), dtype)
     return t / checks.local_values(checks.scaling_factor(solver.beta)).astype(dtype)
@@ -89,12 +110,25 @@ def solve(owner: Settings, f: Forcing, bc: Condition | None) -> Expansion:
     solver = owner if bc is None else owner.replace(bc=bc)
     source = read(solver, f)
     owner = owner if conditions.same_form(solver.bc, owner.bc) else solver
-    # A traced input may stand for a whole batch under `vmap`, and a fixed solver folds once.
+    # A fixed solver folds once. That pays if its matrix is dense, or if a traced input stands for
+    # a whole batch under `vmap`.
+    dense, fixed = isinstance(solver.operator, Transport), not is_traced(owner)
     if (samples := foldable(solver, source)) is not None and (
-        is_large(solver, samples) or (is_traced(samples, solver) and not is_traced(owner))
+        is_large(solver, samples) or (fixed and (dense or is_traced(samples, solver)))
     ):
         return _finish(solver, multiply(solver, partial(folded, owner), samples), source)
-    return _finish(solver, galerkin.solve(*loads(solver, source)), source)
+    dtype = real_dtype(common_dtype(solver, source))
+    (problem, beta), data = inputs(solver, dtype), _wall_data(solver, dtype)
+    c: Array
+    if dense and fixed and not problem.form_shape:
+        inverse = partial(folded, owner, series=True)
+        c = multiply(solver, inverse, coefficients(solver, source))
+    elif isinstance(problem, Problem) and (samples := _for_modes(solver, source)) is not None:
+        tables = modes.tables(solver.n, solver.num_nodes, solver.num_samples, dtype)
+        c = modes.respond(problem, beta, with_precision(samples, dtype), data, tables)
+    else:
+        c = folding.respond(problem, beta, coefficients(solver, source), data)
+    return _finish(solver, c, source)
 
 
 def read(solver: Settings, f: Forcing) -> Array | Expansion:
@@ -102,9 +136,14 @@ def read(solver: Settings, f: Forcing) -> Array | Expansion:
     if isinstance(f, Expansion) and solver._num_samples is None:
         _batch(solver, f.shape)
         return f
+    return samples_of(solver, f)
+
+
+def samples_of(solver: Settings, f: Forcing, x: Array | None = None) -> Array:
+    """f at the nodes, or at the points x."""
     values = None if callable(f) else checks.numbers("f", f)
-    if values is None or values.shape[-1:] != (solver.num_samples,):
-        values = forcing.sample(f, points(solver))
+    if values is None or values.shape[-1:] != (solver.num_samples if x is None else len(x),):
+        values = forcing.sample(f, points(solver) if x is None else untraced_to_host(x))
     _batch(solver, values.shape[:-1])
     return values
 
@@ -115,18 +154,26 @@ def _batch(solver: Settings, shape: Shape) -> Shape:
     return checks.batch_shape(f=shape, solver=own) if own else shape
 
 
-def loads(solver: Settings, source: Array | Expansion) -> tuple[Problem, Array, Array]:
-    """The problem, β, and the coefficients of f."""
+def coefficients(solver: Settings, source: Array | Expansion) -> Array:
+    """The coefficients of f in l_k."""
     dtype, n, m = common_dtype(solver, source), solver.n, solver.num_nodes
     if isinstance(source, Expansion):
-        f = projection.series_coefficients(source, n, m, solver.beta, dtype)
-    else:
-        f = analysis.analyze(with_precision(source, dtype), n, m)
-    return *inputs(solver, dtype), f
+        return projection.series_coefficients(source, n, m, solver.beta, dtype)
+    return analysis.analyze(with_precision(source, dtype), n, m)
+
+
+def _for_modes(solver: Settings, source: Array | Expansion) -> Array | None:
+    """The samples, if the sine modes serve operators that are a batch, or may be under `vmap`."""
+    problem = problem_of(solver)
+    many = problem.form_shape or is_traced(solver.gamma, solver.operator)
+    small = 1 <= solver.n <= modes.MAX_DEGREE and solver.num_nodes <= 4 * modes.MAX_DEGREE
+    return (
+        source if many and small and problem.r == 1 and not isinstance(source, Expansion) else None
+    )
 
 
 def foldable(solver: Settings, source: Array | Expansion) -> Array | None:
-    """The samples, if the recurrences can run on the table, which makes the solve one product."""
+    """The samples, if the solve can run on the table, which makes it one product."""
 
     def fits() -> bool:
         one_operator = not problem_of(solver).form_shape
@@ -137,17 +184,27 @@ def foldable(solver: Settings, source: Array | Expansion) -> Array | None:
 
 def is_large(solver: Settings, samples: Array) -> bool:
     """Whether the batch has more members than the table has rows, so that folding pays."""
-    return math.prod(_batch(solver, samples.shape[:-1])) > solver.num_samples
+    return math.prod(_batch(solver, samples.shape[:-1])) > samples.shape[-1]
 
 
-def folded(solver: Settings, dtype: DType) -> folding.Folded:
-    """The matrix from samples and wall data to coefficients."""
+def table(solver: Settings, dtype: DType) -> Array:
+    """The matrix from samples to the coefficients of f."""
+    sizes = solver.n, solver.num_nodes, solver.num_samples
+    return (
+        analysis.device_table(*sizes, dtype, 0.0)
+        if is_traced(solver)
+        else analysis.host_table(*sizes, 0.0)
+    )
+
+
+def folded(solver: Settings, dtype: DType, *, series: bool = False) -> folding.Folded:
+    """The matrix to the coefficients of u from wall data and samples, or those of a `series`."""
 
     def fold() -> folding.Folded:
-        table = analysis.device_table(solver.n, solver.num_nodes, solver.num_samples, dtype, 0.0)
-        return folding.fold(*inputs(solver, dtype), table)
+        rows = np.eye(solver.n + 1) if series else table(solver, dtype)
+        return folding.fold(*inputs(solver, dtype), rows)
 
-    return remember(solver, ("folded", dtype), fold)
+    return remember(solver, ("folded", dtype, series), fold)
 
 
 def multiply(
@@ -162,7 +219,7 @@ def multiply(
 
 
 def _wall_data(solver: Settings, dtype: DType) -> Array:
-    return remember(solver, ("data", dtype), lambda: folding.wall_data(inputs(solver, dtype)[0]))
+    return remember(solver, ("data", dtype), lambda: folding.wall_data(inputs(solver, dtype)[0].bc))
 
 
 def _ready_for(solver: Settings, f: jax.Array) -> tuple[folding.Folded, Array] | None:

@@ -1,9 +1,10 @@
-"""A dense table of a forcing, which stands in for it inside a compiled loop.
+"""A dense table of a forcing or a coefficient, which stands in for it inside a compiled loop.
 
 With it the loop compiles once for all callables, and takes those that JAX cannot trace.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,7 +13,6 @@ import numpy as np
 from jaxlag._base.arrays import Array, namespace, with_rank
 from jaxlag._base.precision import with_precision
 from jaxlag._base.tracing import constant
-from jaxlag._problems.forcing import Forcing, sample
 
 STENCIL = 12
 """Points in each local interpolant."""
@@ -43,9 +43,9 @@ class Table(NamedTuple):
         return (self.values[..., index] * with_rank(weights, self.values.ndim + 1)).sum(-1)
 
 
-def tabulate(f: Forcing, low: Array, high: Array, n: int) -> Table:
-    """Sample f on [low, high]."""
+def tabulate(read: Callable[[Array], Array], low: Array, high: Array, n: int) -> Table:
+    """Read a function on [low, high]."""
     xp = namespace(low, high)
     fraction = np.linspace(0, 1, max(LEAST_POINTS, POINTS_PER_MODE * n), dtype=low.dtype)
     x = low * xp.exp(xp.log(high / low) * fraction)
-    return with_precision(Table(x, sample(f, x, differentiable=False)), low.dtype)
+    return with_precision(Table(x, constant(read(x))), low.dtype)

@@ -1,7 +1,7 @@
 """Choosing β by gradient descent on the residual."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,17 @@ from jaxlag._adapt.scan import least
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.loops import loop
-from jaxlag._base.precision import common_dtype, epsilon, real_dtype, with_precision
+from jaxlag._base.precision import common_dtype, epsilon, with_precision
 from jaxlag._base.pytree import STORED, PyTree, changed, restore, unchecked
-from jaxlag._base.tracing import constant
+from jaxlag._base.tracing import constant, peek
 from jaxlag._functions import plots
-from jaxlag._problems import forcing
+from jaxlag._problems import forcing, transport
 from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.transport import Transport
 from jaxlag._solver import residual, stages
+from jaxlag._solver.examples import Reference
 from jaxlag._solver.solver import Solver
+from jaxlag._solver.stages import Settings
 from jaxlag._solver.tabulation import Table, tabulate
 
 DEFAULT_STEPS, MAX_STEPS = 40, 1_000_000
@@ -31,6 +34,9 @@ COARSE_POINTS, FINE_POINTS = 32, 24
 
 POLISH_RATE, DESCENT_RATE = 0.02, 0.25
 """Adam's first step in log β: inside a valley that the scans found, and with no scan."""
+
+Measure: TypeAlias = residual.Residual | Reference
+"""A pytree that maps the problem, β and the coefficients of u to a figure for each member."""
 
 
 class History(NamedTuple):
@@ -113,6 +119,7 @@ def tune_beta(
     if not isinstance(solver, Solver):
         raise TypeError(f"solver={checks.describe(solver)} is not a Solver: pass jl.Solver(...).")
     forcing.require_resampling(f, "tune_beta")
+    transport.require_resampling(solver.operator, "tune_beta")
     steps = checks.count("steps", DEFAULT_STEPS if steps is None else steps, most=MAX_STEPS)
     if optimizer is None:
         optimizer = _adam(POLISH_RATE if search else DESCENT_RATE, steps)
@@ -121,9 +128,12 @@ def tune_beta(
             f"optimizer={checks.describe(optimizer)} is not from optax: pass, say, optax.adam(0.1)."
         )
 
-    objective = _objective(constant(solver).replace(), f)
+    fixed = constant(solver).replace()
+    glimpse = stages.samples_of(stages.sampled(fixed), f)
+    measure = constant(residual.prepare(fixed, f, common_dtype(fixed, glimpse)))
+    objective = _objective(fixed, f, measure.grid, measure)
     start = jnp.log(objective.solver.beta)
-    state = _begin(_search(objective, start) if search else start, optimizer, steps)
+    state = _begin(_search(objective, measure.grid, start) if search else start, optimizer, steps)
     # One more pass than there are steps, to score the point at which the last step lands.
     if progress and not is_traced(state):
         with tqdm(range(steps), desc="tune_beta") as bar:
@@ -138,29 +148,46 @@ def tune_beta(
     return unchecked(Tuning, solver=tuned, residual=jnp.max(tuned.residual(f)), history=history)
 
 
-class _Objective(NamedTuple):
-    """The logarithm of the worst residual, as a function of log β."""
+def polish(solver: Settings, f: Forcing, grid: residual.Grid, measure: Measure) -> float:
+    """The β near the solver's own at which the worst member's `measure` is least."""
+    objective, optimizer = _objective(solver, f, grid, measure), _adam(POLISH_RATE, DEFAULT_STEPS)
+    state = _begin(jnp.log(objective.solver.beta), optimizer, DEFAULT_STEPS)
+    return float(_finish(_descend(objective, state, 0, DEFAULT_STEPS + 1, optimizer))[0])
 
-    solver: Solver
-    grid: residual.Grid
-    on_grid: Array
+
+class _Objective(NamedTuple):
+    """The logarithm of the worst member's measure, as a function of log β."""
+
+    solver: Settings
+    """With a table for each function in its operator."""
     table: Table
+    measure: Measure
 
     def __call__(self, log_beta: Array) -> Array:
         solver = changed(self.solver, beta=jnp.exp(log_beta))
-        c = solver(self.table.at(solver.nodes)).coefficients
+        if isinstance(solver.operator, Transport):
+            x = stages.points(solver, every=True)
+            at_nodes = transport.map_coefficients(
+                lambda _, a: a.at(x) if isinstance(a, Table) else a, solver.operator
+            )
+            solver = changed(solver, operator=at_nodes)
+        c = stages.solve(solver, self.table.at(stages.points(solver)), None).coefficients
         problem, beta = stages.inputs(solver, c.dtype)
-        worst = residual.relative_residual(problem, self.grid, self.on_grid, c, beta).max()
-        return jnp.log(worst + epsilon(beta.dtype) ** 2)
+        return jnp.log(self.measure(problem, beta, c).max() + epsilon(beta.dtype) ** 2)
 
 
-def _objective(solver: Solver, f: Forcing) -> _Objective:
-    grid = residual.place_grid(stages.problem_of(solver), f, real_dtype(common_dtype(solver)))
-    on_grid = forcing.sample(f, grid.x, differentiable=False)
-    checks.batch_shape(f=on_grid.shape[:-1], solver=stages.problem_of(solver).shape)
+def _objective(solver: Settings, f: Forcing, grid: residual.Grid, measure: Measure) -> _Objective:
+    dtype, (shortest, longest) = common_dtype(solver, measure), peek((grid.shortest, grid.longest))
     # The first node of a well-chosen β lies at about shortest / n².
-    table = tabulate(f, grid.shortest / (32 * (solver.n + 1) ** 2), grid.longest, solver.n)
-    return with_precision(_Objective(solver, grid, on_grid, table), common_dtype(solver, on_grid))
+    span = shortest / (32 * (solver.n + 1) ** 2), longest, solver.n
+
+    def table(name: str, a: Any) -> Any:
+        return tabulate(functools.partial(transport.sample, name, a), *span) if callable(a) else a
+
+    if isinstance(solver.operator, Transport):
+        solver = changed(solver, operator=transport.map_coefficients(table, solver.operator))
+    read = functools.partial(forcing.sample, f, differentiable=False)
+    return with_precision(_Objective(solver, tabulate(read, *span), measure), dtype)
 
 
 @functools.lru_cache(maxsize=16)
@@ -170,8 +197,8 @@ def _adam(rate: float, steps: int) -> optax.GradientTransformation:
 
 
 @jax.jit
-def _search(objective: _Objective, start: Array) -> Array:
-    grid, n = objective.grid, objective.solver.n
+def _search(objective: _Objective, grid: residual.Grid, start: Array) -> Array:
+    n = objective.solver.n
     low, high = jnp.log(0.5 / grid.bulk), jnp.log(4 * (n + 2) / grid.shortest)
     coarse = jnp.append(jnp.linspace(low, high, COARSE_POINTS - 1, dtype=start.dtype), start)
     spread = 1.5 * (high - low) / COARSE_POINTS * np.linspace(-1, 1, FINE_POINTS, dtype=start.dtype)

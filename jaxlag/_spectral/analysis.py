@@ -27,7 +27,7 @@ def analyze(samples: Array, n: int, m: int, alpha: float = 0.0) -> Array:
     if not fits_table(n, used):
         return analyze_without_table(samples, n, m, alpha)
     if namespace(samples) is np:
-        return matmul(samples, _host_table(n, m, used, alpha))
+        return matmul(samples, host_table(n, m, used, alpha))
     return _product(samples, device_table(n, m, used, dtype, alpha))
 
 
@@ -62,7 +62,7 @@ def _build_table(n: int, m: int, used: int, alpha: float) -> Array:
     return values.T
 
 
-_host_table = cached(_build_table)
+host_table = cached(_build_table)
 
 
 @cached

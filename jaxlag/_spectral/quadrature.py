@@ -62,6 +62,12 @@ def rule(m: int, dtype: DType, alpha: float = 0.0) -> tuple[Array, Array]:
     return nodes.astype(dtype), (roots**2).astype(dtype)
 
 
+def wall_weights(m: int, dtype: DType) -> Array:
+    """The weights that give the value at 0 of the polynomial through values at the nodes."""
+    t, roots = _nodes_and_root_weights(m, 0.0)
+    return ((-1.0) ** np.arange(m) * roots * np.exp(-t / 2) / np.sqrt(t)).astype(dtype)
+
+
 def squared_norms(n: int, alpha: float) -> Array:
     """∫ t^α l_k(t)² dt = Γ(k + α + 1) / k! for k = 0 … n."""
     return gamma(alpha + 1) * np.cumprod(np.append(1.0, 1 + alpha / np.arange(1, n + 1)))

@@ -13,6 +13,7 @@ exact state (L_r^(−r), L_{r−1}^(1−r)) = (q_r, q_{r−1}). `low_degrees` tu
 polynomials of degree below r.
 """
 
+import collections
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -146,6 +147,13 @@ def table(n: int, t: Array, alpha: Array | float = 0.0, r: int = 0, damped: bool
         return values
     low = matmul(low_degrees(r, n).astype(t.dtype), values[:r])
     return namespace(values).concatenate([low, values[r:]])
+
+
+def last_degrees(n: int, t: Array, count: int) -> Array:
+    """The last `count` rows of `table` at NumPy points, with no memory spent on the others."""
+    rows = collections.deque[Array](maxlen=count)
+    run(lambda state: rows.append(state.unscaled(state.value)), n, t)
+    return np.array(rows)
 
 
 def extinction(n: int) -> float:

@@ -1,0 +1,129 @@
+"""The search behind `choose_solver`: first any sizes that meet a tolerance, then the cheapest.
+
+A batch costs what its samples do, so the second search saves on those. It takes n + 1 nodes, drops
+the ones past the reach of f, and lowers β, which spreads the rest, for as long as the error holds.
+"""
+
+import bisect
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxlag._adapt import search
+from jaxlag._adapt.scan import Scanning
+from jaxlag._adapt.verdict import Resolution, Trial, Verdict
+from jaxlag._base.arrays import Array
+from jaxlag._base.precision import epsilon
+from jaxlag._problems.transport import Transport
+from jaxlag._solver import stages, variable
+from jaxlag._solver.examples import Examples, Reference, Sizes
+
+MAX_DEGREE = 2048
+"""Past this a solver has no table, and a batch is no longer one product."""
+
+PATIENCE = 512
+"""As in `solve`: a narrow bump far out shows no progress until n is near this."""
+
+SAMPLING = 1024
+"""What a sample of a typical f costs, in the multiplications of a product."""
+
+SWEEPS = 16
+"""A batch of operators costs about this many more products."""
+
+RUNGS_PER_OCTAVE, FINEST_STEP = 4, 1 / 32
+"""The spacing of the values of n that are tried, and that of β in octaves."""
+
+
+class Sufficient(Scanning[Reference]):
+    """Doubles n until the solve at 2n, which is what it finds, agrees with the one at n."""
+
+    door = "choose_solver"
+
+    def __init__(self, examples: Examples, goal: float) -> None:
+        grid, dense = examples.residual.grid, isinstance(examples.solver.operator, Transport)
+        super().__init__(8 / np.sqrt(grid.shortest * grid.bulk), False, grid.x, cheap=128)
+        self.examples, self.goal = examples, np.asarray(goal)
+        self.sizes = search.doublings(16, variable.MAX_DEGREE // 2 if dense else MAX_DEGREE)
+
+    def choose(self) -> Trial[Reference]:
+        return search.search(self.attempt, search.doubling(self.sizes, patience=PATIENCE))
+
+    def score(self, n: int, betas: Array, scouting: bool) -> tuple[Any, Array]:
+        solves = (self.examples.solve(Sizes.papers(n, beta)) for beta in betas.tolist())
+        each = np.stack([self.examples.residual(*solved) for solved in solves])
+        # While some member is missed at every β, the mean tells which β misses the fewest.
+        return betas, each.max(-1) + each.mean(-1)
+
+    def attempt(self, resolution: Resolution) -> Trial[Reference]:
+        self.adjust(n := resolution.n)
+        reference = self.examples.reference(Sizes.papers(2 * n, float(self.beta)))
+        error = reference(*self.examples.solve(Sizes.papers(n, float(self.beta))))
+        floor = np.asarray(16 * epsilon(self.examples.dtype))
+        verdict = Verdict(error, self.goal, floor, np.asarray(error.max() < floor))
+        return Trial(Resolution(n, beta=self.beta), verdict, reference)
+
+
+def cheapest(examples: Examples, reference: Reference, enough: Sizes, goal: float) -> Sizes:
+    """The cheapest sizes that keep every member within `goal`, as those that are `enough` do."""
+    batched = bool(stages.problem_of(stages.sampled(examples.solver)).form_shape)
+
+    def cost(sizes: Sizes) -> int:
+        n, _, m, used = sizes
+        return used * (SAMPLING + n) + batched * SWEEPS * n * m
+
+    @functools.cache
+    def shortfall(sizes: Sizes) -> float:
+        return float(np.nan_to_num(reference(*examples.solve(sizes)).max() / goal, nan=np.inf))
+
+    def fewest(sizes: Sizes, allowed: float) -> Sizes:
+        def holds(used: int) -> bool:
+            return shortfall(sizes._replace(num_samples=used)) <= allowed
+
+        return sizes._replace(
+            num_samples=bisect.bisect(range(sizes.num_samples), False, 1, key=holds)
+        )
+
+    # The cut may take half of the error, as the finer solve measures it.
+    cut = fewest(Sizes.papers(2 * enough.n, enough.beta), 0.5)
+    reach = cut.nodes[cut.num_samples - 1]
+
+    def lean(n: int, octaves: float) -> Sizes:
+        every = Sizes(n, enough.beta * 2**octaves, n + 1, n + 1)
+        return every._replace(num_samples=min(int(np.searchsorted(every.nodes, reach)) + 1, n + 1))
+
+    def merit(n: int, octaves: float) -> tuple[float, ...]:
+        sizes = lean(n, octaves)
+        saves = sizes.num_samples < sizes.num_nodes
+        return max(shortfall(sizes), 1), octaves if saves else math.inf, shortfall(sizes)
+
+    best, octaves, losses = fewest(enough, 1), 0.0, 0
+    most = variable.MAX_DEGREE if isinstance(examples.solver.operator, Transport) else MAX_DEGREE
+    for rung in range(1 - RUNGS_PER_OCTAVE, 6 * RUNGS_PER_OCTAVE):
+        if (n := round(enough.n * 2 ** (rung / RUNGS_PER_OCTAVE))) > most or losses == 2:
+            break
+        octaves = _descend(functools.partial(merit, n), octaves)
+        if shortfall(sizes := lean(n, octaves)) <= 1:
+            sizes = fewest(sizes, 1)
+        gains = shortfall(sizes) <= 1 and cost(sizes) < cost(best)
+        best, losses = (
+            (sizes, 0)
+            if gains
+            else (best, losses + (shortfall(sizes) <= 1 or rung > RUNGS_PER_OCTAVE))
+        )
+    return best
+
+
+def _descend(merit: Callable[[float], tuple[float, ...]], point: float) -> float:
+    """Step down or up while that helps, a few octaves at most, and then halve the step."""
+    step = 0.5
+    while step >= FINEST_STEP:
+        for _ in range(8):
+            better = (p for p in (point - step, point + step) if merit(p) < merit(point))
+            if (following := next(better, None)) is None:
+                break
+            point = following
+        step /= 2
+    return point

@@ -56,7 +56,23 @@ def sweep(count: int, rounds: int) -> Iterator[Row]:
     solver = make_solver(128).replace(gamma=np.linspace(0.5, 2, count))
     f, table = random(count, 257), random(257, 129)
     times = race([lambda: solver(f), lambda: bare_product(f, table)], rounds)
-    yield Row(f"{count} different γ, n = 128", "a bare jitted product", *times, 3)
+    yield Row(f"{count} different γ, n = 128", "a bare jitted product", *times, 2)
+
+
+def variable(count: int, rounds: int) -> Iterator[Row]:
+    soil = jl.Transport(diffusion=lambda x: 1 + 0.5 * jnp.exp(-x), drift=0.3, reaction=1.0)
+    solver, f, table = make_solver(128).replace(operator=soil), random(count, 257), random(257, 129)
+    times = race([lambda: solver(f), lambda: bare_product(f, table)], rounds)
+    yield Row(
+        f"{count} forcings, shared `Transport`, n = 128", "a bare jitted product", *times, 1.2
+    )
+
+
+def grid_to_grid(count: int, rounds: int) -> Iterator[Row]:
+    on_grid = make_solver(128).at(np.linspace(0, 20, 200), inputs=np.linspace(0, 20, 256))
+    f, table = random(count, 256), random(256, 200)
+    times = race([lambda: on_grid(f), lambda: bare_product(f, table)], rounds)
+    yield Row(f"{count} rows from grid to grid", "a bare jitted product", *times, 1.2)
 
 
 def gradient(count: int, rounds: int) -> Iterator[Row]:
@@ -96,7 +112,8 @@ def main() -> None:
     parser.add_argument("--tiny", action="store_true", help="only check that it runs")
     count, points, rounds = (20, 100, 1) if parser.parse_args().tiny else (4096, 10**6, 100)
     jax.config.update("jax_enable_x64", True)
-    rows = [row for part in (batch, sweep, gradient, growth) for row in part(count, rounds)]
+    parts = batch, sweep, variable, grid_to_grid, gradient, growth
+    rows = [row for part in parts for row in part(count, rounds)]
     print_table([*rows, *evaluation(points, 1 + rounds // 10), *against_numpy(count, rounds)])
 
 

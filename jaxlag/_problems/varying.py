@@ -18,7 +18,8 @@ from jaxlag._problems.transport import NOT_POSITIVE
 from jaxlag._spectral import quadrature
 
 VANISHES = 0.05
-"""A diffusion vanishes at the wall if it is below this share of its value at the first node."""
+"""A diffusion vanishes at the wall if it is below this share of its value at the first node there,
+and doubles from that node to the second."""
 
 
 class Varying(NamedTuple):
@@ -115,8 +116,11 @@ def _faults(problem: Varying) -> Iterator[_Fault]:
         "bc={bc} involves neither u(0) nor u'(0): pass a matrix that is not zero.",
     )
     regular = (p == 0) & (conditions.data(problem.bc)[..., 0] == 0)
+    vanishes = (abs(problem.wall_diffusion) < VANISHES * size[..., 0]) & (
+        size[..., 1] > 2 * size[..., 0]
+    )
     yield _Fault(
-        ((abs(problem.wall_diffusion) < VANISHES * size[..., 0]) & ~regular)[..., None],
+        (vanishes & ~regular)[..., None],
         "bc={bc} cannot be met, as the diffusion vanishes at the wall ({a:.3g} at {place}): pass "
         "jl.Neumann(0) for the regular solution. If it is only small there, raise n or beta.",
     )

@@ -1,8 +1,8 @@
 """The error of a solve, estimated from the samples of f alone.
 
-There are two ways to be wrong. The series may be too short for u, which its last terms show. Or
-the nodes may be too few for f, which the last terms of its interpolant show. Those are a doubt
-about f, and the solve itself says what that doubt does to u.
+The series may be too short for u, and the nodes may be too few for f. The last terms of f's
+interpolant show the second, and are a doubt about f. So we solve again, with a few modes less and
+with f moved by that doubt, and see how far u moves.
 """
 
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, is_traced, matmul, pad_last, relaxed
+from jaxlag._base.arrays import Array, DType, is_traced, matmul, pad_last, relaxed, resize_last
 from jaxlag._base.cache import cached
 from jaxlag._base.devices import to_device
 from jaxlag._base.precision import epsilon, real_dtype, with_precision
@@ -22,97 +22,104 @@ from jaxlag._problems.varying import Varying
 from jaxlag._solver import stages, variable
 from jaxlag._spectral import quadrature, recurrence
 
-BLOCKS, MAX_BLOCK = 8, 128
-"""The last terms are taken in two blocks, each an eighth of the series or this many at most."""
+SHARE, MOST = 16, 256
+"""The last terms of a series are one in `SHARE` of them, but at least 2 and at most `MOST`."""
 
-SLOW_TAIL = 4.0
-"""What follows the last block, over that block, if the terms have stopped shrinking."""
+GAIN = 8.0
+"""Where terms shrink only as a power of k, all that follow add up to about this many last ones."""
 
 POINTS = 128
 """The size of a series is its largest value at this many points."""
+
+TREND = 4
+"""Past `num_samples`, f is taken to go on shrinking as it does over twice this many samples."""
 
 
 class _Tables(NamedTuple):
     at_points: Array
     """l_k at the points."""
     last: Array
-    """The last two blocks of the interpolant's l_k at the nodes."""
+    """The interpolant's last l_k at the nodes."""
     weights: Array
 
 
 @cached
 def _tables(n: int, m: int, dtype: DType) -> _Tables:
-    t, weights = quadrature.rule(m, np.dtype(np.float64))
-    half = POINTS // 2
+    (t, weights), end = quadrature.rule(m, np.dtype(np.float64)), 4 * n + 8
     # A layer at the wall needs the first spacing, and a bump far out the second.
     points = (
-        np.geomspace(0.1 / (n + 1), 4 * n + 8, half),
-        (4 * n + 8) * np.linspace(0, 1, half) ** 2,
+        np.geomspace(0.1 / (n + 1), end, POINTS // 2),
+        end * np.linspace(0, 1, POINTS // 2) ** 2,
     )
-    last = recurrence.last_degrees(m - 1, t, 2 * _block(m))
+    last = recurrence.last_degrees(m - 1, t, _last_terms(2 * m))
     tables = _Tables(recurrence.table(n, np.concatenate(points)), last, weights)
     return jax.tree.map(lambda a: to_device(a.astype(dtype)), tables)
 
 
-def _block(size: int) -> int:
-    return min(max(size // BLOCKS, 2), MAX_BLOCK, max(size // 2, 1))
+def _last_terms(size: int) -> int:
+    return min(max(size // SHARE, 2), MOST)
 
 
 def error(solver: stages.Settings, f: Forcing) -> jax.Array:
     """`solver.error(f)`."""
     solver = stages.sampled(solver)
-    samples = constant(stages.samples_of(solver, f))
     solver = constant(solver) if is_traced(solver) else solver
+    samples = constant(stages.samples_of(solver, f))
     c = stages.solve(solver, samples, None).coefficients
-    dtype = real_dtype(c.dtype)
-    tables, (problem, beta) = (
-        _tables(solver.n, solver.num_nodes, dtype),
-        stages.inputs(solver, dtype),
-    )
-    samples = with_precision(samples, dtype)
-    terms = variable.terms_at_nodes(problem, beta, c) if isinstance(problem, Varying) else None
-    whole = remember(solver, "whole", lambda: changed(solver, _num_samples=None))
-    other = stages.solve(whole, _doubted(samples, terms, tables), None).coefficients
-    return _relative(c, other, tables.at_points)
+    n, m, dtype = solver.n, solver.num_nodes, real_dtype(c.dtype)
+    tables, (problem, beta) = _tables(n, m, dtype), stages.inputs(solver, dtype)
+    lower = shift = jnp.zeros((), dtype)
+    if isinstance(problem, Varying):
+        lower, shift = _rough_terms(
+            problem, beta, variable.terms_at_nodes(problem, beta, c), tables
+        )
+    f = _doubted(with_precision(samples, dtype), lower, tables)
+    sizes = {"n": max(n - _last_terms(n), min(n, problem.r)), "_num_nodes": m, "_num_samples": None}
+    coarser = remember(solver, "coarser", lambda: changed(solver, **sizes))
+    return _relative(c, stages.solve(coarser, f, None).coefficients, shift, tables.at_points)
 
 
-def _beyond(before: Array, last: Array) -> Array:
-    """The size of all that follows two blocks of these sizes, over that of the last."""
-    ratio = jnp.where(last < before, last / jnp.where(last < before, before, 1), 1)
-    return SLOW_TAIL * ratio**0.75
+def _doubt(values: Array, tables: _Tables) -> Array:
+    """The size of the interpolant's last terms at the nodes."""
+    return abs(matmul(matmul(values * tables.weights, tables.last.T), tables.last))
 
 
 @jax.jit
 @relaxed
-def _doubted(samples: Array, terms: Array | None, tables: _Tables) -> Array:
-    """f at all the nodes, moved by as much as it is in doubt."""
+def _doubted(samples: Array, lower: Array, tables: _Tables) -> Array:
+    """f at all the nodes, moved by the doubt about it and the operator's `lower` terms."""
     used, m = samples.shape[-1], len(tables.weights)
     f = pad_last(samples, 0, m - used)
-    # The Gauss rule has to resolve b u′ + c u just as it does f.
-    g, block = f if terms is None else f - terms[1] - terms[2], _block(m)
-    terms = matmul(g * tables.weights, tables.last.T)
-    sizes = (abs(terms[..., part]).max(-1, keepdims=True) for part in np.s_[:block, -block:])
-    doubt = _beyond(*sizes) / SLOW_TAIL * abs(matmul(terms[..., -block:], tables.last[-block:]))
+    doubt = _doubt(f - lower, tables) + epsilon(f.dtype) * abs(f)
     if used < m:
-        # Past the cut, f is taken to go on shrinking as it does over its last samples.
-        count = min(4, (used + 1) // 2)
+        ends = abs(pad_last(samples, 2 * TREND, 0)[..., -2 * TREND :])
         before, last = (
-            abs(samples[..., : used - skip][..., -count:]).max(-1, keepdims=True)
-            for skip in (min(count, used - 1), 0)
+            ends[..., :TREND].max(-1, keepdims=True),
+            ends[..., TREND:].max(-1, keepdims=True),
         )
-        rate = (_beyond(before, last) / SLOW_TAIL) ** (1 / (0.75 * count))
+        ratio = jnp.where(last < before, last / before, 1)
         steps = np.arange(m, dtype=tables.weights.dtype) - used
-        doubt += jnp.where(steps >= 0, last * rate ** (np.maximum(steps, 0) + count), 0)
-    return f + doubt + 2 * epsilon(f.dtype) * abs(f)
+        doubt += jnp.where(steps >= 0, last * ratio ** (1 + np.maximum(steps, 0) / TREND), 0)
+    return f + doubt
 
 
 @jax.jit
 @relaxed
-def _relative(c: Array, other: Array, at_points: Array) -> Array:
-    def size(c: Array, part: slice = np.s_[:]) -> Array:
-        return abs(matmul(c[..., part], at_points[part])).max(-1)
+def _rough_terms(
+    problem: Varying, beta: Array, terms: Array, tables: _Tables
+) -> tuple[Array, Array]:
+    """b u′ + c u at the nodes, and how far the doubt about the flux a u′ can shift u."""
+    flux, a = abs(terms[0]), abs(problem.coefficients[0])
+    # Where a is small the doubt spills over from elsewhere, and is no more than the flux itself.
+    slopes = jnp.where(a > 0, jnp.minimum(_doubt(terms[0], tables), flux) / a, 0)
+    return terms[1] + terms[2], (slopes * tables.weights).sum(-1) / beta
 
-    block = _block(c.shape[-1])
-    before, last = size(c, np.s_[-2 * block : -block]), size(c, np.s_[-block:])
-    total = _beyond(before, last) * last + size(other - c) + 4 * epsilon(c.dtype) * abs(c).sum(-1)
-    return jnp.where(total == 0, 0, total / size(c))
+
+@jax.jit
+@relaxed
+def _relative(c: Array, other: Array, shift: Array, at_points: Array) -> Array:
+    size, change = (
+        abs(matmul(a, at_points)).max(-1) for a in (c, c - resize_last(other, c.shape[-1]))
+    )
+    total = GAIN * (change + shift + abs(c[..., -1])) + 4 * epsilon(c.dtype) * abs(c).sum(-1)
+    return jnp.where(total == 0, 0, total / size)

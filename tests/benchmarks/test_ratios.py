@@ -10,6 +10,8 @@ WORK = {
     "batches": [
         *(f"20 forcings, n = {n}" for n in (64, 128, 256)),
         "20 different γ",
+        "shared `Transport`",
+        "grid to grid",
         "value and gradient",
         "200 forcings",
         "a step from an `Expansion`",
@@ -17,6 +19,7 @@ WORK = {
         "a tenth of them",
         "SciPy's banded solve",
     ],
+    "reactions": ["Cholesky", "`solve_bvp`", "gradient"],
     "front_doors": [
         "a warm `solve`",
         "the first `solve`",

@@ -13,6 +13,7 @@ BATCH, N = 4099, 16
 """The batch is a prime, so that no other size in a program can be taken for it."""
 
 X = np.linspace(0, 10, 7, dtype=np.float32)
+SOIL = jl.Transport(diffusion=lambda x: 1 + np.exp(-x), reaction=np.ones_like)
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -30,10 +31,11 @@ FIXED = {
     "grid": lambda a: make().at(X)(forcing(a)),
     "wall values": lambda a: make()(0.0, bc=jl.Robin(1.0, a))(X),
     "traced gamma": lambda a: make(a[0]).at(X)(forcing(a)),
+    "sweep": lambda a: make(a)(forcing(a))(X),
+    "transport": lambda a: make().replace(operator=SOIL).at(X)(forcing(a)),
     "vmap": jax.vmap(lambda a: make().at(X)(lambda x: jnp.exp(-a * x), bc=jl.Robin(1.0, a))),
 }
 OTHERS = {
-    "sweep": lambda a: make(a)(forcing(a))(X),
     "solve": lambda a: jl.solve(forcing(a), gamma=1.0, bc=jl.Dirichlet(0.0), n=N)(X),
 }
 
@@ -63,3 +65,13 @@ def test_export_for_cuda(name):
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
     # The others have a recurrence for each member.
     assert loops_over_the_batch(program) == (name in OTHERS)
+
+
+@pytest.mark.slow
+def test_a_transport_for_each_member_calls_only_the_libraries_of_the_gpu():
+    program = export(lambda a: make().replace(operator=jl.Transport(reaction=forcing(a)))(0.0)(X))
+    calls = set(re.findall(r"custom_call @(\w+)", program))
+    assert calls
+    assert all(name.startswith("cu") for name in calls)
+    products = re.findall(r"stablehlo\.dot.*", program)
+    assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)

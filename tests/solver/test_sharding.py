@@ -45,6 +45,15 @@ def sweep(a):
     return solver(gamma=a[:, 0] ** 2)(0.0)(X)
 
 
+def shared_transport(a):
+    operator = jl.Transport(drift=lambda x: 0 * x, reaction=jnp.ones_like)
+    return solver(gamma=None, operator=operator)(forcing(a))(X)
+
+
+def own_transports(a):
+    return solver(gamma=None, operator=jl.Transport(reaction=lambda x: a**2 + 0 * x))(0.0)(X)
+
+
 def wall_values(a):
     return solver()(forcing(a), bc=jl.Robin(1.0, 1 + a[:, 0]))(X)
 
@@ -80,11 +89,13 @@ def inside(kind, mesh):
 def stays_sharded(function, a, kind, jit):
     mesh = mesh_of(kind)
     x = np.asarray(solver().nodes)[:5] if function is gradient else X
+    # Over an Auto axis the devices share one preconditioner.
+    talks = function is own_transports and kind == "auto"
     with inside(kind, mesh):
         function = mapped(function, mesh) if kind == "shard_map" else function
         if jit:
             function = jax.jit(function).lower(shard(a, mesh)).compile()
-            assert not COLLECTIVE.search(function.as_text())
+            assert talks or not COLLECTIVE.search(function.as_text())
         values = function(shard(a, mesh))
     assert values.sharding.shard_shape(values.shape) == (len(a) // DEVICES, len(x))
     assert_allclose(values, np.exp(-a * x), atol=1e-11)
@@ -137,7 +148,7 @@ def cases():
         for jit in [True, False] if kind in ["auto", "explicit"] else [True]:
             # FEW runs the recurrences on the data, and MANY on the table.
             yield case(stays_sharded, through_coefficients, FEW, kind, jit)
-            for function in [on_a_grid, sweep, wall_values]:
+            for function in [on_a_grid, sweep, wall_values, shared_transport, own_transports]:
                 yield case(stays_sharded, function, MANY, kind, jit)
             # Over Explicit axes JAX differentiates nothing without `jit` or `set_mesh`.
             if jit or kind != "explicit":

@@ -1,0 +1,101 @@
+"""`choose_solver`, judged by closed forms on members that it has not seen."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlag as jl
+from tests.solver.operators import CASES
+
+pytestmark = pytest.mark.slow
+
+X = np.concatenate([[0], np.geomspace(1e-4, 3e3, 600)])
+ZERO = {"gamma": 1.0, "bc": jl.Dirichlet(0.0)}
+
+
+def error(solver, f, exact):
+    return (abs(np.asarray(solver(f)(X)) - exact).max(-1) / abs(exact).max(-1)).max()
+
+
+def decays(rates):
+    r = np.asarray(rates)[:, None]
+    return lambda x: np.exp(-r * x), (np.exp(-X) - np.exp(-r * X)) / (r * r - 1)
+
+
+def test_four_decades_of_rates_from_24_examples():
+    solver = jl.choose_solver(decays(np.geomspace(0.01, 100, 24))[0], **ZERO, tol=1e-7)
+    assert error(solver, *decays(10 ** np.random.default_rng(0).uniform(-2, 2, 1000))) < 1e-7
+
+
+def test_it_spends_little_more_than_the_tolerance_needs():
+    f, exact = decays(np.linspace(1.5, 6, 12))
+    solver = jl.choose_solver(f, **ZERO, tol=1e-8)
+    assert 1e-11 < error(solver, f, exact) < 1e-8
+    fewer = int(0.75 * solver.num_samples)
+    assert error(solver.replace(num_samples=fewer), f, exact) > 1e-8 / 3
+    # Nor is there a β at which the paper's own nodes are that few.
+    for beta in np.geomspace(1, 20, 20):
+        assert error(jl.Solver(**ZERO, n=fewer // 2, beta=beta), f, exact) > 1e-8
+
+
+def test_one_hard_member_among_hundreds_is_not_overlooked():
+    rates = np.linspace(1.5, 3, 300)
+    rates[137] = 0.2
+    f, exact = decays(rates)
+    assert error(jl.choose_solver(f, **ZERO, tol=1e-6), f, exact) < 1e-6
+
+
+def test_a_narrow_bump_far_from_the_wall():
+    def f(x):
+        return (3 - 4 * (x - 25) ** 2) * np.exp(-((x - 25) ** 2))
+
+    assert error(jl.choose_solver(f, **ZERO, tol=1e-6), f, np.exp(-((X - 25) ** 2))) < 1e-6
+
+
+def test_a_transport_for_each_member():
+    case = CASES["soil"].scaled(np.linspace(0, 1, 4))
+    solver = jl.choose_solver(case.f, operator=case.operator, bc=jl.Dirichlet(1.0), tol=1e-8)
+    assert error(solver, case.f, case.exact(X)) < 1e-8
+    other = CASES["soil"].scaled([0.1, 0.5, 0.8, 0.9])
+    assert error(solver.replace(operator=other.operator), other.f, other.exact(X)) < 1e-8
+
+
+@pytest.mark.usefixtures("float32")
+def test_a_beam_in_float32_with_a_batch_of_walls():
+    walls = np.array([[1.0], [-3.0]], np.float32)
+    bc = jl.LinearConditions([[1, 0], [0, 1]], [walls[:, 0], -walls[:, 0]])
+    solver = jl.choose_solver(0.0, operator=jl.Elliptic(4.0, 0.0, 1.0), bc=bc)
+    assert solver.beta.dtype == np.float32
+    assert error(solver, 0.0, walls * np.exp(-X) * np.cos(X)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("f", "cause"),
+    [
+        (lambda x: 1.0 * (x < 2), r"jump or a kink near x=2,.*jl\.solve"),
+        (lambda x: 1 / (1 + x), r"slow decay.*jl\.solve"),
+    ],
+    ids=["jump", "power law"],
+)
+def test_a_miss_names_its_cause_and_returns_the_best(f, cause):
+    with pytest.warns(jl.AccuracyWarning, match=cause):
+        solver = jl.choose_solver(f, **ZERO)
+    exact = np.asarray(jl.solve(f, **ZERO, tol=1e-6)(X[:400]))
+    assert abs(np.asarray(solver(f)(X[:400])) - exact).max() < 0.05
+
+
+@pytest.mark.parametrize("f", [1.0, np.sin, lambda x: x])
+def test_a_forcing_that_does_not_decay_is_refused(f):
+    with pytest.raises(ValueError, match=r"f does not decay.*jl\.solve"):
+        jl.choose_solver(f, **ZERO)
+
+
+def test_other_bad_input():
+    with pytest.raises(TypeError, match="f is an array"):
+        jl.choose_solver(np.ones(9), **ZERO)
+    with pytest.raises(ValueError, match="20000 examples"):
+        jl.choose_solver(np.zeros((20000, 1)), **ZERO)
+    with pytest.raises(ValueError, match="tol=0"):
+        jl.choose_solver(0.0, **ZERO, tol=0)
+    with pytest.raises(TypeError, match="outside jit"):
+        jax.jit(lambda g: jl.choose_solver(0.0, gamma=g, bc=jl.Dirichlet(1.0)))(1.0)

@@ -7,6 +7,7 @@ to the coefficients of u.
 """
 
 import argparse
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +20,14 @@ from benchmarks.timing import Row, print_table, race
 N, BETA, TOLERANCE = 48, 3.0, 1e-9
 X = np.linspace(0, 20, 200)
 
-CUT, POINTS, GRADING, LOOP_MEMBERS = 21.0, 300, 0.25, 16
-"""SciPy gets a graded mesh that is just fine enough, and is timed on a few members."""
+CUT, LOOP_MEMBERS = 21.0, 16
+"""SciPy gets the shortest interval that allows the error, and is timed on a few members."""
+
+MESHES = {
+    "refining its own mesh": (np.linspace(0, CUT, 50), 2e-7),
+    "on a mesh graded by hand": (-4 * np.log1p(np.linspace(0, np.expm1(-CUT / 4), 240)), 1e-3),
+}
+"""Its first mesh, and its `tol`. Each is about the cheapest that reaches the error."""
 
 
 def reaction(q: np.ndarray, s: np.ndarray, x: np.ndarray) -> np.ndarray:
@@ -37,7 +44,7 @@ def require_accurate(name: str, values: np.ndarray) -> None:
         raise SystemExit(f"{name} misses {TOLERANCE:g}: its error is {error:.1e}")
 
 
-def by_scipy(q: np.ndarray, s: np.ndarray) -> np.ndarray:
+def by_scipy(q: np.ndarray, s: np.ndarray, mesh: np.ndarray, tol: float) -> np.ndarray:
     def slopes(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         c = reaction(q, s, x)
         return np.stack([y[1], c * y[0] - forcing(c, x)])
@@ -45,16 +52,15 @@ def by_scipy(q: np.ndarray, s: np.ndarray) -> np.ndarray:
     def jacobian(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.array([[0 * x, 1 + 0 * x], [reaction(q, s, x), 0 * x]])
 
-    mesh = -np.log1p(np.linspace(0, np.expm1(-GRADING * CUT), POINTS)) / GRADING
     ends = np.array([[[1.0, 0], [0, 0]], [[0, 0], [1, 1]]])
     return solve_bvp(
         slopes,
         lambda wall, far: np.array([wall[0] - 1, far[0] + far[1]]),
         mesh,
-        np.zeros((2, POINTS)),
+        np.zeros((2, len(mesh))),
         fun_jac=jacobian,
         bc_jac=lambda *_: ends,
-        tol=1e-3,
+        tol=tol,
     ).sol(X)[0]
 
 
@@ -93,25 +99,24 @@ def main() -> None:
     def ours(c: jax.Array, f: jax.Array) -> jax.Array:
         return solver.replace(operator=jl.Transport(reaction=c))(f).coefficients
 
-    def loop() -> np.ndarray:
-        return np.array([by_scipy(*pair) for pair in zip(q[:LOOP_MEMBERS], s, strict=False)])
+    def loop(mesh: np.ndarray, tol: float) -> np.ndarray:
+        return np.array(
+            [by_scipy(*pair, mesh, tol) for pair in zip(q[:LOOP_MEMBERS], s, strict=False)]
+        )
 
-    cholesky, gradient = by_cholesky(), jax.jit(jax.grad(lambda c: (ours(c, f) ** 2).sum()))
+    cholesky, gradient = by_cholesky(), jax.jit(jax.grad(lambda c, f: (ours(c, f) ** 2).sum()))
     for name, solve in ("jaxlag", ours), ("Cholesky", cholesky):
         require_accurate(name, np.asarray(jl.Expansion(solve(c, f), beta=BETA)(X)))
-    require_accurate("SciPy", loop())
     mine, dense, both = race(
-        [lambda: ours(c, f), lambda: cholesky(c, f), lambda: gradient(c)], rounds
+        [lambda: ours(c, f), lambda: cholesky(c, f), lambda: gradient(c, f)], rounds
     )
-    looped = race([loop], rounds)[0] * count / LOOP_MEMBERS
     work = f"{count} different reactions, n = {N}"
-    print_table(
-        [
-            Row(work, "a batched Cholesky in JAX", mine, dense, 1 / 3),
-            Row(work, "a loop over SciPy's `solve_bvp`", mine, looped, 1 / 300),
-            Row("their gradient in the reactions", "the solve", both, mine),
-        ]
-    )
+    rows = [Row(work, "a batched Cholesky in JAX", mine, dense, 1 / 3)]
+    for name, settings in MESHES.items():
+        require_accurate(f"SciPy {name}", loop(*settings))
+        looped = race([functools.partial(loop, *settings)], rounds)[0] * count / LOOP_MEMBERS
+        rows.append(Row(work, f"a loop over SciPy's `solve_bvp`, {name}", mine, looped, 1 / 300))
+    print_table([*rows, Row("their gradient in the reactions", "the solve", both, mine)])
 
 
 if __name__ == "__main__":

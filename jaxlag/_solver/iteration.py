@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 
+from jaxlag._base import linalg
 from jaxlag._base.arrays import Array
 from jaxlag._base.loops import while_loop
 from jaxlag._base.precision import epsilon
@@ -23,6 +24,9 @@ than one member in this many is left."""
 GOAL, ACCEPTED = 32, 128
 """The relative residual at which a member stops, and the backward error at which its answer is
 kept, in roundings. A direct solve leaves a few."""
+
+MAX_ELIMINATION = 257
+"""Past this size the elimination loses more time than those threads do."""
 
 
 class _State(NamedTuple):
@@ -39,6 +43,22 @@ def _size(a: Array) -> Array:
 
 def _dot(a: Array, b: Array) -> Array:
     return (a.conj() * b).sum(-1, keepdims=True)
+
+
+def rough_inverse(matrix: Array) -> Array:
+    """An inverse that is good enough to precondition with: Gauss–Jordan's, with no pivoting.
+
+    After a call of LAPACK its threads spin for a while, which halves the speed of the iteration.
+    """
+    if len(matrix) > MAX_ELIMINATION:
+        return linalg.inv(matrix)
+
+    def eliminate(k: Array, a: Array) -> Array:
+        own = jnp.arange(len(a)) == k
+        row = jnp.where(own, 1, a[k]) / a[k, k]
+        return jnp.where(own[:, None], row, jnp.where(own, 0, a) - a[:, k, None] * row)
+
+    return jax.lax.fori_loop(0, len(matrix), eliminate, matrix)
 
 
 def bicgstab(apply: Operator, b: Array) -> Array:

@@ -90,21 +90,30 @@ class _System(NamedTuple):
         terms = (term for term in _terms(tables, self[:3]) if term[1].ndim == 1)
         return sum((matmul(test * weight, trial.T) for test, weight, trial in terms), zero)
 
-    def after(self, tables: Tables, right: Array | None = None) -> iteration.Operator:
-        """The product of each member's matrix with its row of z, or with `right` times that row."""
+    def product(self, tables: Tables) -> iteration.Operator:
+        """Each member's matrix times its row of z."""
+        shared = self.shared_part(tables).T
+        own = [term for term in _terms(tables, self[:3]) if term[1].ndim > 1]
+        return lambda z: self._rows(matmul(z, shared) + _apply(own, z), z[:, :1])
 
-        def through(table: Array) -> Array:
-            return table if right is None else matmul(right.T, table)
+    def preconditioned(self, tables: Tables, mean: "_System", inverse: Array) -> iteration.Operator:
+        """`product` after the inverse of the `mean` matrix. Only the differences take work."""
+        pairs = zip(_terms(tables, self[:3]), mean, strict=False)
+        own = [(v, w - usual, matmul(inverse.T, u)) for (v, w, u), usual in pairs if w.ndim > 1]
+        # The wall has taken the place of the first row, so the inverse does not undo that one.
+        ends = jnp.stack([matmul(mean.shared_part(tables)[0], inverse), inverse[0]], -1)
+        first = np.arange(len(inverse)) == 0
+        units = jnp.where(first, 0, 1 / mean.scale)
 
-        own = [(through(u), w, v.T) for v, w, u in _terms(tables, self[:3]) if w.ndim > 1]
-        shared, first = through(self.shared_part(tables).T), np.arange(len(tables.values)) == 0
-
-        def apply(z: Array) -> Array:
-            parts = (matmul(matmul(z, trial) * weight, test) for trial, weight, test in own)
-            wall = z[:, :1] if right is None else matmul(z, right[:1].T)
-            return self.scale * sum(parts, matmul(z, shared)) + jnp.where(first, self.pin * wall, 0)
+        def apply(y: Array) -> Array:
+            row, wall = jnp.split(matmul(y, ends), 2, -1)
+            return self._rows(jnp.where(first, row, units * y) + _apply(own, y), wall)
 
         return apply
+
+    def _rows(self, products: Array, wall: Array) -> Array:
+        first = np.arange(products.shape[-1]) == 0
+        return self.scale * products + jnp.where(first, self.pin * wall, 0)
 
     def take(self, member: Array | int) -> "_System":
         """One member's."""
@@ -114,6 +123,10 @@ class _System(NamedTuple):
 def _terms(tables: Tables, weights: tuple[Array, ...]) -> list[tuple[Array, Array, Array]]:
     pairs = zip(SHAPES, weights, strict=True)
     return [(getattr(tables, test), w, getattr(tables, trial)) for (test, trial), w in pairs]
+
+
+def _apply(terms: list[tuple[Array, Array, Array]], z: Array) -> Any:
+    return sum(matmul(matmul(z, trial) * weight, test.T) for test, weight, trial in terms)
 
 
 def _tables_for(problem: Varying, n: int) -> Tables:
@@ -182,7 +195,7 @@ def _solve_each(system: _System, tables: Tables, loads: Array) -> Array:
         own, shared = ([a for a in constant(system) if a.ndim == rank] for rank in (2, 1))
         return on_each_shard(locally, [b, *own], [*tables, *shared])
 
-    return linalg.linear_solve(system.after(tables), loads, invert)
+    return linalg.linear_solve(system.product(tables), loads, invert)
 
 
 def _iterate(system: _System, tables: Tables, b: Array, flip: bool) -> Array:
@@ -194,8 +207,9 @@ def _iterate(system: _System, tables: Tables, b: Array, flip: bool) -> Array:
     def mean(a: Array) -> Array:
         return a if a.ndim == 1 else jnp.where(sound, a, 0).sum(0) / sound.sum().astype(a.dtype)
 
-    inverse = linalg.inv(_System(*map(mean, system)).matrix(tables))
-    apply, preconditioned = system.after(tables), system.after(tables, inverse)
+    usual = _System(*map(mean, system))
+    inverse = iteration.rough_inverse(usual.matrix(tables))
+    apply, preconditioned = system.product(tables), system.preconditioned(tables, usual, inverse)
     if flip:
         apply, preconditioned = (partial(_transposed, f) for f in (apply, preconditioned))
         z = iteration.bicgstab(preconditioned, matmul(b, inverse))

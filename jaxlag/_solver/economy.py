@@ -20,6 +20,7 @@ from jaxlag._base.precision import epsilon
 from jaxlag._problems.transport import Transport
 from jaxlag._solver import stages, variable
 from jaxlag._solver.examples import Examples, Reference, Sizes
+from jaxlag._spectral import recurrence
 
 MAX_DEGREE = 2048
 """Past this a solver has no table, and a batch is no longer one product."""
@@ -74,9 +75,15 @@ def cheapest(examples: Examples, reference: Reference, enough: Sizes, goal: floa
         n, _, m, used = sizes
         return used * (SAMPLING + n) + batched * SWEEPS * n * m
 
+    @functools.lru_cache(maxsize=1)
+    def table(n: int, beta: float) -> Array:
+        return recurrence.table(n, recurrence.argument(reference.x, np.asarray(beta)))
+
     @functools.cache
     def shortfall(sizes: Sizes) -> float:
-        return float(np.nan_to_num(reference(*examples.solve(sizes)).max() / goal, nan=np.inf))
+        _, beta, c = examples.solve(sizes)
+        error = reference.judge(c @ table(sizes.n, float(beta))).max()
+        return float(np.nan_to_num(error / goal, nan=np.inf))
 
     def fewest(sizes: Sizes, allowed: float) -> Sizes:
         def holds(used: int) -> bool:

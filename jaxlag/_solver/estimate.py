@@ -31,7 +31,7 @@ GAIN = 8.0
 POINTS = 128
 """The size of a series is its largest value at this many points."""
 
-TREND = 4
+TREND = 2
 """Past `num_samples`, f is taken to go on shrinking as it does over twice this many samples."""
 
 
@@ -39,7 +39,7 @@ class _Tables(NamedTuple):
     at_points: Array
     """l_k at the points."""
     last: Array
-    """The interpolant's last l_k at the nodes."""
+    """Two blocks of the interpolant's last l_k, at the nodes."""
     weights: Array
 
 
@@ -51,7 +51,7 @@ def _tables(n: int, m: int, dtype: DType) -> _Tables:
         np.geomspace(0.1 / (n + 1), end, POINTS // 2),
         end * np.linspace(0, 1, POINTS // 2) ** 2,
     )
-    last = recurrence.last_degrees(m - 1, t, _last_terms(2 * m))
+    last = recurrence.last_degrees(max(m - 1, 3), t, 2 * _last_terms(2 * m))
     tables = _Tables(recurrence.table(n, np.concatenate(points)), last, weights)
     return jax.tree.map(lambda a: to_device(a.astype(dtype)), tables)
 
@@ -80,8 +80,15 @@ def error(solver: stages.Settings, f: Forcing) -> jax.Array:
 
 
 def _doubt(values: Array, tables: _Tables) -> Array:
-    """The size of the interpolant's last terms at the nodes."""
-    return abs(matmul(matmul(values * tables.weights, tables.last.T), tables.last))
+    """The size of the interpolant's last terms at the nodes, and less if they shrink quickly."""
+    before, last = jnp.split(matmul(values * tables.weights, tables.last.T), 2, -1)
+    return _ratio(before, last) ** 2 * abs(matmul(last, jnp.split(tables.last, 2)[1]))
+
+
+def _ratio(before: Array, last: Array) -> Array:
+    """How much smaller the second of two blocks is."""
+    before, last = (abs(a).max(-1, keepdims=True) for a in (before, last))
+    return jnp.where(last < before, last / before, 1)
 
 
 @jax.jit
@@ -92,14 +99,10 @@ def _doubted(samples: Array, lower: Array, tables: _Tables) -> Array:
     f = pad_last(samples, 0, m - used)
     doubt = _doubt(f - lower, tables) + epsilon(f.dtype) * abs(f)
     if used < m:
-        ends = abs(pad_last(samples, 2 * TREND, 0)[..., -2 * TREND :])
-        before, last = (
-            ends[..., :TREND].max(-1, keepdims=True),
-            ends[..., TREND:].max(-1, keepdims=True),
-        )
-        ratio = jnp.where(last < before, last / before, 1)
+        before, last = jnp.split(pad_last(samples, 2 * TREND, 0)[..., -2 * TREND :], 2, -1)
         steps = np.arange(m, dtype=tables.weights.dtype) - used
-        doubt += jnp.where(steps >= 0, last * ratio ** (1 + np.maximum(steps, 0) / TREND), 0)
+        onwards = _ratio(before, last) ** (1 + np.maximum(steps, 0) / TREND)
+        doubt += jnp.where(steps >= 0, abs(last).max(-1, keepdims=True) * onwards, 0)
     return f + doubt
 
 

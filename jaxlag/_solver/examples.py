@@ -24,6 +24,9 @@ from jaxlag._spectral import analysis, quadrature, synthesis
 RESIDUAL_SLACK = 100.0
 """How far the residual may lie above the error. Beyond that the nodes have missed something."""
 
+LARGE_BATCH = 256
+"""Past this many members the values cost more than the calls that give them."""
+
 
 class Sizes(NamedTuple):
     """The arguments of a `Solver` that are to be chosen."""
@@ -53,8 +56,12 @@ class Reference(NamedTuple):
 
     def __call__(self, problem: Problem | Varying | None, beta: Array, c: Array) -> Array:
         """The error of each member with the coefficients c."""
-        xp, size = namespace(self, c), abs(self.values).max(-1)
-        distance = abs(synthesis.evaluate(c, beta, self.x) - self.values).max(-1)
+        return self.judge(synthesis.evaluate(c, beta, self.x))
+
+    def judge(self, values: Array) -> Array:
+        """The error of each member with these values at x."""
+        xp, size = namespace(self, values), abs(self.values).max(-1)
+        distance = abs(values - self.values).max(-1)
         return xp.maximum(distance / xp.where(size > 0, size, 1), self.doubt)
 
 
@@ -97,10 +104,13 @@ class Examples:
         return np.broadcast_to(a, self.shape + rest)[np.unravel_index(self.members, self.shape)]
 
     def _reader(self, read: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        # A function gives every member at each call, whether it is wanted or not.
+        size = forcing.SMALL_BLOCK // (1 if math.prod(self.shape) <= LARGE_BATCH else 8)
+
         def block(x: Array) -> Array:
             return self._take(read(x), 1)
 
-        return lambda x: in_blocks(block, forcing.SMALL_BLOCK, np.asarray(x, self.dtype))
+        return lambda x: in_blocks(block, size, np.asarray(x, self.dtype))
 
     def _coefficient(self, name: str, coefficient: Any) -> Any:
         if not callable(coefficient):

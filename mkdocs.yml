@@ -11,6 +11,7 @@ nav:
   - Using it:
       - batches.md
       - beta.md
+      - variable.md
       - accuracy.md
       - sources.md
       - nonlinear.md

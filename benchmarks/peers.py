@@ -5,14 +5,16 @@ error. A missed speed target is reported, and does not change the exit status.
 """
 
 import argparse
+import multiprocessing
 import shutil
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import jax
 
-from benchmarks.contenders import figure, report, run_jax, run_worker
-from benchmarks.contenders.catalogue import CONTENDERS
+from benchmarks.contenders import figure, jaxlag_grid, report, run_jax, run_worker
+from benchmarks.contenders.catalogue import CONTENDERS, JAXLAG, Contender
 from benchmarks.contenders.workload import COUNT, TOLERANCE
 from benchmarks.timing import machine
 
@@ -47,11 +49,19 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
+def with_chosen_settings(contender: Contender) -> Contender:
+    """Chosen in another process, so that this one's tables and programs are still to be made."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        tolerances = (settings["tol"] for settings in contender.settings)
+        return contender._replace(settings=list(pool.map(jaxlag_grid.choose, tolerances)))
+
+
 def main(arguments: list[str] | None = None) -> int:
     options = parse(arguments)
     jax.config.update("jax_enable_x64", True)
     count, rounds = (TINY_COUNT, 1) if options.tiny else (COUNT, ROUNDS)
     contenders = [c._replace(settings=c.settings[:1]) if options.tiny else c for c in CONTENDERS]
+    contenders = [with_chosen_settings(c) if c.name == JAXLAG.name else c for c in contenders]
     pythons = {"shenfun": options.shenfun_python, "dedalus": options.dedalus_python}
 
     results = run_jax.measure([c for c in contenders if c.library in JAX_LIBRARIES], count, rounds)
@@ -69,7 +79,7 @@ def main(arguments: list[str] | None = None) -> int:
     print(f"{count:,} forcings in float64. {machine()}, {', '.join(versions)}.\n")
     print(report.times(chosen, skipped, count))
     if not options.tiny:  # The targets are for the full batch.
-        print(f"\n{report.ratios(chosen)}")
+        print(f"\n{report.ratios(chosen)}\n\n{report.first_calls(chosen)}")
     figure.draw(results, count, options.out)
     print(f"Drew {options.out}", file=sys.stderr)
 

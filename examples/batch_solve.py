@@ -1,4 +1,4 @@
-"""Tune β, then solve −u″ + u = f for 4,096 forcings in one call.
+"""Choose a solver from 25 examples, then solve −u″ + u = f for 4,096 forcings in one call.
 
 The forcings come from the exact solutions u = e^(−ax) (sin wx + 1), so the error is known.
 """
@@ -6,38 +6,37 @@ The forcings come from the exact solutions u = e^(−ax) (sin wx + 1), so the er
 import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxlag as jl
 
 jax.config.update("jax_enable_x64", True)
 
-COUNT = 4096
-rng = np.random.default_rng(0)
-a, w = rng.uniform(0.8, 1.5, (COUNT, 1)), rng.uniform(1.0, 3.0, (COUNT, 1))
+COUNT, LOW, HIGH, TOL = 4096, (0.8, 1.0), (1.5, 3.0), 1e-10
 
 
-def forcing(x, members=slice(None)):
-    rate, wave = a[members], w[members]
-    oscillation = (1 - rate**2 + wave**2) * jnp.sin(wave * x) + 2 * rate * wave * jnp.cos(wave * x)
-    return jnp.exp(-rate * x) * (oscillation + 1 - rate**2)
+def forcings(a, w):
+    a, w = a.reshape(-1, 1), w.reshape(-1, 1)
+    return lambda x: (
+        np.exp(-a * x) * ((1 - a**2 + w**2) * np.sin(w * x) + 2 * a * w * np.cos(w * x) + 1 - a**2)
+    )
 
 
-solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(1.0), n=128, beta=100.0)
-tuning = jl.tune_beta(solver, lambda x: forcing(x, slice(64)), progress=True)
-solver = tuning.solver
-print(f"beta: 100 -> {tuning.beta:.3f}, residual {tuning.residual:.1e}")
+# The examples span the family, corners included.
+examples = forcings(*np.meshgrid(*np.linspace(LOW, HIGH, 5).T))
+solver = jl.choose_solver(examples, gamma=1.0, bc=jl.Dirichlet(1.0), tol=TOL)
+print(f"chosen: n = {solver.n}, beta = {solver.beta:.3f}, {solver.num_samples} samples of f")
 
-samples = forcing(solver.nodes)
+a, w = np.random.default_rng(0).uniform(LOW, HIGH, (COUNT, 2)).T[..., None]
+samples = jax.device_put(forcings(a, w)(np.asarray(solver.nodes)))
 seconds = []
 for _ in range(20):
     start = time.perf_counter()
     u = jax.block_until_ready(solver(samples))
     seconds.append(time.perf_counter() - start)
 
-x = np.linspace(0, 20, 200)
+x = np.linspace(0, 40, 400)
 error = abs(u(x) - np.exp(-a * x) * (np.sin(w * x) + 1)).max()
 print(f"{COUNT} forcings, largest error {error:.1e}")
 print(f"rate: {COUNT / np.median(seconds):,.0f} solves a second, once compiled and sampled")
-assert error < 1e-10
+assert error < TOL

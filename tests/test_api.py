@@ -1,4 +1,4 @@
-"""What released programs and checkpoints rely on. Add to these tables, but change no entry."""
+"""What released programs and checkpoints rely on. Entries may be added, and keywords too."""
 
 import inspect
 
@@ -19,6 +19,8 @@ SIGNATURES = {
     "Samples": "(x, values)",
     "Solution": None,
     "Solver": "(*, gamma=None, operator=None, bc, n, beta, num_nodes=None, num_samples=None)",
+    "Transport": "(*, diffusion=1.0, drift=0.0, reaction=0.0)",
+    "choose_solver": "(f, *, gamma=None, operator=None, bc, tol=None)",
     "eigensolve": "(potential, *, bc, k=1, tol=None, n=None, beta=None, start=0.0)",
     "gauss_laguerre": "(m, *, alpha=0.0, beta=1.0, scaled=True)",
     "laguerre_functions": "(n, x, *, alpha=0.0, beta=1.0)",
@@ -46,8 +48,9 @@ MEMBERS = {
     "Samples": {"__call__": "(self, x)"},
     "Solver": {
         "__call__": "(self, f, *, bc=None)",
-        "at": "(self, x)",
+        "at": "(self, x, *, inputs=None)",
         "basis": "(self, x)",
+        "error": "(self, f)",
         "replace": "(self, **changes)",
         "residual": "(self, f)",
         "sobolev_coefficients": "(self, f)",
@@ -78,6 +81,8 @@ LEAVES = [
         "operator.coefficients[0] operator.coefficients[1] bc.value beta",
     ),
     (lambda: SOLVER.at([1]), "solver.gamma solver.bc.value solver.beta x"),
+    (lambda: SOLVER.at([1], inputs=[0, 1]), "solver.gamma solver.bc.value solver.beta x inputs"),
+    (lambda: jl.Transport(), "diffusion drift reaction"),
     (
         lambda: jl.tune_beta(SOLVER, 0.0, steps=1, search=False),
         "solver.gamma solver.bc.value solver.beta residual history.beta history.residual",

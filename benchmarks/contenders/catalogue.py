@@ -29,14 +29,20 @@ def named(names: str, *rows: tuple[float, ...], **shared: object) -> list[Settin
     return [dict(zip(names.split(), row, strict=True)) | shared for row in rows]
 
 
+# `choose_solver` turns each tolerance into settings.
 JAXLAG = Contender(
-    "jaxlag",
-    "jaxlag",
-    "jaxlag_grid",
-    named("n beta num_samples", (256, 0.963, 50), (256, 0.43, 24), (256, 0.7, 39), (256, 1.25, 62)),
+    "jaxlag", "jaxlag", "jaxlag_grid", named("tol", (1e-10,), (1e-4,), (1e-7,), (1e-12,))
 )
 CONTENDERS = [
     JAXLAG,
+    Contender(
+        "jaxlag, tuned by hand",
+        "jaxlag",
+        "jaxlag_grid",
+        named(
+            "beta num_samples", (0.963, 50), (0.43, 24), (0.7, 39), (1.25, 62), n=256, num_nodes=257
+        ),
+    ),
     Contender(
         "Chebyshev matrix",
         "jax",

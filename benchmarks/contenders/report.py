@@ -52,3 +52,11 @@ def ratios(chosen: dict[str, Measurement]) -> str:
         verdict = "met" if ratio[stage] >= least else "missed"
         rows.append([peer.name, *map(number, ratio.values()), target, verdict])
     return table(["Peer", "Solve ÷ jaxlag's", "Warm total ÷ jaxlag's", "Target", "Result"], rows)
+
+
+def first_calls(chosen: dict[str, Measurement]) -> str:
+    """jaxlag's set-up, compilation and one call, over those of each peer that compiles."""
+    first = {k: m.setup + m.compilation + m.total for k, m in chosen.items() if m.compilation}
+    ours = first[JAXLAG.name]
+    rows = [[k, number(ours / v), "≤ 3"] for k, v in first.items() if not k.startswith(JAXLAG.name)]
+    return table(["Peer", "jaxlag's first call ÷ the peer's", "Target"], rows)

@@ -12,6 +12,7 @@ import numpy as np
 COUNT = 4096
 TOLERANCE = 1e-10
 WALL_VALUE = 1.0
+LOW, HIGH = (0.8, 1.0), (1.5, 3.0)  # The range of a and w.
 POINTS = np.linspace(0.0, 20.0, 200)
 
 Array = Any
@@ -28,7 +29,7 @@ class Method(NamedTuple):
 def parameters(count: int) -> tuple[Array, Array]:
     """Columns of a and w. A small workload is the start of the full one, so its settings hold."""
     rng = np.random.default_rng(0)
-    a, w = rng.uniform(0.8, 1.5, (COUNT, 1)), rng.uniform(1.0, 3.0, (COUNT, 1))
+    a, w = (rng.uniform(*ends, (COUNT, 1)) for ends in zip(LOW, HIGH, strict=True))
     return a[:count], w[:count]
 
 

@@ -3,14 +3,11 @@
 import importlib.util
 import sys
 
-import numpy as np
 import pytest
 
-import jaxlag as jl
 from benchmarks import peers
-from benchmarks.contenders import catalogue, report, run_worker, workload
+from benchmarks.contenders import catalogue, report, run_worker
 from benchmarks.contenders.measurement import Measurement
-from benchmarks.contenders.search import fewest_samples
 
 pytestmark = pytest.mark.slow
 
@@ -71,19 +68,3 @@ def test_each_target_is_judged_on_its_own_stage():
     assert table["Chebyshev matrix"] == ["2.00", "0.750", "warm total ≥ 1", "missed"]
     assert table["shenfun tables"] == ["5.00", "2.00", "solve ≥ 3", "met"]
     assert table["Dedalus"][-1] == "skipped"
-
-
-def test_the_search_leaves_no_sample_to_spare():
-    a, w = workload.parameters(8)
-    x = workload.POINTS
-    start = jl.Solver(gamma=1.0, bc=jl.Dirichlet(1.0), n=64, beta=1.0, num_nodes=65)
-    exact = np.exp(-a * x) * (np.sin(w * x) + 1)
-
-    def f(x):
-        return workload.forcing(a, w, np.asarray(x))
-
-    best = fewest_samples(start, f, x, exact, tol=1e-6, betas=[0.5, 3.0, 4.0, 50.0])
-    shorter = best.replace(num_samples=best.num_samples - 1)
-    assert workload.error(a, w, best.at(x)(f)) <= 1e-6 < workload.error(a, w, shorter.at(x)(f))
-    with pytest.raises(ValueError, match="No beta reaches"):
-        fewest_samples(start, f, x, exact, tol=1e-6, betas=[0.5, 50.0])

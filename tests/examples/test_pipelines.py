@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.interpolate import make_interp_spline
 
 import jaxlag as jl
 from tests.examples.running import figures_of
@@ -29,17 +30,23 @@ def test_an_equinox_layer_learns_beta_and_is_restored(tmp_path):
 
 
 @pytest.mark.slow
-def test_every_pair_of_the_data_set_obeys_the_equation(tmp_path):
+def test_every_triple_of_the_data_set_obeys_the_equation(tmp_path):
     found = figures_of("operator_dataset", tmp_path)
-    assert found["largest error"] < 1e-10
-    x, f, u = (np.load(tmp_path / f"{name}.npy") for name in ("x", "forcings", "solutions"))
-    assert f.shape == u.shape == (found["pairs"], len(x))
-    assert len(np.unique(f, axis=0)) == 2000
-    # Numerov's formula, which is of fourth order, ties the two files together row by row.
-    second = u - f
-    mean = (second[:, :-2] + 10 * second[:, 1:-1] + second[:, 2:]) / 12
-    np.testing.assert_allclose(np.diff(u, 2) / (x[1] - x[0]) ** 2, mean, atol=3e-4)
-    np.testing.assert_allclose(u[:, 0], 0, atol=1e-13)
+    assert found["largest error"] < 1e-7
+    names = "x", "diffusions", "forcings", "solutions"
+    x, a, f, u = (np.load(tmp_path / f"{name}.npy") for name in names)
+    assert a.shape == f.shape == u.shape == (found["triples"], len(x))
+    assert len(np.unique(a, axis=0)) == len(np.unique(f, axis=0)) == 1000
+    # Splines of high degree tie the three files together row by row.
+    flux = a * make_interp_spline(x, u, 9, axis=1)(x, 1)
+    applied = u - make_interp_spline(x, flux, 9, axis=1)(x, 1)
+    np.testing.assert_allclose(applied, f, atol=1e-4)
+    np.testing.assert_allclose(u[:, 0], 0, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_flax_network_learns_the_diffusion(tmp_path):
+    assert figures_of("learn_diffusion", tmp_path)["diffusion error"] < 0.03
 
 
 @pytest.mark.slow
@@ -74,6 +81,7 @@ TREES = {
     "Solution": lambda: jl.solve(decay, gamma=4.0, bc=jl.Neumann(1.0), point_sources=[(1, 2)]),
     "Samples": lambda: jl.Samples([0, 1, 2, 3], [1.0, 0.5, 0.1, 0.0]),
     "Elliptic": lambda: jl.Elliptic(1, 2, 1),
+    "Transport": lambda: jl.Transport(diffusion=decay, reaction=jl.Samples([0, 1], [2, 1])),
     "Robin": lambda: jl.Robin(1.0, 2.0),
     "LinearConditions": lambda: jl.LinearConditions([[1, 0], [1, 1]], [0, 1]),
 }

@@ -1,7 +1,7 @@
 """Write 100,000 triples (a, f, u) with −(a u′)′ + u = f and u(0) = 0, to train a neural operator.
 
-log a and f are sums of random Gaussian bumps. The triples are made a chunk at a time and go straight
-to diffusions.npy, forcings.npy and solutions.npy, on the grid in x.npy, so memory does not grow with
+log a and f are sums of random Gaussian bumps. The triples are made a chunk at a time and go to
+diffusions.npy, forcings.npy and solutions.npy, on the grid in x.npy, so memory does not grow with
 their number. `solver.error` watches every row, and SciPy solves one row of each chunk again.
 """
 

@@ -16,6 +16,7 @@ from jaxlag._functions.samples import Samples
 from jaxlag._problems import forcing, overflow
 from jaxlag._problems.forcing import Forcing
 
+NAMES = ("diffusion", "drift", "reaction")
 NOT_POSITIVE = "is not positive: pass a diffusion that is above 0 for all x > 0"
 
 
@@ -44,7 +45,7 @@ class Transport(PyTree):
         0.6065306597
     """
 
-    _children = ("diffusion", "drift", "reaction")
+    _children = NAMES
     diffusion: Any
     drift: Any
     reaction: Any
@@ -52,8 +53,8 @@ class Transport(PyTree):
     def __init__(
         self, *, diffusion: Forcing = 1.0, drift: Forcing = 0.0, reaction: Forcing = 0.0
     ) -> None:
-        given = {"diffusion": diffusion, "drift": drift, "reaction": reaction}
-        self._assign(**{name: _child(name, value) for name, value in given.items()})
+        given = zip(NAMES, (diffusion, drift, reaction), strict=True)
+        self._assign(**{name: _child(name, value) for name, value in given})
         arrays = {name: a for name, a in fields(self).items() if not callable(a)}
         checks.batch_shape(**{name: a.shape[:-1] for name, a in arrays.items()})
         if is_uniform(self.diffusion) and not is_traced(self.diffusion):

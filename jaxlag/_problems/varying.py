@@ -14,7 +14,7 @@ from jaxlag._base.tracing import constant, peek
 from jaxlag._problems import conditions, forcing
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.problem import require_conditions
-from jaxlag._problems.transport import NOT_POSITIVE
+from jaxlag._problems.transport import NAMES, NOT_POSITIVE
 from jaxlag._spectral import quadrature
 
 VANISHES = 0.05
@@ -76,13 +76,13 @@ class _Fault(NamedTuple):
 def require_well_posed(problem: Varying) -> None:
     """Raise unless the problem has one solution, as far as its concrete values can tell."""
     require_conditions(problem.bc, 1)
-    shapes = {name: a.shape[:-1] for name, a in zip(problem._fields, problem[:3], strict=False)}
+    shapes = {name: a.shape[:-1] for name, a in zip(NAMES, problem[:3], strict=True)}
     checks.batch_shape(**shapes, bc=np.broadcast_shapes(*conditions.shapes(problem.bc)))
     if is_traced(problem[:4], conditions.form(problem.bc)):
         return
     bc = conditions.without_data(problem.bc) if is_traced(problem.bc) else problem.bc
     known = peek(problem._replace(bc=bc))
-    for name, values in zip(known._fields, known.coefficients, strict=False):
+    for name, values in zip(NAMES, known.coefficients, strict=True):
         remedy = "make it finite at every node, in a form that does not overflow"
         forcing.require_finite(name, values, known.x, remedy=remedy)
     for where, complaint in _faults(known):

@@ -1,14 +1,31 @@
-"""Loops that compile under JAX and run as plain Python under NumPy."""
+"""Loops that compile under JAX and run as plain Python under NumPy.
+
+Those over blocks of points or of members keep the workspace small, however large the result is.
+"""
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, align, namespace
+from jaxlag._base.arrays import Array, DType, Shape, align, namespace, pad_last
+
+ENTRIES = 2**19
+"""The size of a block's largest arrays. At 4 MiB, Python's share of the time is already small."""
+
+VECTOR = 64
+"""Blocks are multiples of this: XLA does not vectorize a loop that its threads split unevenly."""
+
+ALIGNMENT = 64
+"""On a CPU, `device_put` takes over a NumPy array that starts at a multiple of so many bytes."""
+
+Members: TypeAlias = tuple[Any, ...]
+"""Some members of a batch, as a slice or an array of indices for each axis. () stands for all."""
 
 _State = TypeVar("_State")
 
@@ -87,3 +104,84 @@ def recur(factors: Array, terms: Array, *, reverse: bool = False) -> Array:
         factors[..., reach:] = factors[..., reach:] * factors[..., :-reach]
         reach *= 2
     return y[..., ::direction]
+
+
+def over_points(function: Callable[[Array], Array], x: Array, most: int) -> Array:
+    """`function(x)`, about `most` points at a time. They lie along the last axis of both."""
+    points = x.shape[-1]
+    blocks = -(-points // max(most, 1))
+    if blocks <= 1:
+        return function(x)
+    if namespace(x) is np:
+        return np.concatenate([function(part) for part in np.array_split(x, blocks, -1)], -1)
+    if jax.typeof(x).sharding.spec[-1]:  # no loop can run along an Explicit axis
+        return function(x)
+    unit = VECTOR if most >= VECTOR else 1
+    size = -(-points // (blocks * unit)) * unit
+    blocks = -(-points // size)
+    parts = pad_last(x, 0, blocks * size - points).reshape(*x.shape[:-1], blocks, size)
+    # Without the checkpoint, reverse mode would store the workspace of every block.
+    values = jnp.moveaxis(jax.lax.map(jax.checkpoint(function), jnp.moveaxis(parts, -2, 0)), 0, -2)
+    return values.reshape(*values.shape[:-2], blocks * size)[..., :points]
+
+
+def over_members(function: Callable[[Members], Any], shape: Shape, width: int) -> Any:
+    """`function(())` for a batch in NumPy, in blocks if each member needs `width` entries.
+
+    Each leaf of the result has the batch in front, or is a scalar that all members share.
+    """
+    if math.prod(shape) <= (most := max(ENTRIES // width, 1)):
+        return function(())
+    cuts: list[list[slice]] = []
+    for length in reversed(shape):
+        step = min(length, most)
+        cuts, most = [[slice(i, i + step) for i in range(0, length, step)], *cuts], most // step
+    return stitch(function, itertools.product(*cuts), lambda part: shape + part[len(shape) :])
+
+
+def over_rows(function: Callable[..., Any], *arrays: Array) -> Any:
+    """`function(*arrays)`, which treats each row by itself. Under JAX the compiler does it all."""
+    if namespace(arrays) is jnp:
+        return function(*arrays)
+    shape, width = arrays[0].shape[:-1], max(a.shape[-1] for a in arrays)
+    return over_members(lambda some: function(*(take(a, some, 1) for a in arrays)), shape, width)
+
+
+def take(a: Array, members: Members, trailing: int = 0) -> Array:
+    """These members of an array that broadcasts against the batch, but for its `trailing` axes."""
+    if not members or not (rank := a.ndim - trailing):
+        return a
+    axes = zip(members[-rank:], a.shape, strict=False)
+    return a[tuple(i if n != 1 else slice(None) if isinstance(i, slice) else 0 for i, n in axes)]
+
+
+def stitch(
+    function: Callable[[Any], Any], places: Iterable[Any], enlarge: Callable[[Shape], Shape]
+) -> Any:
+    """A tree with `function(place)` at each place of its leaves, which are never held twice.
+
+    `enlarge` gives the shape of a leaf from that of a part of it. Scalars are kept as they are.
+    """
+
+    def allocate(part: Array) -> Array:
+        return _aligned_zeros(enlarge(part.shape), part.dtype) if np.ndim(part) else part
+
+    def write(place: Any, leaf: Any, part: Array) -> Array:
+        if np.ndim(part):  # a user's function may be complex in some places only
+            leaf = leaf.astype(np.result_type(leaf, part), copy=False)
+            leaf[place] = part
+        return leaf
+
+    whole = None
+    for place in places:
+        parts = function(place)
+        whole = jax.tree.map(allocate, parts) if whole is None else whole
+        whole = jax.tree.map(functools.partial(write, place), whole, parts)
+        del parts
+    return whole
+
+
+def _aligned_zeros(shape: Shape, dtype: DType) -> Array:
+    size = math.prod(shape) * dtype.itemsize
+    raw = np.zeros(size + ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.ctypes.data % ALIGNMENT)

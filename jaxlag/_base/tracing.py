@@ -8,8 +8,9 @@ import jax.extend.core
 import numpy as np
 from jax.experimental import multihost_utils
 
-from jaxlag._base.arrays import Array, is_traced
+from jaxlag._base.arrays import Array, Shape, is_traced
 from jaxlag._base.devices import concretely, spans_processes
+from jaxlag._base.loops import stitch
 from jaxlag._base.precision import widen
 
 
@@ -68,12 +69,20 @@ def untraced_to_host(tree: Any) -> Any:
 def in_blocks(read: Callable[..., Any], size: int, *points: Array, axis: int = -1) -> Any:
     """Read concrete values in double precision, `size` points at a time, so one shape compiles.
 
-    The points run along the first axis of each argument, and along `axis` of each result.
+    The points run along the first axis of each argument, and along `axis`, 0 or −1, of each result.
     """
     count = len(points[0])
-    index = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
 
-    def join(*parts: Array) -> Array:
-        return np.concatenate(parts, axis).swapaxes(0, axis)[:count].swapaxes(0, axis)
+    def along(span: slice) -> tuple[Any, ...]:
+        return (..., span) if axis else (span, ...)
 
-    return widen(jax.tree.map(join, *(peek(read(*(a[i] for a in points))) for i in index)))
+    def block(place: tuple[Any, ...]) -> Any:
+        first = place[axis].start
+        index = np.minimum(np.arange(first, first + size), count - 1)
+        values = peek(read(*(a[index] for a in points)))
+        return jax.tree.map(lambda a: a[along(slice(count - first))], widen(values))
+
+    def enlarge(shape: Shape) -> Shape:
+        return (*shape[:-1], count) if axis else (count, *shape[1:])
+
+    return stitch(block, (along(slice(i, i + size)) for i in range(0, count, size)), enlarge)

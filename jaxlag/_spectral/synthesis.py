@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,15 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlag._base.arrays import Array, kernel, matmul, namespace, pad_last, with_rank
+from jaxlag._base.arrays import Array, kernel, matmul, namespace, with_rank
 from jaxlag._base.checks import positive
+from jaxlag._base.loops import ENTRIES, VECTOR, over_points
 from jaxlag._spectral import calculus, recurrence
 
-BLOCK, LEAST_BLOCK = 32768, 64
+BLOCK = 32768
 """Values computed together, few enough that the recurrence's state stays in the cache."""
-
-TABLE_ENTRIES = 2**19
-"""The most entries in the table of one block, which bounds the memory at a large n."""
 
 MANY_SERIES = 8
 """From this many series on, a table and a matrix product beat summing each series."""
@@ -52,8 +49,8 @@ def sum_each(c: Array, beta: Array, x: Array, alpha: float = 0.0) -> Array:
 def _sum(c: Array, t: Array, alpha: float) -> Array:
     if t.ndim == 1 and math.prod(c.shape[:-1]) >= MANY_SERIES:
         return _sum_by_table(c, t, alpha)
-    size = max(BLOCK // max(math.prod(c.shape[:-1]), 1), LEAST_BLOCK)
-    return _in_blocks(lambda t: recurrence.clenshaw(c, t, alpha), with_rank(t, c.ndim), size)
+    size = max(BLOCK // max(math.prod(c.shape[:-1]), 1), VECTOR)
+    return over_points(lambda t: recurrence.clenshaw(c, t, alpha), with_rank(t, c.ndim), size)
 
 
 def _sum_by_table(c: Array, t: Array, alpha: float) -> Array:
@@ -66,23 +63,8 @@ def _sum_by_table(c: Array, t: Array, alpha: float) -> Array:
             return matmul(c, table)
         return (xp.moveaxis(c, -1, 0)[..., None] * table.astype(c.dtype)).sum(0)
 
-    return _in_blocks(block, t, max(TABLE_ENTRIES // (n + 1), LEAST_BLOCK))
-
-
-def _in_blocks(function: Callable[[Array], Array], t: Array, most: int) -> Array:
-    points = t.shape[-1]
-    blocks = -(-points // most)
-    if blocks <= 1:
-        return function(t)
-    if namespace(t) is np:
-        return np.concatenate([function(part) for part in np.array_split(t, blocks, -1)], -1)
-    # Whole vectors: XLA does not vectorize a loop that it splits unevenly between threads.
-    size = -(-points // (blocks * LEAST_BLOCK)) * LEAST_BLOCK
-    blocks = -(-points // size)
-    parts = pad_last(t, 0, blocks * size - points).reshape(*t.shape[:-1], blocks, size)
-    # Without the checkpoint, reverse mode would store the table of every block.
-    values = jnp.moveaxis(jax.lax.map(jax.checkpoint(function), jnp.moveaxis(parts, -2, 0)), 0, -2)
-    return values.reshape(*values.shape[:-2], blocks * size)[..., :points]
+    rows = max(math.prod(t.shape[:-1]), 1) * (n + 1)
+    return over_points(block, t, max(ENTRIES // rows, VECTOR))
 
 
 _sum_with_rule = jax.custom_jvp(_sum, nondiff_argnums=(2,))

@@ -47,6 +47,11 @@ class Part(PyTree):
     exact: ClassVar[bool] = False
     """Whether it is the same at every n, so that a finer solve cannot reduce its rounding."""
 
+    @property
+    def terms(self) -> int:
+        """How many numbers `values`, or its gradient, holds for each value that it gives."""
+        return 1
+
     def values(self, frame: Frame, x: Array) -> Array:
         """The values at 1-D points."""
         raise NotImplementedError
@@ -140,6 +145,10 @@ class Pieces(Part):
     left: Array
     right: Array
 
+    @property
+    def terms(self) -> int:
+        return self.coefficients.shape[-1]
+
     def values(self, frame: Frame, x: Array) -> Array:
         piece, s, from_left, from_right = locate(frame.edges, x)
         values = legendre.evaluate(self.coefficients, piece, s)
@@ -191,6 +200,10 @@ class WallSources(Part):
     strengths: Array
     order: int
 
+    @property
+    def terms(self) -> int:
+        return self.distances.shape[-1]
+
     def values(self, frame: Frame, x: Array) -> Array:
         xp, s, rate = namespace(self, x), self.distances[..., None], frame.rate[..., None, None]
         x = with_rank(x - frame.edges[0], s.ndim)
@@ -236,6 +249,10 @@ class FreeSources(Part):
     coefficients: Array
     beta: Array
     order: int
+
+    @property
+    def terms(self) -> int:
+        return self.distances.shape[-1]
 
     def values(self, frame: Frame, x: Array) -> Array:
         xp, s = namespace(self, x), self.distances[..., None]

@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced, namespace, relaxed
+from jaxlag._base.loops import ENTRIES, over_points
 from jaxlag._base.precision import common_dtype, epsilon, with_precision
 from jaxlag._base.pytree import changed, fields, unchecked
 from jaxlag._functions import power_law
@@ -169,18 +170,20 @@ def frame(u: Solution) -> Frame:
 
 def excess(u: Solution, x: Array) -> Array:
     """u − far_field at 1-D points, in NumPy if u is."""
-    return _total(u, lambda part, frame: part.values(frame, x))
+    return add_up(parts(u).values(), frame(u), x, u.shape)
+
+
+def add_up(some: Iterable[Part], shared: Frame, x: Array, batch: Shape) -> Array:
+    """The sum of some parts at 1-D points, with a workspace no larger than a block or the sum."""
+    room = max(ENTRIES // max(math.prod(batch), 1), len(x))
+    each = (over_points(functools.partial(p.values, shared), x, room // p.terms) for p in some)
+    return functools.reduce(operator.add, each)
 
 
 def slow_tail(u: Solution) -> power_law.PowerLaw:
     """The power law, if any, that a solution with breakpoints follows past the last."""
     edge = u.breakpoints[-1] - u.start
     return power_law.fit(lambda distance: excess(u, u.start + distance), edge, _rate(u))
-
-
-def _total(u: Solution, term: Callable[[Part, Frame], Array]) -> Array:
-    shared = frame(u)
-    return functools.reduce(operator.add, (term(part, shared) for part in parts(u).values()))
 
 
 def _rate(u: Solution) -> Array:

@@ -51,8 +51,10 @@ def antiderivative(c: Array) -> Array:
 
 
 def evaluate(c: Array, piece: Array, s: Array) -> Array:
-    """Sum the series `c[..., piece, :]` at s, by Clenshaw's recurrence."""
+    """Sum the series `c[..., piece, :]` at the 1-D points s, by Clenshaw's recurrence."""
     xp = namespace(c, piece, s)
+    if len(piece) < c.shape[-2]:  # the scan copies its rows, so leave out the unused pieces
+        c, piece = c[..., piece, :], xp.arange(len(piece))
     s = with_rank(s, c.ndim - 1).astype(c.dtype)
     k = np.arange(c.shape[-1]).astype(c.dtype)
 

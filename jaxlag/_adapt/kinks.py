@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlag._base.arrays import Array, DType
+from jaxlag._base.loops import ENTRIES
 from jaxlag._base.precision import epsilon
+from jaxlag._problems.forcing import SMALL_BLOCK
 
 POINTS, MAX_ZOOMS = 256, 14
 """Each zoom narrows the window about 40 times, so the last reaches rounding from any width."""
@@ -62,7 +64,14 @@ def find(curve: Curve, x: Array, values: Array) -> Array:
 
 def locate(curve: Curve, left: Array, right: Array) -> Sighting:
     """Examine the open intervals (left, right)."""
-    peak = np.maximum(curve.peak, np.finfo(float).tiny).reshape(-1, 1, 1)
+    # A few at a time for a large batch, but enough to fill a block of the function's points.
+    most = max(ENTRIES // (POINTS * max(curve.peak.size, 1)), SMALL_BLOCK // POINTS)
+    groups = (slice(i, i + most) for i in range(0, len(left), most))
+    sightings = [_zoom(curve, left[some], right[some]) for some in groups]
+    return Sighting(*map(np.concatenate, zip(*sightings, strict=True)))
+
+
+def _zoom(curve: Curve, left: Array, right: Array) -> Sighting:
     rounding = epsilon(curve.dtype)
     grain = rounding * np.maximum(abs(left), abs(right))
     low, high, active = left + rounding * abs(left), right - grain, np.ones(len(left), bool)
@@ -70,13 +79,7 @@ def locate(curve: Curve, left: Array, right: Array) -> Sighting:
     for _ in range(MAX_ZOOMS):
         a, b = low[active], high[active]
         x = (a[:, None] + (b - a)[:, None] * fraction).astype(curve.dtype).astype(float)
-        values = curve.read(x.reshape(-1)).reshape(-1, *x.shape)
-        rough = np.fmin(abs(np.diff(values, 4)), np.finfo(float).max)  # NaN is rough too
-        sizes = np.nan_to_num(abs(values), posinf=0)
-        # Rounding x itself moves a value by its slope, which the median step measures.
-        slope = np.median(np.nan_to_num(abs(np.diff(values))), -1) * POINTS / (b - a)
-        noise = curve.noise * (sizes.max(-1) + curve.offset + slope * abs(x).max(-1))
-        rough = np.where(rough > NOISE * noise[..., None], rough / peak, 0).max(0)
+        rough = _roughness(curve, x, b - a)
         first, rows, seen = rough.argmax(-1), np.arange(len(a)), rough.max(-1) > 0
         low[active] = np.where(seen & (first > 0), x[rows, np.maximum(first - 1, 0)], a)
         after = x[rows, np.minimum(first + 5, POINTS - 1)]
@@ -91,6 +94,23 @@ def locate(curve: Curve, left: Array, right: Array) -> Sighting:
     narrowed = high - low < (right - left) / 2
     place = np.array([_simplest(a, b) for a, b in zip(low, high, strict=True)])
     return Sighting(place, sharp & narrowed, at_end & narrowed)
+
+
+def _roughness(curve: Curve, x: Array, widths: Array) -> Array:
+    """Along each row of x, the members' largest relative fourth difference that is not noise."""
+    peak = np.maximum(curve.peak, np.finfo(float).tiny).reshape(-1, 1, 1)
+    values = curve.read(x.reshape(-1)).reshape(-1, *x.shape)
+
+    def largest(values: Array, peak: Array) -> Array:
+        rough = np.fmin(abs(np.diff(values, 4)), np.finfo(float).max)  # NaN is rough too
+        sizes = np.nan_to_num(abs(values), posinf=0)
+        # Rounding x itself moves a value by its slope, which the median step measures.
+        slope = np.median(np.nan_to_num(abs(np.diff(values))), -1) * POINTS / widths
+        noise = curve.noise * (sizes.max(-1) + curve.offset + slope * abs(x).max(-1))
+        return np.where(rough > NOISE * noise[..., None], rough / peak, 0).max(0)
+
+    blocks = 1 + values.size // ENTRIES
+    return np.max(list(map(largest, *(np.array_split(a, blocks) for a in (values, peak)))), 0)
 
 
 def _simplest(low: float, high: float) -> float:

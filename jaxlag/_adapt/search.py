@@ -13,7 +13,7 @@ STALL = 10.0
 """Doubling n squares the error of a smooth problem. A gain below this is algebraic convergence."""
 
 Refinement: TypeAlias = Callable[[list[Trial[Any]]], Iterator[Resolution]]
-"""Yields the resolutions to try. Each trial joins the list before the next is asked for."""
+"""Yields the resolutions to try. Each trial joins the list, less `found`, before the next."""
 
 
 class Method(Generic[Found]):
@@ -36,12 +36,15 @@ class Method(Generic[Found]):
 
 def search(attempt: Callable[[Resolution], Trial[Found]], refine: Refinement) -> Trial[Found]:
     """Try resolutions until one settles the matter or they run out, and return the best trial."""
-    tried: list[Trial[Found]] = []
+    tried: list[Trial[Any]] = []
+    kept: list[Trial[Found]] = []
     for resolution in refine(tried):
-        tried.append(attempt(resolution))
+        kept.append(attempt(resolution))
+        tried.append(Trial(kept[-1].resolution, kept[-1].verdict, None))
+        kept = [best(*kept)]
         if tried[-1].verdict.settled:
             break
-    return best(*tried)
+    return kept[0]
 
 
 def best(*trials: Trial[Found]) -> Trial[Found]:

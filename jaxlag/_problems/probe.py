@@ -54,15 +54,18 @@ def extent(x: Array, values: Array) -> Extent:
     """Measure samples on the lattice. Members that hold a NaN are ignored."""
     xp = namespace(x, values)
     values = constant(values)
-    x = with_rank(x, values.ndim)
-    size = abs(values)
-    top = size.max(-1, keepdims=True)
+    bulk, far = (reach(x, values, share=share).max() for share in (BULK, epsilon(values.dtype)))
+    changed = abs(values - values[..., :1]) > 0.1 * abs(values).max(-1, keepdims=True)
+    inner = xp.where(changed, with_rank(x, values.ndim), np.inf).min()
+    return Extent(xp.clip(inner, NARROWEST * bulk, bulk), bulk, far)
+
+
+@kernel("share")
+def reach(x: Array, values: Array, *, share: float = BULK) -> Array:
+    """For each member, the farthest point of the lattice at which it has this share of its peak."""
+    xp, x, size = namespace(x, values), with_rank(x, values.ndim), abs(values)
     # A singularity at the wall has no peak. Its size is read where it carries the most mass.
     singular = size[..., :1] > 1.01 * size[..., x.size // 100, None]
     heaviest = xp.take_along_axis(size, (size * (x / x.max())).argmax(-1)[..., None], -1)
-    peak = xp.where(singular, heaviest, top)
-    changed = abs(values - values[..., :1]) > 0.1 * top
-    inner = xp.where(changed, x, np.inf).min()
-    bulk = xp.where(size > BULK * peak, x, 0).max()
-    far = xp.where(size > epsilon(values.dtype) * peak, x, 0).max()
-    return Extent(xp.clip(inner, NARROWEST * bulk, bulk), bulk, far)
+    peak = xp.where(singular, heaviest, size.max(-1, keepdims=True))
+    return xp.where(size > share * peak, x, 0).max(-1)

@@ -6,6 +6,7 @@ from jaxlag._adapt import kinks
 from jaxlag._adapt.verdict import Trial
 from jaxlag._adapt.warning import given_sizes, range_cause, rounding_cause
 from jaxlag._base.arrays import Array
+from jaxlag._base.loops import Members, over_members, take
 from jaxlag._functions.solution import Solution, excess
 from jaxlag._solve import far_out
 from jaxlag._solve.survey import Survey
@@ -21,10 +22,13 @@ def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
     (error, tol, floor, final, *_), u, x = trial.verdict, trial.found, survey.x
     peaks = np.nanmax(abs(excess(u, u.start + x[:: survey.density])), -1, initial=0)
-    unprobed = far_out.past_the_probe(survey.task, x, survey.values)
-    if ends := range_cause(np.append(abs(survey.values).max(-1), peaks), survey.dtype):
+
+    def past_the_probe(members: Members) -> Array:
+        return far_out.past_the_probe(survey.task.of(members), x, take(survey.values, members, 1))
+
+    if ends := range_cause(np.append(survey.peak, peaks), survey.dtype):
         return ends
-    if np.any(unprobed > tol * peaks / 2):
+    if np.any(over_members(past_the_probe, survey.shape, len(x)) > tol * peaks / 2):
         return [f"f shows slow decay, and still matters past x={x[-1]:.0e}: loosen tol."]
     rounded = bool(np.max(error) < 1e3 * max(np.max(floor), survey.noise))
     if (near_floor := [rounding_cause(survey.noise)] * rounded) and (final or not given):
@@ -36,7 +40,7 @@ def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str
     if (place := _break(survey, f, u.breakpoints)) is not None:
         remedy = f"pass breakpoints=[{place:.10g}]" if can_split else "smooth it, or loosen tol"
         causes.append(f"f has a kink, jump or singularity near x={place:.6g}: {remedy}.")
-    if abs(f[x > SLOW * survey.extent.bulk]).max(initial=0) > tol * abs(f).max():
+    if abs(f[x > SLOW * survey.bulk]).max(initial=0) > tol * abs(f).max():
         remedy = "pass breakpoints that grow by factors of 3" if can_split else "loosen tol"
         causes.append(f"f shows slow decay, like a power of x: {remedy}.")
     visible = abs(np.diff(f.real)) > max(tol, 1e3 * survey.noise) * abs(f).max()

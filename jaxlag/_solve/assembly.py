@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlag._base.arrays import Array, DType, Shape, align, kernel, namespace, pad_last, resize_last
 from jaxlag._base.checks import poison, positive
+from jaxlag._base.loops import Members, take
 from jaxlag._base.precision import joint_dtype
 from jaxlag._base.pytree import unchecked
 from jaxlag._elements import exact_tail
@@ -14,7 +16,7 @@ from jaxlag._functions import solution
 from jaxlag._functions.parts import FreeSources, Tail, WallSources, decay
 from jaxlag._functions.solution import Solution
 from jaxlag._problems import conditions
-from jaxlag._problems.conditions import LinearConditions
+from jaxlag._problems.conditions import Dirichlet, Flux, LinearConditions
 from jaxlag._problems.operators import wavenumbers
 from jaxlag._problems.problem import Problem, is_well_posed
 from jaxlag._solver import galerkin
@@ -33,6 +35,8 @@ class Task(NamedTuple):
     positions: Array
     strengths: Array
     tol: Array
+    source_beta: Array | None = None
+    """The whole batch's `source_beta`, where its members are solved a few at a time."""
 
     @property
     def shape(self) -> Shape:
@@ -49,6 +53,31 @@ class Task(NamedTuple):
     def origin(self) -> Array:
         """Where the series starts."""
         return self.breakpoints[-1] if len(self.breakpoints) else self.start
+
+    def of(self, members: Members) -> "Task":
+        """The task of these members. What they share stays shared."""
+        if not members:
+            return self
+        positions, strengths = (take(a, members, 1) for a in (self.positions, self.strengths))
+        problem, far_field = problem_of(self.problem, members), take(self.far_field, members)
+        return self._replace(
+            problem=problem, far_field=far_field, positions=positions, strengths=strengths
+        )
+
+
+def problem_of(problem: Problem, members: Members) -> Problem:
+    """The problem of these members."""
+    if isinstance(bc := problem.bc, Dirichlet | Flux):
+        return jax.tree.map(lambda a: take(a, members), problem)
+    matrix, values = take(conditions.rows(bc), members, 2), take(conditions.data(bc), members, 1)
+    bc = unchecked(LinearConditions, matrix=matrix, values=values)
+    return Problem(tuple(take(a, members) for a in problem.a), bc)
+
+
+def source_beta(problem: Problem) -> Array:
+    """One β for the Green's functions of all members, between their slowest and fastest rates."""
+    xp, (slow, fast) = namespace(problem.a), wavenumbers(problem.a)
+    return 2 * xp.sqrt(xp.nanmin(slow)) * xp.sqrt(xp.nanmax(fast))
 
 
 @kernel("rounding")
@@ -143,8 +172,7 @@ def _free_sources(task: Task, like: Array) -> FreeSources:
     batch, real = like.shape[:-1], task.start.dtype
     jump = pad_last(((-1) ** r / (2 * a[r]))[..., None], r - 1, 0)
     even = unchecked(LinearConditions, matrix=xp.eye(2 * r, dtype=real)[1::2], values=jump)
-    slow, fast = wavenumbers(a)
-    beta = 2 * xp.sqrt(xp.nanmin(slow)) * xp.sqrt(xp.nanmax(fast))
+    beta = source_beta(task.problem) if task.source_beta is None else task.source_beta
     c = galerkin.solve(Problem(a, even), beta, xp.zeros(like.shape[-1:], real))
     distances, strengths = _sources(task, batch, like.dtype)
     g = {"coefficients": _spread(c, batch, like.dtype, 1), "beta": xp.broadcast_to(beta, batch)}

@@ -38,7 +38,7 @@ class Members(gradients.Derivatives[Solution]):
         if not self.joint:
             return {"the gradient": 0.0}
         joint, error = self.joint.survey, self.joint.attempt(trial.resolution).verdict.error
-        sizes = abs(joint.values).max(-1)
+        sizes = joint.peak
         noise = (sizes > 0) & (sizes < gradients.NOISE * joint.noise * sizes[0])
         error = np.where(joint.remainder() != 0, np.inf, error)
         return {"the gradient": np.where(noise, 0, error)[1:].max(initial=0)}

@@ -90,7 +90,8 @@ def judge(
     """Bound the error of u, which leaves out `lost` and is to be stored in `dtype`.
 
     `finer` solves for the interpolant, and is None if there are pieces. `steps` is 16 log₂ β if the
-    lattice's table is to be used. `noise` is the rounding unit of the forcing's values.
+    lattice's table is to be used. `noise` is the rounding unit of the forcing's values. The
+    verdict says for each member whether it is `final`.
     """
     rounding = epsilon(dtype)
     xp, x, offset = namespace(task, u, evidence), evidence.x, task.edges[-1] - task.start
@@ -107,7 +108,7 @@ def judge(
         frame = solution.frame(u)
         shifted = frame._replace(edges=frame.edges - frame.edges[-1])
         others = [part for name, part in solution.parts(u).items() if name not in OFF_THE_LATTICE]
-        return sum((part.values(shifted, x) for part in others), xp.zeros_like(x))
+        return solution.add_up(others, shifted, x, u.shape) if others else xp.zeros_like(x)
 
     weights, c = green(task.problem, offset + x, probe.cells(x)), u.series.coefficients
     more = () if finer is None else (evidence.f, finer.series.coefficients - resize_last(c, size))
@@ -141,7 +142,7 @@ def judge(
     shares = shares + pad_last(missed[..., None], len(task.edges) - 1, 0)
     # Final if every miss is mostly rounding.
     final = (error <= task.tol) | ((floor > 0.8 * task.tol) & (error < 4 * floor))
-    return Verdict(error, task.tol, floor, final.all(), shares)
+    return Verdict(error, task.tol, floor, final, shares)
 
 
 def _size_at_features(task: Task, u: Solution) -> Array:

@@ -3,17 +3,18 @@
 import numpy as np
 
 from jaxlag._adapt import search, splitting
-from jaxlag._adapt.verdict import Resolution, Trial
+from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, matmul, namespace
 from jaxlag._base.checks import poison
+from jaxlag._base.loops import Members, over_members, take
 from jaxlag._base.precision import with_precision
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._functions.solution import Solution
 from jaxlag._solve import error
-from jaxlag._solve.assembly import Task, assemble
+from jaxlag._solve.assembly import Task, assemble, source_beta
 from jaxlag._solve.scaling import Scan, beta_of
-from jaxlag._solve.survey import Survey, fits_lattice_table
+from jaxlag._solve.survey import Reading, Survey, fits_lattice_table
 from jaxlag._spectral import analysis, legendre, quadrature
 
 SERIES_SIZES, PIECE_SIZES = search.doublings(16, 2048), search.doublings(16, 128)
@@ -27,6 +28,9 @@ SCREEN_SLACK = 300.0
 
 MAX_PIECES, WORK, MAX_PIECE_MODES = 4096, 2**17, 256
 """The limits on a trial's cost: its pieces, those times its members, and the modes of f on each."""
+
+TABLE_MODES = 256
+"""Blocks of members grow with n past this, since each of them builds or reads a table of modes."""
 
 _Solved = tuple[Solution, Array, Array, Array | None]
 """The solution, what it leaves out, the interpolant's coefficients, and the pieces'."""
@@ -43,12 +47,13 @@ class Linear(search.Method[Solution]):
         self.survey, self.beta, self.breakpoints = survey, beta, survey.task.breakpoints
         self.most = int(np.clip(WORK // max(survey.members, 1), splitting.DEGREE, MAX_PIECES))
         self._scans: dict[float, Scan] = {}
+        self._latest: dict[float, Reading] = {}
 
     def choose(self) -> Trial[Solution]:
         survey, plain = self.survey, self._raise_n(self.breakpoints)
         if plain.verdict.settled or survey.task.problem.r > 1:
             return plain
-        edges, bulk = survey.task.edges, survey.extent.bulk
+        edges, bulk = survey.task.edges, survey.bulk
         split = splitting.Splitting(survey.curve(), edges, bulk, self.most)
         meshed = search.search(self.attempt, split)
         if split.breaks and meshed.verdict.met:
@@ -69,11 +74,20 @@ class Linear(search.Method[Solution]):
             sizes = [n for n in PIECE_SIZES if n <= room] or [PIECE_SIZES[0] // 2]
         return search.search(self.attempt, search.doubling(sizes, breakpoints, PATIENCE, screen))
 
+    def _key(self, origin: Array) -> float:
+        return float(origin) if self.survey.concrete else 0.0  # a traced task has one mesh
+
     def _scan(self, origin: Array) -> Scan:
-        key = float(origin) if self.survey.concrete else 0.0  # a traced task has one mesh
-        if key not in self._scans:
-            self._scans[key] = Scan(self.survey, origin)
+        if (key := self._key(origin)) not in self._scans:
+            self._scans[key] = Scan(self.survey, origin, self._after(origin))
         return self._scans[key]
+
+    def _after(self, origin: Array) -> Reading:
+        """The excess on the lattice moved to `origin`. It is large, so only one is kept."""
+        if (key := self._key(origin)) not in self._latest:
+            self._latest.clear()
+            self._latest[key] = self.survey.reading_after(origin)
+        return self._latest[key]
 
     def attempt(self, resolution: Resolution) -> Trial[Solution]:
         (n, breakpoints, beta), survey = resolution, self.survey
@@ -81,8 +95,22 @@ class Linear(search.Method[Solution]):
         beta = self.beta if beta is None else beta
         steps = self._scan(task.origin).best(n).steps if beta is None else None
         beta = survey.cast(peek(beta)) if steps is None else beta_of(steps, task.start)
-        samples = survey.read(_nodes(task.edges, n, beta))
-        return self._judge(task, steps, _solve(task, n, beta, samples, survey.rounding))
+        samples = survey.reading(nodes := _nodes(task.edges, n, beta))
+        after, checks = self._after(task.origin), self._checks(task, n)
+        if task.problem.r > 1 and task.positions.shape[-1]:
+            task = task._replace(source_beta=source_beta(task.problem))
+
+        def solve(members: Members) -> tuple[Solution, Verdict]:
+            own = task.of(members)
+            solved = _solve(own, n, beta, samples(members), survey.rounding)
+            verdict = self._judge(own, steps, solved, after, checks, members)
+            return changed(solved[0], error=verdict.error, breakpoints=None), verdict
+
+        # For each node, the checks and the stacked series take up to four entries.
+        width = (len(survey.x) + 4 * len(nodes)) // max(n // TABLE_MODES, 1)
+        u, verdict = over_members(solve, survey.shape, width)
+        u, final = changed(u, breakpoints=breakpoints), verdict.final.all()
+        return Trial(Resolution(n, breakpoints, u.beta), verdict._replace(final=final), u)
 
     def differentiable(self, task: Task, n: int, judged: Solution | None) -> Solution:
         """The solution as a function of the traced task, forcing and β.
@@ -100,25 +128,40 @@ class Linear(search.Method[Solution]):
         if judged is None:
             samples = poison(samples, survey.remainder()[..., None] == 0)
         solved = _solve(task, n, with_precision(scale, dtype), samples, survey.rounding)
-        judged = judged or self._judge(survey.task, None, constant(solved)).found
-        return changed(solved[0], error=with_precision(judged.error, dtype))
+        if judged is None:
+            readings = self._after(survey.task.origin), self._checks(survey.task, n)
+            bound = self._judge(survey.task, None, constant(solved), *readings).error
+        else:
+            bound = judged.error
+        return changed(solved[0], error=with_precision(bound, dtype))
 
-    def _judge(self, task: Task, steps: Array | None, solved: _Solved) -> Trial[Solution]:
+    def _checks(self, task: Task, n: int) -> Reading | None:
+        if not len(task.breakpoints):
+            return None
+        x = error.check_points(task.edges, min(n, MAX_PIECE_MODES), self.survey.rounding)
+        return self.survey.reading(x.reshape(-1))
+
+    def _judge(
+        self,
+        task: Task,
+        steps: Array | None,
+        solved: _Solved,
+        after: Reading,
+        checks: Reading | None,
+        members: Members = (),
+    ) -> Verdict:
         survey, (u, lost, f, f_pieces), finer = self.survey, solved, None
-        evidence = error.Evidence(survey.x, f, survey.values, survey.values_after(task.origin))
-        if f_pieces is None:
+        evidence = error.Evidence(survey.x, f, take(survey.values, members, 1), after(members))
+        if checks is None:
             finer, _ = assemble(task, u.beta, f, None, rounding=survey.rounding)
         else:
-            x = error.check_points(task.edges, f_pieces.shape[-1], survey.rounding)
-            checks = survey.read(x.reshape(-1))
-            checks = checks.reshape(checks.shape[:-1] + x.shape)
-            evidence = evidence._replace(f_pieces=f_pieces, checks=checks)
+            values = checks(members)
+            values = values.reshape(*values.shape[:-1], len(task.breakpoints), -1)
+            evidence = evidence._replace(f_pieces=f_pieces, checks=values)
         steps = steps if fits_lattice_table(2 * u.n + 1, survey.density) else None
-        verdict = error.judge(
+        return error.judge(
             task, u, finer, lost, evidence, steps, dtype=survey.dtype, noise=survey.noise
         )
-        resolution = Resolution(u.n, task.breakpoints, u.beta)
-        return Trial(resolution, verdict, changed(u, error=verdict.error))
 
 
 def _nodes(edges: Array, n: int, beta: Array) -> Array:

@@ -3,18 +3,20 @@
 That takes no solve, so unlike the other doors it can afford to try every scale at each n.
 """
 
-import functools
+import math
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxlag._base.arrays import Array, kernel, namespace
+from jaxlag._base.arrays import Array, Shape, kernel, namespace
+from jaxlag._base.loops import Members, over_members
 from jaxlag._problems import probe
 from jaxlag._problems.operators import decay_rates, wavenumbers
 from jaxlag._problems.problem import Problem
+from jaxlag._solve.assembly import problem_of
 from jaxlag._solve.green import Green, green
-from jaxlag._solve.survey import STEPS_PER_OCTAVE, Survey, on_lattice
+from jaxlag._solve.survey import STEPS_PER_OCTAVE, Reading, Survey, on_lattice
 from jaxlag._spectral import analysis, quadrature
 
 CANDIDATES, FEW_CANDIDATES, LARGE_BATCH = 48, 16, 256
@@ -35,19 +37,32 @@ class Choice(NamedTuple):
 
 
 class Scan:
-    """The scan over β for the series that starts at `origin`."""
+    """The scan over β for the series that starts at `origin`, with the excess `after` it."""
 
-    def __init__(self, survey: Survey, origin: Array) -> None:
+    def __init__(self, survey: Survey, origin: Array, after: Reading) -> None:
         self.survey, self.origin = survey, origin
         stride = survey.density // STEPS_PER_OCTAVE
-        x, values = survey.x[::stride], survey.values_after(origin)[..., ::stride]
-        wall = survey.task.start
-        self.best = functools.cache(self._best)
-        self.view = _view(survey.task.problem, x, values, origin - wall, shape=survey.shape)
+        x = survey.x[::stride]
+
+        def measure(members: Members) -> tuple[Array, Array]:
+            return _measure(x, after(members)[..., ::stride])
+
+        task, shape = survey.task, survey.shape
+        widths, bulks = over_members(measure, shape, len(x)) if survey.concrete else measure(())
+        self.judges = _judges(widths, shape=shape)
+        values = after(self.judges)[..., ::stride]
+        self.view = _view(task.problem, self.judges, x, values, origin - task.start, bulks)
+        self._choices: dict[int, Choice] = {}
+
+    def best(self, n: int) -> Choice:
+        """The best β for a solution of degree n."""
+        # Caching the bound method would make a cycle, which keeps the survey past the solve.
+        if (n := min(n, LARGEST_SCAN)) not in self._choices:
+            self._choices[n] = self._best(n)
+        return self._choices[n]
 
     def _best(self, n: int) -> Choice:
-        """The best β for a solution of degree n."""
-        survey, n = self.survey, min(n, LARGEST_SCAN)
+        survey = self.survey
         count = CANDIDATES if survey.members <= LARGE_BATCH else FEW_CANDIDATES
         steps, x = _candidates(self.view, self.origin, n=n, count=count)
         xp = namespace(x, self.view)
@@ -55,7 +70,7 @@ class Scan:
         groups = min(count, 1 + survey.members * x.size // 2**23)
         samples = []
         for part in xp.array_split(x, groups):
-            values = _flatten(survey.read(part.reshape(-1)), survey.shape)[self.view.judges]
+            values = _rows(survey.reading(part.reshape(-1))(self.judges), self.judges)
             samples.append(values.reshape(-1, *part.shape))
         c = analysis.analyze(xp.concatenate(samples, 1), n - 1, 2 * n + 1)
         return _choose(self.view, steps, c)
@@ -64,34 +79,45 @@ class Scan:
 class _View(NamedTuple):
     """The judges on the coarse lattice. `rates` holds those that the series itself must resolve."""
 
-    judges: Array
     values: Array
     green: Green
     bulk: Array
     rates: Array | None
 
 
-def _flatten(a: Array, shape: tuple[int, ...]) -> Array:
-    return namespace(a).broadcast_to(a, shape + a.shape[-1:]).reshape(-1, a.shape[-1])
+@kernel()
+def _measure(x: Array, values: Array) -> tuple[Array, Array]:
+    """How far each member is above a share of its largest value, and where its bulk ends."""
+    xp, size = namespace(x, values), abs(values)
+    widths = xp.where(size > probe.BULK * size.max(-1, keepdims=True), x, 0).max(-1)
+    return widths, probe.reach(x, values)
 
 
 @kernel("shape")
+def _judges(widths: Array, *, shape: Shape) -> Members:
+    xp, count = namespace(widths), math.prod(shape)
+    ranks = np.linspace(0, count - 1, min(JUDGES, count)).astype(np.int32)
+    order = xp.argsort(xp.broadcast_to(widths, shape).reshape(-1))
+    return xp.unravel_index(order[ranks], shape) if shape else ()
+
+
+def _rows(a: Array, judges: Members) -> Array:
+    """One row for each judge, even if they share it."""
+    return namespace(a).broadcast_to(a, (len(judges[0]) if judges else 1, a.shape[-1]))
+
+
+@kernel()
 def _view(
-    problem: Problem, x: Array, values: Array, offset: Array, *, shape: tuple[int, ...]
+    problem: Problem, judges: Members, x: Array, values: Array, offset: Array, bulks: Array
 ) -> _View:
-    xp, values = namespace(problem, x, values), _flatten(values, shape)
-    size = abs(values)
-    widths = xp.where(size > probe.BULK * size.max(-1, keepdims=True), x, 0).max(-1)
-    ranks = np.linspace(0, len(values) - 1, min(JUDGES, len(values))).astype(np.int32)
-    judges = xp.argsort(widths)[ranks]
-    weights = green(problem, offset + x, probe.cells(x))
-    slow = xp.nanmin(wavenumbers(problem.a)[0])
-    bulk = probe.extent(x, values).bulk
+    xp, own = namespace(problem, x, values), problem_of(problem, judges)
+    slow, bulk = xp.nanmin(wavenumbers(problem.a)[0]), bulks.max()
     # With no forcing, this bulk leads to the natural β = 2κ.
     bulk = xp.where(bulk > 0, bulk, xp.where(slow > 0, 7 / slow, 1))
-    rates = None if problem.r == 1 else _flatten(decay_rates(problem.a), shape)[judges]
-    chosen = jax.tree.map(lambda a: _flatten(a, shape)[judges][:, None], weights)
-    return _View(judges, values[judges][:, None], chosen, bulk, rates)
+    rates = None if problem.r == 1 else _rows(decay_rates(own.a), judges)
+    weights = green(own, offset + x, probe.cells(x))
+    values, weights = jax.tree.map(lambda a: _rows(a, judges)[:, None], (values, weights))
+    return _View(values, weights, bulk, rates)
 
 
 @kernel("n", "count")

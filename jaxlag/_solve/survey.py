@@ -2,7 +2,8 @@
 
 import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from jaxlag._adapt.kinks import Curve
 from jaxlag._base.arrays import Array, DType, is_traced, matmul, namespace, pad_last, with_rank
 from jaxlag._base.cache import cached
 from jaxlag._base.devices import replicated
+from jaxlag._base.loops import ENTRIES, Members, over_rows, take
 from jaxlag._base.precision import epsilon, real_dtype, widen, with_precision
+from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import constant, in_blocks, peek, with_derivatives_of
 from jaxlag._functions.samples import Samples
 from jaxlag._problems import forcing, overflow, probe
@@ -24,8 +27,14 @@ STEPS_PER_OCTAVE = 16
 LIMIT_ROUNDINGS = 4
 """f counts as having reached γ · far_field once it is within this many roundings of it."""
 
+DATA_BLOCK = ENTRIES // 64
+"""The values of large `Samples` that are read together. A solve needs 64 entries for each."""
+
 _FIRST_OCTAVE, _MAX_TABLE_ENTRIES = -58, 5_000_000
 """The table of l_k starts where each is 1 to rounding, and takes at most 40 MB."""
+
+Reading: TypeAlias = Callable[[Members], Array]
+"""The excess at some points, for whichever members are asked for."""
 
 
 class Survey:
@@ -38,6 +47,7 @@ class Survey:
         task: The task's numbers as constants.
         x: The lattice of distances from the wall.
         values: The excess there.
+        peak: Its largest size, for each member.
         rounding: The rounding unit of the result.
     """
 
@@ -59,8 +69,12 @@ class Survey:
             self.density = min(self.density, probe.TRACED_DENSITY)
         self.x = self.cast(probe.lattice(self.density, self.dtype))
         self.values = self.read(self.points_after(self.task.start))
-        self.extent = probe.extent(self.x, self.values)
-        self._after: tuple[Any, Array] = self.task.start, self.values
+        self.peak = over_rows(lambda values: abs(values).max(-1), self.values)
+
+    @functools.cached_property
+    def bulk(self) -> Array:
+        """The farthest distance at which a member is still in its bulk."""
+        return over_rows(functools.partial(probe.reach, self.x), self.values).max()
 
     def cast(self, tree: Any) -> Any:
         """Give arrays the survey's precision and place."""
@@ -70,39 +84,70 @@ class Survey:
         """The lattice moved to `origin`, with no point rounded onto it."""
         return origin + namespace(origin, self.x).maximum(self.x, self.rounding * abs(origin))
 
-    def values_after(self, origin: Array) -> Array:
+    def reading_after(self, origin: Array) -> Reading:
         """The excess on the lattice moved to `origin`."""
-        if not (origin is self._after[0] or (self.concrete and origin == self._after[0])):
-            self._after = origin, self.read(self.points_after(origin))
-        return self._after[1]
+        if origin is self.task.start or (self.concrete and origin == self.task.start):
+            return _held(self.values)
+        return self.reading(self.points_after(origin))
 
     def curve(self) -> Curve:
         """The concrete excess, for a search of its jumps and kinks."""
         limit = abs(self.task.problem.a[0] * self.task.far_field).max()
-        return Curve(self.read_raw, self.dtype, abs(self.values).max(-1), self.noise, limit)
+        return Curve(self.read_raw, self.dtype, self.peak, self.noise, limit)
 
     def remainder(self) -> Array:
         """For each member, what is left of the excess far out if it does not decay, and else 0."""
-        size, stretch = abs(self.values), 8 * self.density
-        last, earlier = size[..., -stretch:].max(-1), size[..., -2 * stretch : -stretch].max(-1)
-        stays = (last > 0.9 * earlier) & (last > self.task.tol * size.max(-1))
+        stretch = 8 * self.density
+        size = abs(self.values[..., -2 * stretch :])
+        last, earlier = size[..., stretch:].max(-1), size[..., :stretch].max(-1)
+        stays = (last > 0.9 * earlier) & (last > self.task.tol * self.peak)
         return namespace(size).where(stays, last, 0)
+
+    def reading(self, x: Array) -> Reading:
+        """The excess at the 1-D points x.
+
+        A callable gives all its members at once. `Samples` give only those that are asked for, if
+        they are large enough to repay compiling for one more shape.
+        """
+        if not (self.concrete and isinstance(self.f, Samples) and self.f.values.size > ENTRIES):
+            return _held(self.read(x))
+        data, points = peek(self.f), x.astype(self.dtype)
+        knots = len(data.x)
+
+        def spline(rows: Array) -> Array:
+            return changed(data, values=rows)(points)
+
+        def read(members: Members) -> Array:
+            rows = take(data.values, members, 1)
+            values = in_blocks(spline, 1 + DATA_BLOCK // knots, rows.reshape(-1, knots), axis=0)
+            values = self._excess(values.reshape(*rows.shape[:-1], -1), x, self.task.of(members))
+            return values if np.isfinite(values).all() else take(self.read(x), members, 1)
+
+        return read
 
     def read(self, x: Array) -> Array:
         """The excess at the 1-D points x, as a constant."""
         if not self.concrete:  # whole, since the scan for β sorts the members
             return replicated(self.read_traced(x, self.task, differentiable=False))
-        values, distance = self.read_raw(x), x - self.task.start
+        values = self.read_raw(x)
         if not np.isfinite(values).all():
+            lattice, distance = self.x.astype(self.dtype), x - self.task.start
+
             # These points alone may not show that f has died away, but the lattice shows it.
-            life = overflow.of_samples(self.x.astype(self.dtype), getattr(self, "values", values))
-            forcing.require_finite("f", values := life.forgive(distance, values), x, self.f)
+            def forgive(values: Array, seen: Array) -> Array:
+                return overflow.of_samples(lattice, seen).forgive(distance, values)
+
+            values = over_rows(forgive, values, getattr(self, "values", values))
+            forcing.require_finite("f", values, x, self.f)
         return values
 
     def read_raw(self, x: Array) -> Array:
         """The concrete excess at x, finite or not."""
-        read = functools.partial(forcing.sample_raw, self.f)
-        return self._excess(in_blocks(read, self.block, x.astype(self.dtype)), x, self.task)
+
+        def excess(x: Array) -> Array:
+            return self._excess(widen(peek(forcing.sample_raw(self.f, x))), x, self.task)
+
+        return in_blocks(excess, self.block, x.astype(self.dtype))
 
     def read_traced(self, x: Array, task: Task, *, differentiable: bool = True) -> Array:
         """The excess at x, as a function of all that f and the task depend on."""
@@ -123,6 +168,10 @@ class Survey:
         excess = values - limit
         reached = abs(excess) <= LIMIT_ROUNDINGS * self.noise * abs(limit)
         return with_derivatives_of(xp.where(reached, 0, excess), excess)
+
+
+def _held(values: Array) -> Reading:
+    return functools.partial(take, values, trailing=1)
 
 
 def on_lattice(c: Array, steps: Array, density: int) -> Array:

@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxlag._base.arrays import Array, DType, Shape, align, kernel, namespace, pad_last, resize_last
@@ -16,7 +15,7 @@ from jaxlag._functions import solution
 from jaxlag._functions.parts import FreeSources, Tail, WallSources, decay
 from jaxlag._functions.solution import Solution
 from jaxlag._problems import conditions
-from jaxlag._problems.conditions import Dirichlet, Flux, LinearConditions
+from jaxlag._problems.conditions import LinearConditions
 from jaxlag._problems.operators import wavenumbers
 from jaxlag._problems.problem import Problem, is_well_posed
 from jaxlag._solver import galerkin
@@ -67,10 +66,7 @@ class Task(NamedTuple):
 
 def problem_of(problem: Problem, members: Members) -> Problem:
     """The problem of these members."""
-    if isinstance(bc := problem.bc, Dirichlet | Flux):
-        return jax.tree.map(lambda a: take(a, members), problem)
-    matrix, values = take(conditions.rows(bc), members, 2), take(conditions.data(bc), members, 1)
-    bc = unchecked(LinearConditions, matrix=matrix, values=values)
+    bc = conditions.map_members(lambda a, trailing: take(a, members, trailing), problem.bc)
     return Problem(tuple(take(a, members) for a in problem.a), bc)
 
 

@@ -24,7 +24,7 @@ CUT, LOOP_MEMBERS = 21.0, 16
 """SciPy gets the shortest interval that allows the error, and is timed on a few members."""
 
 MESHES = {
-    "refining its own mesh": (np.linspace(0, CUT, 50), 2e-8),
+    "refining its own mesh": (np.linspace(0, CUT, 50), 2e-9),
     "on a mesh graded by hand": (-4 * np.log1p(np.linspace(0, np.expm1(-CUT / 4), 240)), 1e-3),
 }
 """Its first mesh, and its `tol`. Each is about the cheapest that reaches the error."""

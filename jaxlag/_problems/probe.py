@@ -54,10 +54,15 @@ def extent(x: Array, values: Array) -> Extent:
     """Measure samples on the lattice. Members that hold a NaN are ignored."""
     xp = namespace(x, values)
     values = constant(values)
-    bulk, far = (reach(x, values, share=share).max() for share in (BULK, epsilon(values.dtype)))
+    bulk, far = (reach(x, values, share=s).max(initial=0) for s in (BULK, epsilon(values.dtype)))
     changed = abs(values - values[..., :1]) > 0.1 * abs(values).max(-1, keepdims=True)
-    inner = xp.where(changed, with_rank(x, values.ndim), np.inf).min()
+    inner = xp.where(changed, with_rank(x, values.ndim), np.inf).min(initial=np.inf)
     return Extent(xp.clip(inner, NARROWEST * bulk, bulk), bulk, far)
+
+
+def is_singular(size: Array) -> Array:
+    """Whether each member, of these sizes on the lattice, still grows at the wall."""
+    return size[..., 0] > 1.01 * size[..., size.shape[-1] // 100]
 
 
 @kernel("share")
@@ -65,7 +70,6 @@ def reach(x: Array, values: Array, *, share: float = BULK) -> Array:
     """For each member, the farthest point of the lattice at which it has this share of its peak."""
     xp, x, size = namespace(x, values), with_rank(x, values.ndim), abs(values)
     # A singularity at the wall has no peak. Its size is read where it carries the most mass.
-    singular = size[..., :1] > 1.01 * size[..., x.size // 100, None]
     heaviest = xp.take_along_axis(size, (size * (x / x.max())).argmax(-1)[..., None], -1)
-    peak = xp.where(singular, heaviest, size.max(-1, keepdims=True))
+    peak = xp.where(is_singular(size)[..., None], heaviest, size.max(-1, keepdims=True))
     return xp.where(size > share * peak, x, 0).max(-1)

@@ -126,7 +126,8 @@ def solve(
     places, allowed = _tidy(places, start, dtype), arguments.tolerance(tol, dtype)
     task = Task(problem, far_field, start, places, _stack(positions), _stack(strengths), allowed)
     task, beta = with_precision((task, beta), dtype)
-    checks.batch_shape(f=glimpse.shape[:-1], problem=task.shape)
+    if 0 in (shape := checks.batch_shape(f=glimpse.shape[:-1], problem=task.shape)):
+        raise ValueError(f"f and the problem make an empty batch, {shape}: pass a member or more.")
     return _solve(f, task, Request(allowed, n, beta), glimpse)
 
 

@@ -1,1 +1,1 @@
-"""The paper: the Sobolev-orthogonal bases, `Solver`, its residual and `tune_beta`."""
+"""The paper: the Sobolev-orthogonal bases, `Solver`, its checks, and the choice of one."""

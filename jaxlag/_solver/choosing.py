@@ -14,6 +14,7 @@ from jaxlag._problems import forcing, probe, transport
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.operators import Elliptic
+from jaxlag._problems.problem import pose
 from jaxlag._problems.transport import Transport
 from jaxlag._solver import economy, stages, tuning
 from jaxlag._solver.examples import Examples, Sizes
@@ -143,11 +144,15 @@ def _explain(examples: Examples, error: Array) -> str:
         return (
             f"f has a jump or a kink near x={places[0]:.6g}, which no series holds: use jl.solve."
         )
+    if probe.is_singular(abs(f)):
+        return "f is singular at the wall, which no series holds: use jl.solve."
     if (extent := probe.extent(x, f)).far > 100 * extent.bulk:
         return "f shows slow decay, like a power of x: use jl.solve, or loosen tol."
-    if isinstance(examples.solver.operator, Transport):
+    if isinstance((solver := examples.solver).operator, Transport):
         return (
             "A coefficient may jump or be singular, or u may decay slowly or not at all: smooth "
             "the coefficients, or loosen tol."
         )
+    if np.any(pose(solver.gamma, solver.operator, solver.bc).a[0] == 0):
+        return "With no reaction u need not decay, and a Solver's does: use jl.solve."
     return "The scales are too far apart for one series: split the family, or use jl.solve."

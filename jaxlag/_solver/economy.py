@@ -17,6 +17,7 @@ from jaxlag._adapt.scan import Scanning
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array
 from jaxlag._base.precision import epsilon
+from jaxlag._problems import probe
 from jaxlag._problems.transport import Transport
 from jaxlag._solver import stages, variable
 from jaxlag._solver.examples import Examples, Reference, Sizes
@@ -45,7 +46,10 @@ class Sufficient(Scanning[Reference]):
 
     def __init__(self, examples: Examples, goal: float) -> None:
         grid, dense = examples.residual.grid, isinstance(examples.solver.operator, Transport)
-        super().__init__(8 / np.sqrt(grid.shortest * grid.bulk), False, grid.x, cheap=128)
+        # A thin layer must not set the first β so high that no β near it sees the rest of f.
+        reach = probe.extent(examples.x, examples.values).bulk
+        length = np.maximum(np.sqrt(grid.shortest * grid.bulk), reach / 128)
+        super().__init__(8 / length, False, grid.x, cheap=128)
         self.examples, self.goal = examples, np.asarray(goal)
         self.sizes = search.doublings(16, variable.MAX_DEGREE // 2 if dense else MAX_DEGREE)
 

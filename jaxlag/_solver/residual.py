@@ -123,9 +123,11 @@ def _lay(like: Array, extent: probe.Extent, rates: tuple[Array, Array]) -> Grid:
     xp, dtype = namespace(extent, rates), like.dtype
     inner, bulk, far = (length.astype(dtype) for length in extent)
     slow, fast = (xp.where((k > 0) & (k < np.inf), 1 / k.astype(dtype), np.nan) for k in rates)
-    shortest = xp.fmin(xp.where(inner > 0, inner, np.nan), xp.where(fast > 0, fast, np.inf).min())
+    shortest = xp.fmin(
+        xp.where(inner > 0, inner, np.nan), xp.where(fast > 0, fast, np.inf).min(initial=np.inf)
+    )
     shortest = xp.where(shortest < np.inf, shortest, 1)
-    tail = xp.where(slow > 0, slow, 0).max()
+    tail = xp.where(slow > 0, slow, 0).max(initial=0)
     bulk = xp.maximum(xp.maximum(bulk, 7 * tail), shortest)
     longest = xp.maximum(xp.maximum(far, 6 * bulk), LIFETIME * tail)
     # Whole octaves, so that a small change in f or the operator leaves the grid where it is.

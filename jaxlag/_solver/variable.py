@@ -170,7 +170,10 @@ def _respond(problem: Varying, beta: Array, f: Array, data: Array, tables: Table
 
 def _solve_shared(matrix: Array, loads: Array) -> Array:
     if namespace(matrix, loads) is np:
-        return np.linalg.solve(matrix, loads.reshape(-1, len(matrix)).T).T.reshape(loads.shape)
+        try:
+            return np.linalg.solve(matrix, loads.reshape(-1, len(matrix)).T).T.reshape(loads.shape)
+        except np.linalg.LinAlgError:  # as under JAX, so that a search can go on to another β
+            return loads * np.nan
     inverse = linalg.inv(matrix)
 
     def invert(flip: bool, apply: iteration.Operator, b: Array) -> Array:
@@ -183,7 +186,7 @@ def _solve_shared(matrix: Array, loads: Array) -> Array:
 
 def _solve_each(system: _System, tables: Tables, loads: Array) -> Array:
     if namespace(system, loads) is np:
-        each = (np.linalg.solve(system.take(i).matrix(tables), b) for i, b in enumerate(loads))
+        each = (_solve_shared(system.take(i).matrix(tables), b) for i, b in enumerate(loads))
         return np.stack(list(each))
 
     def invert(flip: bool, _: iteration.Operator, b: Array) -> Array:

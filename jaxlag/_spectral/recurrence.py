@@ -129,7 +129,7 @@ def clenshaw(c: Array, t: Array, alpha: float = 0.0) -> Array:
         return (State(value, raised, xp.where(large, exponent + leap, exponent)), unit), None
 
     zero = xp.zeros(np.broadcast_shapes(c.shape[1:], t.shape), c.dtype)
-    rows = [a.reshape(-1, group, *a.shape[1:]) for a in columns]
+    rows = [a.reshape(len(c) // group, group, *a.shape[1:]) for a in columns]
     (last, _), _ = scan(steps, (State(zero, zero, zero.real), zero + 1), rows, reverse=True)
     return last._replace(exponent=last.exponent - t / 2).unscaled(last.value) * size
 

@@ -84,6 +84,29 @@ def test_a_miss_names_its_cause_and_returns_the_best(f, cause):
     assert abs(np.asarray(solver(f)(X[:400])) - exact).max() < 0.05
 
 
+def test_it_names_a_singular_wall_and_a_solution_that_does_not_decay():
+    with pytest.warns(jl.AccuracyWarning, match=r"singular at the wall.*jl\.solve"):
+        jl.choose_solver(lambda x: np.exp(-x) / np.sqrt(x), **ZERO)
+    with pytest.warns(jl.AccuracyWarning, match=r"u need not decay.*jl\.solve"):
+        jl.choose_solver(lambda x: np.exp(-x), gamma=0.0, bc=jl.Dirichlet(0.0))
+
+
+def test_a_faint_thin_layer_does_not_hide_the_rest_of_f():
+    def f(x):
+        return np.exp(-2 * x) + np.exp(-1e7 * x)
+
+    assert error(jl.choose_solver(f, **ZERO, tol=1e-6), f, decays([2.0, 1e7])[1].sum(0)) < 1e-6
+
+
+def test_it_passes_over_a_beta_at_which_the_matrix_is_singular():
+    def f(x):
+        return -np.exp(-x / 2) / 2
+
+    steep = jl.Transport(diffusion=lambda x: np.exp(x / 2))
+    solver = jl.choose_solver(f, operator=steep, bc=jl.Dirichlet(1.0), tol=1e-8)
+    assert error(solver, f, np.exp(-X)) < 1e-8
+
+
 @pytest.mark.parametrize("f", [1.0, np.sin, lambda x: x])
 def test_a_forcing_that_does_not_decay_is_refused(f):
     with pytest.raises(ValueError, match=r"f does not decay.*jl\.solve"):

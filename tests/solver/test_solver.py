@@ -40,6 +40,24 @@ def test_agrees_with_a_dense_galerkin_solve(n, wall):
         assert reference.error(u.coefficients, exact) < 1e-10
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("wall", WALLS)
+@pytest.mark.parametrize("n", [1, 64, 513])
+def test_a_batch_of_gamma_agrees_with_dense_galerkin_solves(n, wall):
+    (bc, data), gammas = WALLS[wall], np.array([1e-3, 1.0, 1e4, -1 + 2j])
+    u = jl.Solver(gamma=gammas, bc=bc, n=n, beta=2.0)(rough)
+    for c, gamma in zip(np.asarray(u.coefficients), gammas, strict=True):
+        assert reference.error(c, reference.dense_galerkin(rough, gamma, n, 2.0, **data)) < 1e-10
+
+
+def test_an_empty_batch():
+    solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=7, beta=2.0)
+    assert solver(np.zeros((0, 15)))([1.0, 2.0]).shape == (0, 2)
+    assert solver.residual(np.zeros((0, 1))).shape == (0,)
+    with pytest.raises(ValueError, match=r"empty batch, \(0,\)"):
+        jl.solve(0.0, gamma=np.ones(0), bc=jl.Dirichlet(0.0))
+
+
 @pytest.mark.parametrize(("gamma", "mu"), [(0.0, 0.5), (4.0, -1.9)])
 def test_edges_of_the_allowed_range(gamma, mu):
     u = jl.Solver(gamma=gamma, bc=jl.Robin(mu, 1.0), n=7, beta=3.0)(rough)

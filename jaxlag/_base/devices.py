@@ -44,6 +44,17 @@ def on_each_shard(function: Callable[..., Any], mapped: list[Array], fixed: list
     return split(mapped, fixed)
 
 
+def varying_alike(tree: Any) -> Any:
+    """In `shard_map`, the leaves, each typed as varying over every axis that any of them does."""
+    axes = [jax.typeof(a).manual_axis_type.varying for a in jax.tree.leaves(tree)]
+
+    def cast(a: Array) -> Array:
+        missing = frozenset().union(*axes) - jax.typeof(a).manual_axis_type.varying
+        return jax.lax.pcast(a, tuple(missing), to="varying") if missing else a
+
+    return jax.tree.map(cast, tree)
+
+
 def _is_explicitly_sharded(a: Array) -> bool:
     return isinstance(a, jax.Array) and any(jax.typeof(a).sharding.spec)
 

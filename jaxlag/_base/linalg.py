@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base.arrays import Array, namespace, pad_last
-from jaxlag._base.devices import on_each_shard
+from jaxlag._base.devices import on_each_shard, varying_alike
 from jaxlag._base.tracing import constant
 
 
@@ -65,6 +65,7 @@ def lu(matrix: Array) -> tuple[Array, Array]:
 @functools.partial(jax.jit, static_argnames=("lower", "transpose"))
 def solve_triangular(factors: Array, b: Array, *, lower: bool, transpose: bool = False) -> Array:
     """Solve with the L of `lu`, whose diagonal is 1, or with its U. b has columns."""
+    factors, b = varying_alike((factors, b))
 
     def apply(x: Array) -> Array:
         part = jnp.tril(factors, -1) if lower else jnp.triu(factors)
@@ -83,7 +84,7 @@ def solve(matrix: Array, b: Array) -> Array:
     xp, batch = namespace(matrix, b), np.broadcast_shapes(matrix.shape[:-2], b.shape[:-1])
     if xp is np:
         return np.linalg.solve(matrix, b[..., None])[..., 0]
-    matrix = jnp.broadcast_to(matrix, batch + matrix.shape[-2:])
+    matrix, b = varying_alike((jnp.broadcast_to(matrix, batch + matrix.shape[-2:]), b))
     # The zeros give b the matrix's layout over the devices.
     b = jnp.broadcast_to(b, batch + b.shape[-1:]) + jnp.zeros_like(matrix[..., 0])
 
@@ -95,6 +96,7 @@ def solve(matrix: Array, b: Array) -> Array:
 
 def solve_tridiagonal(below: Array, diagonal: Array, above: Array, b: Array) -> Array:
     """Solve along b's last axis. Row i of the matrix is below[i], diagonal[i], above[i]."""
+    below, diagonal, above, b = varying_alike((below, diagonal, above, b))
 
     def earlier(a: Array) -> Array:
         return pad_last(a[..., :-1], 1, 0)
@@ -113,6 +115,10 @@ def solve_tridiagonal(below: Array, diagonal: Array, above: Array, b: Array) -> 
 
 
 def linear_solve(apply: Callable[[Array], Array], b: Array, invert: Callable[..., Array]) -> Array:
-    """`invert(False, apply, b)`, with the derivatives of the solution of apply(x) = b."""
+    """`invert(False, apply, b)`, with the derivatives of the solution of apply(x) = b.
+
+    Pass b, and every array that the functions close over, through `varying_alike` first. JAX casts
+    them too, but only after it has traced the functions, and then fails on its own types.
+    """
     both = functools.partial(invert, False), functools.partial(invert, True)
     return jax.lax.custom_linear_solve(apply, b, *both)

@@ -30,7 +30,7 @@ from jaxlag._base.arrays import (
 )
 from jaxlag._base.cache import cached
 from jaxlag._base.checks import poison, positive
-from jaxlag._base.devices import on_each_shard, to_device
+from jaxlag._base.devices import on_each_shard, to_device, varying_alike
 from jaxlag._base.precision import joint_dtype
 from jaxlag._base.tracing import constant
 from jaxlag._problems.varying import Varying, is_well_posed
@@ -102,7 +102,7 @@ class _System(NamedTuple):
         own = [(v, w - usual, matmul(inverse.T, u)) for (v, w, u), usual in pairs if w.ndim > 1]
         # The wall has taken the place of the first row, so the inverse does not undo that one.
         ends = jnp.stack([matmul(mean.shared_part(tables)[0], inverse), inverse[0]], -1)
-        first = np.arange(len(inverse)) == 0
+        first = jnp.arange(len(inverse)) == 0
         units = jnp.where(first, 0, 1 / mean.scale)
 
         def apply(y: Array) -> Array:
@@ -112,7 +112,7 @@ class _System(NamedTuple):
         return apply
 
     def _rows(self, products: Array, wall: Array) -> Array:
-        first = np.arange(products.shape[-1]) == 0
+        first = jnp.arange(products.shape[-1]) == 0
         return self.scale * products + jnp.where(first, self.pin * wall, 0)
 
     def take(self, member: Array | int) -> "_System":
@@ -174,7 +174,7 @@ def _solve_shared(matrix: Array, loads: Array) -> Array:
             return np.linalg.solve(matrix, loads.reshape(-1, len(matrix)).T).T.reshape(loads.shape)
         except np.linalg.LinAlgError:  # as under JAX, so that a search can go on to another β
             return loads * np.nan
-    inverse = linalg.inv(matrix)
+    matrix, inverse, loads = varying_alike((matrix, linalg.inv(matrix), loads))
 
     def invert(flip: bool, apply: iteration.Operator, b: Array) -> Array:
         """Products keep the batch's sharding. The second wins back the digits an inverse loses."""
@@ -188,6 +188,7 @@ def _solve_each(system: _System, tables: Tables, loads: Array) -> Array:
     if namespace(system, loads) is np:
         each = (_solve_shared(system.take(i).matrix(tables), b) for i, b in enumerate(loads))
         return np.stack(list(each))
+    system, tables, loads = varying_alike((system, tables, loads))
 
     def invert(flip: bool, _: iteration.Operator, b: Array) -> Array:
         def locally(mapped: list[Array], fixed: list[Array]) -> Array:

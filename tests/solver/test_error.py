@@ -26,6 +26,7 @@ class Family(NamedTuple):
     f: Callable
     u: Callable
     arguments: dict
+    frequency: np.ndarray | float = 0.0
 
 
 def bump(x):
@@ -72,6 +73,7 @@ FAMILIES = {
         lambda x: np.exp(-x) * (WAVES**2 * np.sin(WAVES * x) + 2 * WAVES * np.cos(WAVES * x)),
         lambda x: np.exp(-x) * np.sin(WAVES * x),
         ZERO,
+        WAVES[:, 0],
     ),
     "bumps": Family(
         lambda x: (3 - 4 * (x - CENTRES) ** 2) * bump(x),
@@ -123,14 +125,20 @@ SIZES = [(16, 33, None), (64, 129, None), (64, 65, None), (64, 129, 50)]
 
 
 def pairs(family, sizes=SIZES, betas=(0.1, 0.5, 2.0, 5.0, 12.0, 40.0)):
-    """The true and the estimated error of each member that the nodes see, at each setting."""
+    """The true and the estimated error of each member that the nodes see, at each setting.
+
+    They see f if they catch a tenth of its peak, and fall twice in a wave around x = 1.
+    """
     exact, found = np.atleast_2d(family.u(X)), []
     for (n, m, used), beta in itertools.product(sizes, betas):
         solver = jl.Solver(**family.arguments, n=n, beta=beta, num_nodes=m, num_samples=used)
         true = abs(np.asarray(solver(family.f)(X)) - exact).max(-1) / abs(exact).max(-1)
-        peak, seen = (abs(np.asarray(family.f(x))).max(-1) for x in (X, np.asarray(solver.nodes)))
+        nodes = np.asarray(solver.nodes)
+        peak, caught = (abs(np.asarray(family.f(x))).max(-1) for x in (X, nodes))
+        gap = np.diff(nodes)[nodes[:-1] < 1].max()
+        seen = (caught >= 0.1 * peak) & (gap * family.frequency < np.pi)
         both = np.stack([true, np.asarray(solver.error(family.f)).reshape(true.shape)], -1)
-        found.extend(both[np.broadcast_to(seen >= 0.1 * peak, true.shape)])
+        found.extend(both[np.broadcast_to(seen, true.shape)])
     return np.transpose(found)
 
 
@@ -139,8 +147,7 @@ def pairs(family, sizes=SIZES, betas=(0.1, 0.5, 2.0, 5.0, 12.0, 40.0)):
 def test_it_is_never_far_below_the_error_and_seldom_far_above(name):
     true, estimate = pairs(FAMILIES[name])
     assert true.max() > 1e-2
-    # An answer that is many times too large is told by an estimate near 1.
-    assert (estimate >= np.minimum(true, 1) / 10).all()
+    assert (estimate >= true / 10).all()
     assert np.median(estimate / true) < 100
 
 

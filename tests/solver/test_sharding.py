@@ -54,6 +54,21 @@ def own_transports(a):
     return solver(gamma=None, operator=jl.Transport(reaction=lambda x: a**2 + 0 * x))(0.0)(X)
 
 
+def splined(a):
+    grid = np.linspace(0, 10, 801)
+    return jl.Samples(grid, jnp.exp(-a * grid))(X)
+
+
+def nonlinear_sweep(a):
+    def solve(a):
+        def equation(x, u):
+            return u[2] - a * a * u[0] - u[0] ** 2 + jnp.exp(-2 * a * x)
+
+        return jl.solve_bvp(equation, jl.Dirichlet(1.0), n=N, beta=3.0)(X)
+
+    return jax.vmap(solve)(a[:, 0])
+
+
 def wall_values(a):
     return solver()(forcing(a), bc=jl.Robin(1.0, 1 + a[:, 0]))(X)
 
@@ -78,8 +93,9 @@ def shard(array, mesh):
     return jax.device_put(array, jax.NamedSharding(mesh, jax.P("batch")))
 
 
-def mapped(function, mesh):
-    return jax.shard_map(function, mesh=mesh, in_specs=jax.P("batch"), out_specs=jax.P("batch"))
+def mapped(function, mesh, **options):
+    rows = jax.P("batch")
+    return jax.shard_map(function, mesh=mesh, in_specs=rows, out_specs=rows, **options)
 
 
 def inside(kind, mesh):
@@ -99,6 +115,14 @@ def stays_sharded(function, a, kind, jit):
         values = function(shard(a, mesh))
     assert values.sharding.shard_shape(values.shape) == (len(a) // DEVICES, len(x))
     assert_allclose(values, np.exp(-a * x), atol=1e-11)
+
+
+def gradient_in_shard_map(function):
+    """The derivative in a of e^(−ax) at x = 2.5."""
+    mesh, slope = mesh_of("shard_map"), jax.grad(lambda a: function(a)[:, 1].sum())
+    options = {"check_vma": function is not nonlinear_sweep}
+    values = jax.jit(mapped(slope, mesh, **options))(shard(FEW, mesh))
+    assert_allclose(values, -2.5 * np.exp(-2.5 * FEW), atol=1e-7)
 
 
 def a_collective_would_be_seen():
@@ -154,6 +178,8 @@ def cases():
             if jit or kind != "explicit":
                 yield case(stays_sharded, gradient, MANY, kind, jit)
     yield case(stays_sharded, gradient, MANY, "set_mesh", False)
+    for function in [shared_transport, own_transports, splined, nonlinear_sweep]:
+        yield case(gradient_in_shard_map, function)
     yield case(a_collective_would_be_seen)
     yield case(tuning, "auto", False)
     yield case(tuning, "explicit", True)

@@ -24,7 +24,7 @@ MARGIN = 3.0
 """The examples are held this far below `tol`, for the sake of the members between them."""
 
 MAX_EXAMPLES = 2**14
-"""Each is judged at 1,400 points, so these take about a gigabyte."""
+"""Each is judged at 1,400 points or more, so these take a gigabyte or two."""
 
 FIRST_DEGREE = 32
 """A solver of this size checks the arguments."""

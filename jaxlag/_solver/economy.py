@@ -8,12 +8,10 @@ import bisect
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from jaxlag._adapt import search
-from jaxlag._adapt.scan import Scanning
+from jaxlag._adapt import scan, search
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array
 from jaxlag._base.precision import epsilon
@@ -27,7 +25,7 @@ MAX_DEGREE = 2048
 """Past this a solver has no table, and a batch is no longer one product."""
 
 PATIENCE = 512
-"""As in `solve`: a narrow bump far out shows no progress until n is near this."""
+"""Dense solves are slow past this n, so a `Transport` goes on only if its error is falling fast."""
 
 SAMPLING = 1024
 """What a sample of a typical f costs, in the multiplications of a product."""
@@ -39,36 +37,42 @@ RUNGS_PER_OCTAVE, FINEST_STEP = 4, 1 / 32
 """The spacing of the values of n that are tried, and that of β in octaves."""
 
 
-class Sufficient(Scanning[Reference]):
+class Sufficient(search.Method[Reference]):
     """Doubles n until the solve at 2n, which is what it finds, agrees with the one at n."""
 
     door = "choose_solver"
 
     def __init__(self, examples: Examples, goal: float) -> None:
-        grid, dense = examples.residual.grid, isinstance(examples.solver.operator, Transport)
-        # A thin layer must not set the first β so high that no β near it sees the rest of f.
-        reach = probe.extent(examples.x, examples.values).bulk
-        length = np.maximum(np.sqrt(grid.shortest * grid.bulk), reach / 128)
-        super().__init__(8 / length, False, grid.x, cheap=128)
-        self.examples, self.goal = examples, np.asarray(goal)
+        dense = isinstance(examples.solver.operator, Transport)
+        self.examples, self.goal, self.beta, self.doubt = examples, np.asarray(goal), 1.0, 1.0
         self.sizes = search.doublings(16, variable.MAX_DEGREE // 2 if dense else MAX_DEGREE)
+        self.patience = PATIENCE if dense else math.inf
+        self.longest = float(examples.residual.grid.bulk)
+        self.reach = float(probe.extent(examples.x, examples.values).bulk) or self.longest
 
     def choose(self) -> Trial[Reference]:
-        return search.search(self.attempt, search.doubling(self.sizes, patience=PATIENCE))
+        return search.search(self.attempt, search.doubling(self.sizes, patience=self.patience))
 
-    def score(self, n: int, betas: Array, scouting: bool) -> tuple[Any, Array]:
-        solves = (self.examples.solve(Sizes.papers(n, beta)) for beta in betas.tolist())
-        each = np.stack([self.examples.residual(*solved) for solved in solves])
+    def _scan(self, n: int, low: float, high: float, count: int) -> None:
+        betas = np.geomspace(low, high, count).tolist()
+        each = np.stack(
+            [self.examples.residual(*self.examples.solve(Sizes.papers(n, b))) for b in betas]
+        )
         # While some member is missed at every β, the mean tells which β misses the fewest.
-        return betas, each.max(-1) + each.mean(-1)
+        best = int(scan.least(each.max(-1) + each.mean(-1)))
+        self.beta, self.doubt = betas[best], each[best].max()
 
     def attempt(self, resolution: Resolution) -> Trial[Reference]:
-        self.adjust(n := resolution.n)
-        reference = self.examples.reference(Sizes.papers(2 * n, float(self.beta)))
-        error = reference(*self.examples.solve(Sizes.papers(n, float(self.beta))))
+        n = resolution.n
+        if not self.doubt < scan.RESOLVED:
+            # The last β says nothing yet, so try all at which the basis reaches the end of f.
+            self._scan(n, 1 / self.longest, 4 * n / self.reach, scan.MANY)
+        self._scan(n, self.beta / 2.5, self.beta * 2.5, scan.FEW)
+        reference = self.examples.reference(Sizes.papers(2 * n, self.beta))
+        error = reference(*self.examples.solve(Sizes.papers(n, self.beta)))
         floor = np.asarray(16 * epsilon(self.examples.dtype))
         verdict = Verdict(error, self.goal, floor, np.asarray(error.max() < floor))
-        return Trial(Resolution(n, beta=self.beta), verdict, reference)
+        return Trial(Resolution(n, beta=np.asarray(self.beta)), verdict, reference)
 
 
 def cheapest(examples: Examples, reference: Reference, enough: Sizes, goal: float) -> Sizes:

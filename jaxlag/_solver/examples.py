@@ -144,5 +144,7 @@ class Examples:
     def reference(self, sizes: Sizes) -> Reference:
         """The solution at these sizes, to judge others by."""
         _, beta, c = solved = self.solve(sizes)
-        x = self.residual.grid.x
+        # Far out the residual's grid is too sparse for the peaks of the error, and nodes are not.
+        grid, nodes = self.residual.grid, Sizes.papers(sizes.n // 2, sizes.beta).nodes
+        x = np.concatenate([grid.x, nodes[nodes < grid.longest]])
         return Reference(x, synthesis.evaluate(c, beta, x), self.residual(*solved) / RESIDUAL_SLACK)

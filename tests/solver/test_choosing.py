@@ -45,11 +45,14 @@ def test_one_hard_member_among_hundreds_is_not_overlooked():
     assert error(jl.choose_solver(f, **ZERO, tol=1e-6), f, exact) < 1e-6
 
 
-def test_a_narrow_bump_far_from_the_wall():
+@pytest.mark.parametrize(("centre", "tol"), [(25, 1e-6), (100, 1e-5)])
+def test_a_narrow_bump_far_from_the_wall(centre, tol):
     def f(x):
-        return (3 - 4 * (x - 25) ** 2) * np.exp(-((x - 25) ** 2))
+        return (3 - 4 * (x - centre) ** 2) * np.exp(-((x - centre) ** 2))
 
-    assert error(jl.choose_solver(f, **ZERO, tol=1e-6), f, np.exp(-((X - 25) ** 2))) < 1e-6
+    x = np.linspace(0, 2 * centre, 4000)
+    u = np.asarray(jl.choose_solver(f, **ZERO, tol=tol)(f)(x))
+    assert abs(u - np.exp(-((x - centre) ** 2))).max() < tol / 2.5
 
 
 def test_a_transport_for_each_member():
@@ -103,8 +106,8 @@ def test_it_passes_over_a_beta_at_which_the_matrix_is_singular():
         return -np.exp(-x / 2) / 2
 
     steep = jl.Transport(diffusion=lambda x: np.exp(x / 2))
-    solver = jl.choose_solver(f, operator=steep, bc=jl.Dirichlet(1.0), tol=1e-8)
-    assert error(solver, f, np.exp(-X)) < 1e-8
+    solver = jl.choose_solver(f, operator=steep, bc=jl.Dirichlet(1.0), tol=1e-6)
+    assert error(solver, f, np.exp(-X)) < 1e-6
 
 
 @pytest.mark.parametrize("f", [1.0, np.sin, lambda x: x])

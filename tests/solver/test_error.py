@@ -79,6 +79,7 @@ FAMILIES = {
         lambda x: (3 - 4 * (x - CENTRES) ** 2) * bump(x),
         bump,
         {"gamma": 1.0, "bc": jl.Neumann(2 * CENTRES[:, 0] * bump(0.0)[:, 0])},
+        2.0,
     ),
     "power laws": Family(
         lambda x: (1 + x) ** -POWERS - POWERS * (POWERS + 1) * (1 + x) ** (-POWERS - 2),
@@ -127,16 +128,17 @@ SIZES = [(16, 33, None), (64, 129, None), (64, 65, None), (64, 129, 50)]
 def pairs(family, sizes=SIZES, betas=(0.1, 0.5, 2.0, 5.0, 12.0, 40.0)):
     """The true and the estimated error of each member that the nodes see, at each setting.
 
-    They see f if they catch a tenth of its peak, and fall twice in a wave around x = 1.
+    They see f if they catch a tenth of its peak, and fall twice in each wave that is that high.
     """
     exact, found = np.atleast_2d(family.u(X)), []
     for (n, m, used), beta in itertools.product(sizes, betas):
         solver = jl.Solver(**family.arguments, n=n, beta=beta, num_nodes=m, num_samples=used)
         true = abs(np.asarray(solver(family.f)(X)) - exact).max(-1) / abs(exact).max(-1)
         nodes = np.asarray(solver.nodes)
-        peak, caught = (abs(np.asarray(family.f(x))).max(-1) for x in (X, nodes))
-        gap = np.diff(nodes)[nodes[:-1] < 1].max()
-        seen = (caught >= 0.1 * peak) & (gap * family.frequency < np.pi)
+        size, caught = (abs(np.asarray(family.f(x))) for x in (X, nodes))
+        high = 0.1 * size.max(-1, keepdims=True)
+        gap = np.where(size >= high, np.interp(X, nodes[1:], np.diff(nodes)), 0).max(-1)
+        seen = (caught >= high).any(-1) & (gap * family.frequency < np.pi)
         both = np.stack([true, np.asarray(solver.error(family.f)).reshape(true.shape)], -1)
         found.extend(both[np.broadcast_to(seen, true.shape)])
     return np.transpose(found)

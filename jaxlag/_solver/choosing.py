@@ -46,8 +46,8 @@ def choose_solver(
 
     It chooses n, β, `num_nodes` and `num_samples` against a much finer solve, for the fewest
     samples of f, and optax then polishes β. It leaves a margin for members that lie between the
-    examples, but none for those beyond them. If no solver with n up to 2,048 will do, or 1,024 for
-    a `Transport`, it warns and returns the best. It cannot run under `jit` or `vmap`.
+    examples, but none for those beyond them. If it finds none with n up to 2,048, or 1,024 for a
+    `Transport`, it warns and returns the best. It cannot run under `jit` or `vmap`.
 
     Args:
         f: A callable, a constant or an `Expansion`, which has to decay. A few dozen members that

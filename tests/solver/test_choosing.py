@@ -101,7 +101,7 @@ def test_a_faint_thin_layer_does_not_hide_the_rest_of_f():
     assert error(jl.choose_solver(f, **ZERO, tol=1e-6), f, decays([2.0, 1e7])[1].sum(0)) < 1e-6
 
 
-def test_it_passes_over_a_beta_at_which_the_matrix_is_singular():
+def test_a_diffusion_that_overflows_at_the_nodes_of_a_small_beta():
     def f(x):
         return -np.exp(-x / 2) / 2
 

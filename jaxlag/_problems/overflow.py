@@ -83,7 +83,7 @@ def hold(values: Array) -> Array:
     xp = namespace(values)
     finite = xp.isfinite(values)
     index = with_rank(np.arange(values.shape[-1], dtype=np.int32), values.ndim)
-    end = xp.where(finite, len(index.T), index).min(-1, keepdims=True)
+    end = xp.where(finite, values.shape[-1], index).min(-1, keepdims=True)
     last, before = (xp.where(index == end - k, values, 0).sum(-1, keepdims=True) for k in (1, 2))
     change = xp.where(finite, abs(values - last), 0).max(-1, keepdims=True)
     settled = (end > 1) & (change > 0) & _agree(last, before, change + abs(last))

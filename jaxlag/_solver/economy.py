@@ -38,9 +38,11 @@ RUNGS_PER_OCTAVE, FINEST_STEP = 4, 1 / 32
 
 
 class Sufficient(search.Method[Reference]):
-    """Doubles n until the solve at 2n, which is what it finds, agrees with the one at n."""
+    """Doubles n until the solve at 2n, which is what it finds, agrees with the one at n.
 
-    door = "choose_solver"
+    It is no `Scanning`, which stays near its last β: the residual is flat wherever the basis misses
+    f, so a β that is lost there would never come back.
+    """
 
     def __init__(self, examples: Examples, goal: float) -> None:
         dense = isinstance(examples.solver.operator, Transport)
@@ -48,7 +50,7 @@ class Sufficient(search.Method[Reference]):
         self.sizes = search.doublings(16, variable.MAX_DEGREE // 2 if dense else MAX_DEGREE)
         self.patience = PATIENCE if dense else math.inf
         self.longest = float(examples.residual.grid.bulk)
-        self.reach = float(probe.extent(examples.x, examples.values).bulk) or self.longest
+        self.reach = float(probe.reach(examples.x, examples.values).max()) or self.longest
 
     def choose(self) -> Trial[Reference]:
         return search.search(self.attempt, search.doubling(self.sizes, patience=self.patience))
@@ -122,12 +124,11 @@ def cheapest(examples: Examples, reference: Reference, enough: Sizes, goal: floa
         octaves = _descend(functools.partial(merit, n), octaves)
         if shortfall(sizes := lean(n, octaves)) <= 1:
             sizes = fewest(sizes, 1)
-        gains = shortfall(sizes) <= 1 and cost(sizes) < cost(best)
-        best, losses = (
-            (sizes, 0)
-            if gains
-            else (best, losses + (shortfall(sizes) <= 1 or rung > RUNGS_PER_OCTAVE))
-        )
+        meets = shortfall(sizes) <= 1
+        if meets and cost(sizes) < cost(best):
+            best, losses = sizes, 0
+        elif meets or rung > RUNGS_PER_OCTAVE:
+            losses += 1
     return best
 
 

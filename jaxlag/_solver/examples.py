@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxlag._adapt.kinks import Curve
 from jaxlag._base.arrays import Array, DType, Shape, namespace, pad_last
+from jaxlag._base.loops import take
 from jaxlag._base.precision import epsilon, widen
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import in_blocks, peek
@@ -91,17 +92,15 @@ class Examples:
         )
         self._raw = self._reader(functools.partial(forcing.sample_raw, f))
         self.x = probe.lattice(residual.PROBE_DENSITY, dtype)
-        self.values = forcing.sample(self._raw, self.x, source=f)
-        self._life = overflow.of_samples(self.x, self._raw(self.x))
+        self._life = overflow.of_samples(self.x, raw := self._raw(self.x))
+        self.values = self._life.forgive(self.x, raw)
+        forcing.require_finite("f", self.values, self.x, f)
         self.residual = widen(peek(residual.prepare(self.solver, self.f, dtype)))
 
     def _take(self, a: Array, trailing: int = 0) -> Array:
         """The members' part of an array, or all of it if the batch shares it."""
-        a = peek(a)
-        batch, rest = a.shape[: a.ndim - trailing], a.shape[a.ndim - trailing :]
-        if math.prod(batch) == 1:
-            return a.reshape(rest)
-        return np.broadcast_to(a, self.shape + rest)[np.unravel_index(self.members, self.shape)]
+        places = np.unravel_index(self.members, self.shape) if self.shape else ()
+        return take(peek(a), places, trailing)
 
     def _reader(self, read: Callable[[Array], Array]) -> Callable[[Array], Array]:
         # A function gives every member at each call, whether it is wanted or not.
@@ -137,6 +136,7 @@ class Examples:
         """The problem, β and the coefficients of u. A member that is ill posed there is NaN."""
         solver, (n, _, m, used) = self.settings(sizes), sizes
         problem, beta = widen(peek((stages.problem_of(stages.sampled(solver)), solver.beta)))
+        # Padded, so that every count of samples shares one cached table.
         f = analysis.analyze(pad_last(self.f(stages.points(solver)), 0, m - used), n, m)
         f = np.broadcast_to(f, (len(self.members), n + 1))
         return problem, beta, folding.respond(problem, beta, f, galerkin.finite_data(problem.bc))

@@ -26,7 +26,7 @@ GOAL, ACCEPTED = 32, 128
 kept, in roundings. A direct solve leaves a few."""
 
 MAX_ELIMINATION = 257
-"""Past this size the elimination loses more time than those threads do."""
+"""Past this size the elimination loses more time than LAPACK's spinning threads do."""
 
 
 class _State(NamedTuple):

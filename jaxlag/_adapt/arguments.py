@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, DType
+from jaxlag._base.arrays import Array, ArrayLike, DType, is_traced
 from jaxlag._base.precision import epsilon, real_dtype
 from jaxlag._base.tracing import peek
 from jaxlag._problems.forcing import SMALL_BLOCK
@@ -53,6 +54,54 @@ def tolerance(tol: Any, dtype: DType) -> Array:
     remedy += f", or use float64 inputs after {checks.ENABLE_X64}" * single
     checks.require(tol >= least, "tol", tol, f"is beyond {dtype}: {remedy}")
     return np.asarray(tol, dtype)
+
+
+def is_whole_line(start: ArrayLike, far_left: ArrayLike) -> bool:
+    """Whether `start` is −∞. If not, `far_left` has to be left as it is."""
+    start = checks.numbers("start", start, real=True)
+    if not is_traced(start) and not start.ndim and np.asarray(start) == -np.inf:
+        return True
+    if is_traced(far_left) or np.asarray(checks.numbers("far_left", far_left)).any():
+        raise ValueError(
+            f"far_left={checks.describe(far_left)} is the limit at -inf, but the domain begins at "
+            f"start={checks.describe(start)}: pass start=-jnp.inf, or leave far_left out."
+        )
+    return False
+
+
+def require_wall(bc: Any, start: ArrayLike) -> None:
+    """Refuse a half line with no conditions."""
+    if bc is None:
+        raise TypeError(
+            f"bc=None, but there is a wall at start={checks.describe(start)}: pass a condition "
+            "such as jl.Dirichlet, or start=-jnp.inf for the whole line."
+        )
+
+
+def places(name: str, value: ArrayLike, start: Array | None) -> Array:
+    """Check points of the domain. `start` is None on the whole line."""
+    points = checks.parameter(name, value, real=True)
+    if start is not None and not is_traced(points, start):
+        host = np.asarray(points)
+        # Compared in the coarser precision, where a point that was meant to be on the wall is.
+        coarse = min(host.dtype, start.dtype, key=lambda dtype: dtype.itemsize)
+        inside = host.astype(coarse) >= np.asarray(start, coarse)
+        remedy = f"lies before start={np.asarray(start)}: move or drop it"
+        checks.require(inside, name, host, remedy)
+    return points
+
+
+def with_a_precision(given: ArrayLike, checked: Array) -> list[Array]:
+    """The checked array, unless it came from an empty or a literal list, which has none."""
+    return [checked] if hasattr(given, "dtype") or is_traced(given) else []
+
+
+def tidy(points: Array, start: Array, dtype: DType) -> Array:
+    """Sort the breakpoints. Traced repeats cannot be dropped, and make pieces of no width."""
+    if is_traced(points):
+        return jnp.sort(points)
+    points = np.unique(np.asarray(points, dtype))
+    return points if is_traced(start) else points[points > np.asarray(start, dtype)]
 
 
 def wall_position(start: ArrayLike) -> Array:

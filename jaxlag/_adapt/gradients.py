@@ -93,6 +93,16 @@ def report_jump(door: str, place: Array | float, remedy: str) -> None:
     warn(f"The gradient of {door} is wrong if it moves the jump at x={place:.6g}: {remedy}.")
 
 
+def report_unfollowed(door: str, place: Array, edges: int, *, mirrored: bool) -> None:
+    """Warn of a moving jump that has this many traced edges on it, where it needs one."""
+    remedy = "pass its place, as a function of the parameters, in breakpoints"
+    if edges:
+        remedy = "several breakpoints coincide there, so move them apart"
+    if mirrored:
+        remedy += " (the line is folded at 0, so a place stands for its mirror image too)"
+    report_jump(door, place, remedy)
+
+
 def moving_jumps(
     curve: kinks.Curve, shifted: Callable[[Array, Array], Array], places: Array
 ) -> Array:

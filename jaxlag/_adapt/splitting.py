@@ -35,9 +35,9 @@ class Splitting:
     def __call__(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
         edges, start, dtype, work = self.edges, self.edges[0], self.curve.dtype, 0
         for _ in range(MAX_LEVELS):
-            yield Resolution(DEGREE, edges[1:])
+            yield self._resolution(edges)
             verdict, work, room = tried[-1].verdict, work + len(edges), self.most - len(edges)
-            if work > 8 * self.most:  # which bounds a hopeless problem's cost
+            if work > 8 * self.most or self._stalls(tried):  # which bounds a hopeless one's cost
                 return
             shares = np.asarray(verdict.shares).reshape(-1, len(edges)).max(0)
             wide = np.diff(edges) > 64 * epsilon(dtype) * abs(edges[1:])
@@ -45,11 +45,21 @@ class Splitting:
             bad = worst_first[((shares[:-1] > verdict.tol / (4 * len(edges))) & wide)[worst_first]]
             new = self._cuts(edges, bad[: max(room, 0)])
             if shares[-1] > verdict.tol / 4 and room > 0:
-                ahead = (edges[-1] - start) * GROWTH if len(edges) > 1 else 1.3 * self.bulk[None]
-                new = np.append(new, start + ahead[ahead < 2.0 ** probe.OCTAVES[1]])
+                new = np.append(new, start + self._ahead(edges - start))
             if not len(new := np.setdiff1d(new.astype(dtype), edges)):
                 return
             edges = np.union1d(edges, new)
+
+    def _resolution(self, edges: Array) -> Resolution:
+        return Resolution(DEGREE, edges[1:])
+
+    def _stalls(self, tried: list[Trial[Any]]) -> bool:
+        return False
+
+    def _ahead(self, distances: Array) -> Array:
+        """New edges past the last one."""
+        ahead = distances[-1] * GROWTH if len(distances) > 1 else 1.3 * self.bulk[None]
+        return ahead[ahead < 2.0 ** probe.OCTAVES[1]]
 
     def _cuts(self, edges: Array, bad: Array) -> Array:
         """A new edge in each bad piece: at its break, near its rough end, or in its middle."""

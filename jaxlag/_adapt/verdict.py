@@ -40,6 +40,8 @@ class Verdict(NamedTuple):
     """Errors that the search also brings below `tol` if it can, but that make no miss."""
     counts: Array | bool = True
     """The members that a finer solve could mend. The others have no say in the search."""
+    lost: bool = False
+    """Whether an iteration failed, so that `shares` are those of no solution."""
 
     @property
     def met(self) -> bool:
@@ -58,7 +60,7 @@ class Verdict(NamedTuple):
     @property
     def settled(self) -> bool:
         """Whether the search can stop."""
-        return bool(self.final) or self.shortfall == (1, 1)
+        return bool(np.all(self.final)) or self.shortfall == (1, 1)
 
 
 class Trial(NamedTuple, Generic[Found]):

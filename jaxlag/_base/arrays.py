@@ -87,6 +87,20 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.tensordot(a.astype(dtype), b.astype(dtype), 1, precision="highest")
 
 
+def product(a: Array, b: Array) -> Array:
+    """`a @ b` for batches of matrices, at the precision of `matmul`."""
+    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+
+
+def join(parts: list[Array], trailing: int = 1) -> Array:
+    """Concatenate along the first of the `trailing` axes. Those before them broadcast."""
+    xp, shapes = namespace(parts), {a.shape[: a.ndim - trailing] for a in parts}
+    if len(shapes) > 1:
+        batch = np.broadcast_shapes(*shapes)
+        parts = [xp.broadcast_to(a, batch + a.shape[a.ndim - trailing :]) for a in parts]
+    return xp.concatenate(parts, -trailing)
+
+
 def pad_last(a: Array, before: int, after: int) -> Array:
     """Add zeros at the ends of the last axis."""
     if namespace(a) is jnp:
@@ -104,3 +118,14 @@ def resize_last(a: Array, size: int) -> Array:
 def tail_sums(a: Array) -> Array:
     """Σ_{j ≥ k} a_j along the last axis."""
     return namespace(a).cumsum(a[..., ::-1], axis=-1)[..., ::-1]
+
+
+def merged(a: Array, trailing: int = 0) -> Array:
+    """Merge the two axes before the `trailing` ones."""
+    axis = a.ndim - trailing - 2
+    return a.reshape(*a.shape[:axis], a.shape[axis] * a.shape[axis + 1], *a.shape[axis + 2 :])
+
+
+def or_one(scale: Array) -> Array:
+    """A divisor: 1 in place of 0."""
+    return namespace(scale).where(scale == 0, 1, scale)

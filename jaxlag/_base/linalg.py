@@ -62,6 +62,19 @@ def lu(matrix: Array) -> tuple[Array, Array]:
     return _one_at_a_time(lambda a: jax.lax.linalg.lu(a)[::2], constant(matrix))
 
 
+@jax.jit
+def completed_inverse(matrix: Array) -> Array:
+    """The inverse of tall constant matrices, made square by unit columns at their spare rows."""
+
+    def invert(a: Array) -> Array:
+        (factors, _, rows), identity = jax.lax.linalg.lu(a), jnp.eye(len(a), dtype=a.dtype)
+        factors = jnp.concatenate([factors, identity[:, a.shape[1] :]], 1)
+        solve = functools.partial(jax.lax.linalg.triangular_solve, factors, left_side=True)
+        return solve(solve(identity[rows], lower=True, unit_diagonal=True))
+
+    return _one_at_a_time(invert, constant(matrix))
+
+
 @functools.partial(jax.jit, static_argnames=("lower", "transpose"))
 def solve_triangular(factors: Array, b: Array, *, lower: bool, transpose: bool = False) -> Array:
     """Solve with the L of `lu`, whose diagonal is 1, or with its U. b has columns."""

@@ -5,29 +5,28 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
-from jaxlag._base.devices import concretely
-from jaxlag._base.precision import common_dtype, widen, with_precision
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
+from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
 from jaxlag._base.programs import Program
-from jaxlag._base.pytree import changed
+from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek, untraced_to_host
+from jaxlag._bvp import guesses
 from jaxlag._bvp.advice import explain
 from jaxlag._bvp.derivatives import Tangents
-from jaxlag._bvp.error import Fields, Roots
 from jaxlag._bvp.method import Nonlinear
-from jaxlag._elements import newton
-from jaxlag._functions import solution
+from jaxlag._elements import domain, jacobian, newton
+from jaxlag._elements.collocation import Collocation
+from jaxlag._elements.error import Roots
+from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._functions.solution import Solution
-from jaxlag._problems import forcing, overflow
+from jaxlag._problems import folding, forcing
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.equation import BoundaryProblem, pose_general
 
@@ -38,7 +37,7 @@ MAX_ORDER = 4
 @relaxed
 def solve_bvp(
     equation: Callable[..., ArrayLike],
-    bc: Condition | Callable[..., ArrayLike],
+    bc: Condition | Callable[..., ArrayLike] | None,
     *,
     order: int | tuple[int, ...] = 2,
     guess: Callable[[Array], ArrayLike] | None = None,
@@ -48,6 +47,8 @@ def solve_bvp(
     beta: ArrayLike | None = None,
     far_field: ArrayLike = 0.0,
     start: ArrayLike = 0.0,
+    breakpoints: ArrayLike = (),
+    far_left: ArrayLike = 0.0,
 ) -> Solution:
     """Solve a nonlinear or variable-coefficient problem on a half line, or say why that failed.
 
@@ -101,119 +102,117 @@ def solve_bvp(
     for name, value in (("equation", equation), ("guess", equation if guess is None else guess)):
         if not callable(value):
             raise TypeError(f"{name}={checks.describe(value)} is not callable: pass a function.")
-    order = _orders(order)
-    fields = len(order) if isinstance(order, tuple) else 1
+    order, whole = _orders(order), arguments.is_whole_line(start, far_left)
     n, beta = arguments.sizes(n, beta, MAX_ORDER)
-    wall, far_field = arguments.wall_position(start), _far_field(far_field, order)
-    parameters = _parameters(parameters)
-    given = wall, far_field, parameters, beta, bc if isinstance(bc, Condition) else None
-    dtype = common_dtype(given)
-    if dtype.kind == "c":
-        raise TypeError(
-            f"bc={checks.describe(bc)} is complex: pose the real and imaginary parts as a system."
-        )
-    start, far_field, parameters, beta, condition = with_precision(given, dtype)
-    request = Request(arguments.tolerance(tol, dtype), n, beta)
+    if not whole:
+        arguments.require_wall(bc, start)
+    wall = arguments.wall_position(0.0 if whole else start)
+    places = arguments.places("breakpoints", breakpoints, None if whole else wall).reshape(-1)
+    limits = [_limit("far_field", far_field, order), *[_limit("far_left", far_left, order)] * whole]
+    given = wall, limits, _parameters(parameters), beta, bc if isinstance(bc, Condition) else None
+    dtype = common_dtype(given, arguments.with_a_precision(breakpoints, places))
+    start, limits, parameters, beta, condition = with_precision(given, dtype)
+    request, real = Request(arguments.tolerance(tol, dtype), n, beta), real_dtype(dtype)
 
-    flatten = functools.partial(ravel_pytree, parameters)
-    p, unravel = flatten() if is_traced(parameters) else concretely(flatten)
-    far_field = untraced_to_host(far_field)
-    far_field = namespace(far_field).broadcast_to(far_field, (fields,))
-    unpack = (lambda p: ()) if parameters is None else (lambda p: (unravel(p),))
-    problem = pose_general(equation, condition or bc, order, unpack, len(p), far_field, start)
-    found, error = _search(problem, wall, guess, with_precision(p, dtype), request)
-    if is_traced(problem, beta):
-        found = _attach_gradients(problem, found, found.beta if beta is None else beta)
-
-    c, chosen, p = found
-    if not isinstance(order, tuple):
-        c, far_field, error = c[0], far_field[0], error[0]
-    start, parameters = untraced_to_host(start), (*unpack(p), None)[0]
-    u = solution.build(c, chosen, far_field=far_field, start=start, tol=request.tol, error=error)
-    return with_precision(changed(u, parameters=parameters), dtype)
+    x = arguments.first_points(start, real)
+    glimpse = np.zeros(1) if guess is None else guesses.rows_of(guess, x)
+    if not is_traced(glimpse) and not np.isfinite(glimpse).any():
+        forcing.require_finite("guess", glimpse, x, guess, "make it a number where u lives")
+    fold = folding.whole_line(places) if whole else folding.Fold()
+    fold = fold._replace(parts=1 + (dtype.kind == "c" or np.iscomplexobj(glimpse)))
+    limits = untraced_to_host(limits)
+    problem, p, unpack = pose_general(equation, condition or bc, order, parameters, limits, fold)
+    named = domain.named_edges(start, places, problem, n)
+    first = wall, fold.places(places), guess, with_precision(p, real)
+    found, error, pinned = _search(problem, named, *first, request, is_traced(glimpse))
+    if is_traced(problem, beta, named):
+        edges = domain.moving_edges(named, found.mesh.edges, pinned)
+        mesh = Mesh(edges, found.mesh.beta if beta is None else beta)
+        found = _attach_gradients(problem, found, mesh)
+    index = slice(None) if isinstance(order, tuple) else 0
+    return domain.unfold(problem, found, error, request.tol, index, unpack(found.p))
 
 
 def _search(
-    problem: BoundaryProblem, start: Array, guess: Any, p: Array, request: Request
-) -> tuple[Fields, Array]:
-    """The solution as a constant, and its error."""
-    frozen, tol, (p, beta) = problem.peek(), request.tol, peek((p, request.beta))
-    excess = None if guess is None else _excess_of(guess, frozen)
-    first, fixed, one = beta, beta is not None, np.ones(1, p.dtype)
-    # Only a solution that is one series has a β that suits the whole of it.
-    if isinstance(guess, Solution) and len(solution.parts(guess)) == 1 and not np.ndim(guess.beta):
-        first = beta if fixed else peek(guess.beta).astype(p.dtype)
-    if is_traced(frozen, p, first) or (excess and is_traced(excess(one))):
-        n, program = request.fixed_n("solve_bvp"), excess and Program.trace(excess, one)
-        return constant(_search_traced(frozen, program, p, tol, first, n=n))
+    problem: BoundaryProblem,
+    named: Array,
+    start: Array,
+    places: Array,
+    guess: Any,
+    p: Array,
+    request: Request,
+    traced_guess: bool,
+) -> tuple[Fields, Array, Array]:
+    """The solution as a constant, its error, and the edges that no parameter may move."""
+    frozen, tol, (p, beta, edges) = problem.peek(), request.tol, peek((p, request.beta, named))
+    excess = None if guess is None else guesses.excess_of(guess, frozen)
+    first, fixed = beta, beta is not None
+    if not fixed and (lent := domain.lent_beta(guess, len(edges) > 1)) is not None:
+        first, fixed = lent.astype(p.dtype), len(edges) > 1 and request.n is not None
+    if traced_guess or is_traced(frozen, p, first, edges):
+        n, program = (
+            request.fixed_n("solve_bvp"),
+            excess and Program.trace(excess, np.ones(1, p.dtype)),
+        )
+        return *constant(
+            _search_traced(frozen, edges, program, p, tol, first, n=n)
+        ), Nonlinear.pinned
 
-    if guess is not None:
-        x = arguments.first_points(frozen.start, frozen.dtype)
-        if not np.isfinite(values := _rows_of(guess, x)).any():
-            forcing.require_finite("guess", values, x, guess, "make it a number where u lives")
-    method = Nonlinear(frozen, excess, widen(p), tol, widen(first), fixed)
+    excess = excess and guesses.on_the_host(excess)
+    method = Nonlinear(frozen, np.unique(widen(edges)), excess, widen(p), tol, widen(first), fixed)
 
     def derivatives(trial: Trial[Roots]) -> Tangents | None:
-        return Tangents(problem, start, method, trial.found.fine) if is_traced(problem) else None
+        if not is_traced(problem, named):
+            return None
+        moving = peek(places)[: len(places) * is_traced(places)]
+        return Tangents(problem, start, moving, method, trial.found.fine.p)
 
-    _, verdict, roots = answer(method, request, functools.partial(explain, frozen), derivatives)
+    with one_thread():
+        _, verdict, roots = answer(method, request, functools.partial(explain, method), derivatives)
     # The finer solution is paid for, and its derivatives at the wall are far better.
-    return roots.fine if request.n is None and not roots.lost else roots.coarse, verdict.error
+    found = roots.fine if request.n is None and not roots.lost else roots.coarse
+    return found, verdict.error, method.pinned
 
 
 @functools.partial(jax.jit, static_argnames="n")
 def _search_traced(
-    problem: BoundaryProblem, guess: Any, p: Array, tol: Array, beta: Array | None, *, n: int
+    problem: BoundaryProblem,
+    edges: Array,
+    guess: Any,
+    p: Array,
+    tol: Array,
+    beta: Array | None,
+    *,
+    n: int,
 ) -> tuple[Fields, Array]:
     """`guess` is None, or a program that was traced at a single point."""
 
-    def excess(distance: Array) -> Array:
-        return jax.vmap(guess.run, out_axes=-1)(distance[:, None])[:, 0]
+    def excess(x: Array) -> Array:
+        return jax.vmap(guess.run, out_axes=-1)(x[:, None])[:, 0]
 
     fixed, beta = beta is not None, None if beta is None else checks.positive(beta)
-    method = Nonlinear(problem, excess if guess else None, p, tol, beta, fixed)
-    _, verdict, roots = method.attempt(Resolution(n))
+    edges = checks.poison(edges, (edges >= edges[0]).all())
+    method = Nonlinear(problem, edges, excess if guess else None, p, tol, beta, fixed)
+    _, verdict, roots = method.attempt(Resolution(n, edges[1:]))
     results = roots.coarse.c, roots.coarse.p, verdict.error
-    c, p, error = (checks.poison(a, ~jnp.isnan(roots.remaining)) for a in results)
-    return Fields(c, roots.coarse.beta, p), error
+    c, p, error = (checks.poison(a, ~jax.numpy.isnan(roots.remaining)) for a in results)
+    return Fields(c, roots.coarse.mesh, p), error
 
 
 @jax.jit
-def _attach_gradients(problem: BoundaryProblem, found: Fields, beta: Array) -> Fields:
-    c, beta, p = with_precision((found.c, beta, found.p), problem.dtype)
-    z = newton.differentiable_root(problem, c.shape[-1] - 1, beta, jnp.append(c.ravel(), p))
-    return Fields(z[: c.size].reshape(c.shape), beta, z[c.size :])
-
-
-def _rows_of(guess: Callable[[Array], ArrayLike], x: Array) -> Array:
-    """The guess at x, as a constant. It may give a list with an entry for each field."""
-
-    def listed(x: Array) -> ArrayLike:
-        values = guess(x)
-        if not isinstance(values, list | tuple):
-            return values
-        xp = namespace(values)
-        return xp.stack(xp.broadcast_arrays(*(checks.numbers("guess(x)", row) for row in values)))
-
-    return peek(checks.numbers("guess(x)", forcing.sample_raw(listed, x, "guess"), real=True))
-
-
-def _excess_of(guess: Callable[[Array], ArrayLike], problem: BoundaryProblem) -> Any:
-    """The guess less the far field, as a constant function of the distance from the wall."""
-
-    def excess(distance: Array) -> Array:
-        x = (problem.start + distance).astype(problem.dtype)
-        values = _rows_of(guess, x)
-        if values.shape[:-1] not in [(), (problem.fields,)]:
-            raise ValueError(
-                f"guess gives shape {values.shape} at {len(x)} point(s), but there are "
-                f"{problem.fields} field(s): return one row for each."
-            )
-        # Newton's method mends a guess, so no value of one matters enough to be refused.
-        nowhere = overflow.Life(np.inf, 0.0)
-        return nowhere.forgive(distance, values - problem.far_field[:, None]).astype(distance.dtype)
-
-    return excess
+def _attach_gradients(problem: BoundaryProblem, found: Fields, mesh: Mesh) -> Fields:
+    c, p, mesh = with_precision((found.c, found.p, mesh), problem.dtype)
+    one = mesh._replace(beta=mesh.beta[None])
+    frozen, system = (
+        Collocation(constant(problem), found.n, constant(one)),
+        Collocation(problem, found.n, one),
+    )
+    z = system.join(c[None], p)
+    z = newton.differentiable_root(
+        system.for_gradients(z, frozen), jacobian.linearize(frozen, z), z
+    )
+    c, p = system.split(z[0])
+    return Fields(c, mesh, p)
 
 
 def _orders(order: Any) -> int | tuple[int, ...]:
@@ -225,14 +224,14 @@ def _orders(order: Any) -> int | tuple[int, ...]:
     return tuple(checks.count(name, k, least=1, most=MAX_ORDER) for name, k in named.items())
 
 
-def _far_field(value: ArrayLike, order: int | tuple[int, ...]) -> Array:
-    far_field = checks.parameter("far_field", value, real=True)
-    if far_field.shape not in [(), np.shape(order)]:
+def _limit(name: str, value: ArrayLike, order: int | tuple[int, ...]) -> Array:
+    limit = checks.parameter(name, value)
+    if limit.shape not in [(), np.shape(order)]:
         raise ValueError(
-            f"far_field has shape {far_field.shape}, but order={order}: pass a number, or one for "
+            f"{name} has shape {limit.shape}, but order={order}: pass a number, or one for "
             "each field of a system. Use jax.vmap for a batch of problems."
         )
-    return far_field
+    return limit
 
 
 def _parameters(tree: Any) -> Any:
@@ -241,5 +240,5 @@ def _parameters(tree: Any) -> Any:
     def is_array(node: Any) -> bool:
         return isinstance(node, list) and all(np.ndim(entry) == 0 for entry in node)
 
-    check = functools.partial(checks.parameter, "parameters", real=True)
+    check = functools.partial(checks.parameter, "parameters")
     return jax.tree.map(check, tree, is_leaf=is_array)

@@ -1,120 +1,194 @@
-"""How `solve_bvp` solves at one resolution, and how it scores a β."""
+"""How `solve_bvp` solves at one resolution, and which it tries: one series if that will do."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxlag._adapt import search
-from jaxlag._adapt.scan import FIRST_DEGREE, RESOLVED, Scanning, tail_share
+from jaxlag._adapt import kinks, search
+from jaxlag._adapt.scan import FIRST_DEGREE, RESOLVED
 from jaxlag._adapt.verdict import Resolution, Trial
-from jaxlag._base.arrays import Array, matmul, resize_last
-from jaxlag._base.cache import cached
+from jaxlag._base.arrays import Array, resize_last
 from jaxlag._base.precision import epsilon
-from jaxlag._bvp.error import Fields, Roots, judge, past_reach
-from jaxlag._elements import newton
+from jaxlag._bvp import guesses
+from jaxlag._elements import newton, outline, symptoms
 from jaxlag._elements.collocation import Collocation
+from jaxlag._elements.error import Roots, judge
+from jaxlag._elements.grading import around
+from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._elements.meshing import RAMP, Meshing, is_cut_short, tail_shares
+from jaxlag._elements.outline import Outline
+from jaxlag._problems import probe
 from jaxlag._problems.equation import BoundaryProblem
-from jaxlag._spectral import recurrence, synthesis
 
 LAST, MAX_UNKNOWNS = 384, 2400
-"""The last n that is tried. The finer solve has twice that, within this many unknowns."""
+"""The last n at which one series replaces the pieces. The finer solve has twice that, within this
+many unknowns."""
 
 SCOUT_STEPS, MAX_STEPS = 6, 50
 """Newton steps in the first scan, which only has to find the problem's scale, and after it."""
 
-COLD_DOUBT = 0.01
-"""The most that a source past the reach adds to a score in the first scans. They cannot resolve it
-anyway, and should find the scale of the rest."""
-
-PAST_REACH = 2.0 ** np.linspace(0, 6, 49)
-"""A scan looks for sources at these multiples of the basis's reach."""
-
-LATE, RAMP = 2.5, 0.1
-"""At t = 2.5n, of a reach of 4n, a solution must be below this share of its largest coefficient."""
+GUESS_SHAPE, GUESS_DETAIL = 3e-3, 1e-7
+"""One series starts from a guess only if it holds it this well. Pieces hold it far better, as a
+front that is nearly free to slide needs."""
 
 
-class Nonlinear(Scanning[Roots]):
-    """Solves of one problem at growing n, each starting from the one before if that was resolved.
+class Nonlinear(Meshing[Roots]):
+    """Solves that each start from the one before, if that was resolved.
 
-    They run in NumPy if p does. `guess` maps distances from the wall to u − far_field. β is
-    `beta` if it is `fixed`, and otherwise is looked for near it, or everywhere if it is None.
+    `guess` maps 1-D points to u − far_field, with a row for each field.
     """
 
     door = "solve_bvp"
-    wanders = False
 
     def __init__(
-        self, problem: BoundaryProblem, guess: Any, p: Array, tol: Array, beta: Any, fixed: bool
+        self,
+        problem: BoundaryProblem,
+        named: Array,
+        guess: Callable[[Array], Array] | None,
+        p: Array,
+        tol: Array,
+        beta: Any,
+        fixed: bool,
     ) -> None:
-        super().__init__(beta, fixed, like=p, cheap=FIRST_DEGREE)
-        self.problem, self.guess, self.p, self.tol = problem, guess, p, tol
+        super().__init__(problem, named, tol, beta, fixed)
+        self.guess, self.p = guess, p
         most = min(LAST, MAX_UNKNOWNS // (2 * problem.fields))
         self.sizes = search.doublings(FIRST_DEGREE, max(most, FIRST_DEGREE))
 
+    @functools.cached_property
+    def sketch(self) -> Outline | None:
+        """That of the guess, if it has one."""
+        found = self.guess and Outline(self.guess, self.named[0], self.problem.copies)
+        return found if found and found.decays else None
+
+    def choose(self) -> Trial[Roots]:
+        trials, pieces = [], len(self.breakpoints) > 0
+        beta = self.beta if self.fixed else None
+        if not self.sketch or (not pieces and self.sketch.fits_series(GUESS_SHAPE, beta)):
+            trials.append(search.search(self.attempt, self.while_promising))
+            if trials[0].verdict.settled and not pieces:
+                return trials[0]
+        if self.sketch:
+            self.last, edges = None, self.sketch.edges(GUESS_DETAIL)
+        else:
+            edges = self._after_series(trials[0].found)
+        if trials:
+            edges = np.append(edges, self.named[0] + around(self.symptoms.hidden - self.named[0]))
+        meshed = self.refine(edges)
+        if pieces:
+            return meshed
+        if meshed.verdict.met:
+            return self._as_series(meshed)
+        if meshed.found.lost and trials and not trials[0].found.lost:
+            trials.append(self._go_on_from(trials[0]))
+        return search.best(meshed, *trials)
+
+    def _go_on_from(self, plain: Trial[Roots]) -> Trial[Roots]:
+        """Pieces carry the wall conditions outwards, which is unstable if there are too many."""
+        self.last, self.beta, self.doubt = (
+            plain.found.fine,
+            plain.found.fine.mesh.beta,
+            np.zeros(()),
+        )
+        sizes = [n for n in self.sizes if n >= plain.resolution.n]
+        return search.search(self.attempt, search.doubling(sizes, patience=0))
+
+    def _after_series(self, roots: Roots) -> Array:
+        """The first edges. The pieces start from the series, or where that failed as it did."""
+        found, wall = roots.fine, self.named[0]
+        if roots.lost:
+            beta = self.beta if self.fixed else self.home
+            found = guesses.simplest(self.problem, Mesh(wall[None], beta), self.p)
+        self.last, self.doubt = found, np.zeros(())
+        return self.edges_for(found)
+
+    def _as_series(self, meshed: Trial[Roots]) -> Trial[Roots]:
+        """One series in place of the pieces, if the solution turns out smooth enough."""
+        self.last, self.doubt = (found := meshed.found.fine), np.zeros(())
+        beta = self.beta if self.fixed else None
+        for resolution in outline.as_series(found, self.problem.copies, self.sizes, self.tol, beta):
+            if (plain := self.attempt(resolution)).verdict.shortfall == (1, 1):
+                return plain
+        return meshed
+
     def attempt(self, resolution: Resolution) -> Trial[Roots]:
-        self.adjust(n := resolution.n)
-        coarse = self.last
-        if self.fixed:
-            system = Collocation(self.problem, n, self.beta[None])
+        self.place(resolution)
+        n, coarse, mesh = resolution.n, self.last, Mesh(self.edges, self.beta[None])
+        if self.fixed or resolution.beta is not None:
+            system = Collocation(self.problem, n, mesh)
             coarse, _ = _one_root(system, self._first_iterate(system))
-        system = Collocation(self.problem, 2 * n, coarse.beta[None])
-        z = system.join(resize_last(coarse.c, 2 * n + 1)[None], coarse.p)
-        fine, remaining = _one_root(system, z)
-        self.last, self.doubt = fine, remaining + self.xp.nan_to_num(tail_share(fine.c)).max()
-        return Trial(resolution, *judge(self.problem, coarse, fine, remaining, self.tol))
+        system = Collocation(self.problem, 2 * n, mesh)
+        fine, remaining = _one_root(
+            system, system.join(resize_last(coarse.c, 2 * n + 1)[None], coarse.p)
+        )
+        coarse = coarse._replace(mesh=fine.mesh)
+        self.last, self.doubt = fine, remaining + tail_shares(fine.c, fine.c, self.problem)
+        solved = self.problem, coarse, fine, remaining, self.tol
+        if self.xp is not np:
+            return Trial(resolution, *judge(*solved, probe.TRACED_DENSITY))
+
+        verdict, roots = judge(*solved, 0 if mesh.pieces else probe.DENSITY)
+        if mesh.pieces and verdict.met:
+            verdict, roots = judge(*solved, probe.DENSITY)
+        verdict, self.symptoms = symptoms.diagnose(self.problem, verdict, roots)
+        if not fine.c.any() and self.far_from_guess:
+            verdict = verdict._replace(
+                error=verdict.error + np.inf, final=np.array(mesh.pieces > 0)
+            )
+        return Trial(resolution, verdict, roots)
+
+    @functools.cached_property
+    def far_from_guess(self) -> bool:
+        """Whether u = far_field is a solution that the user cannot have meant by the guess."""
+        return bool(self.sketch and guesses.is_far(self.problem, self.sketch, self.p))
 
     def score(self, n: int, betas: Array, scouting: bool) -> tuple[Fields, Array]:
-        xp, system = self.xp, Collocation(self.problem, n, betas)
+        system = Collocation(self.problem, n, Mesh(self.edges, betas))
         first = self._first_iterate(system)
         root = newton.find_root(system, first, SCOUT_STEPS if scouting else MAX_STEPS)
         c, p = system.split(root.z)
-        c, unseen = self.to_resolve(found := Fields(c, betas, p))
-        # A β that sees nothing of the problem finds u = 0. That should lose to a resolved solution
-        # and beat a failure, except in the first scan, where nothing is resolved yet.
-        tail = xp.nan_to_num(tail_share(c)).max(-1)
-        tail = xp.where(c.any((-1, -2)), tail, np.inf if scouting else RESOLVED)
-        scores = tail + xp.minimum(unseen, COLD_DOUBT if self.last is None else 1)
-        scores = xp.maximum(scores + xp.minimum(root.remaining, 1), 8 * epsilon(self.problem.dtype))
-
-        # At too large a β the end of the basis acts as a second wall. The ramp down to it has a
-        # modest tail, and far from the problem's scale it is the same for every β.
-        alike = (abs(scores[:, None] - scores) < 1e-2 * scores).sum(-1) > 3
-        plateau = alike & (scores > RESOLVED) & scouting
-        # Each fault outweighs any score, which is at most 3, and a plateau outweighs both others.
+        scores = self.rate(Fields(c, system.mesh, p), root.remaining, scouting)
         misses = bool(self.guess) and _misses_guess(system, first)
-        faults = 3 * _is_cut_short(c) + 3 * misses + 9 * plateau
-        return found, scores + faults.astype(c.dtype)
+        faults = 1 * is_cut_short(c, self.problem) + misses
+        each = Mesh(self.xp.broadcast_to(self.edges, betas.shape + self.edges.shape), betas)
+        return Fields(c, each, p), self.with_faults(scores, faults, scouting)
 
-    def to_resolve(self, found: Fields) -> tuple[Array, Array]:
-        """For each β, the series whose tails count, and the effect of what its nodes miss."""
-        c, betas, _ = found
-        distance = 4 * (c.shape[-1] - 1) * PAST_REACH.astype(c.dtype) / betas[:, None]
-        return c, past_reach(self.problem, distance, found, abs(c).max(-1)).max(-1)
+    def residual(self) -> kinks.Curve:
+        problem = self.problem
+
+        def read(x: Array) -> Array:
+            return problem.equation(x, self.unbalanced(self.last, x), self.last.p).T
+
+        sizes = np.ones(problem.fields * problem.equation.can_jump())
+        return kinks.Curve(read, problem.dtype, sizes, epsilon(problem.dtype))
+
+    def unbalanced(self, found: Fields, x: Array) -> Array:
+        """A u whose residual is as large as the terms whose rounding it carries."""
+        c, mesh, _ = found
+        jets = mesh.evaluate(mesh.jets(c, self.problem.order), x).transpose(2, 0, 1)
+        factors = np.arange(2.0, self.problem.order + 3)[:, None]
+        return with_far_field(jets * factors, self.problem.far_field)
 
     def _first_iterate(self, system: Collocation) -> Array:
-        cold = system.interpolate(self.guess, self.p) if self.guess else system.meet_wall(self.p)
+        def cold() -> Array:
+            return guesses.first_iterate(system, self.guess, self.p)
+
         if self.last is None:
-            return cold
-        c, beta, p = self.last
-        warm = system.interpolate(lambda x: synthesis.evaluate(c, beta, x), p)
-        return self.xp.where(self.doubt < RESOLVED, warm, cold)
+            return cold()
+        warm = guesses.first_iterate(system, guesses.continued(self.last, self.edges), self.last.p)
+        if self.xp is np:
+            return (
+                warm if self.doubt < RESOLVED or (system.mesh.pieces and not self.guess) else cold()
+            )
+        return self.xp.where(self.doubt < RESOLVED, warm, cold())
 
 
 def _one_root(system: Collocation, z: Array) -> tuple[Fields, Array]:
     root = newton.find_root(system, z, MAX_STEPS)
     c, p = system.split(root.z)
-    return Fields(c[0], system.beta[0], p[0]), root.remaining[0]
-
-
-def _is_cut_short(c: Array) -> Any:
-    """For each β, whether a field is still large near the end of the basis."""
-    late = _late_values(c.shape[-1] - 1).astype(c.dtype)
-    return (abs(matmul(c, late))[..., 0] > RAMP * abs(c).max(-1)).any(-1)
-
-
-@cached
-def _late_values(n: int) -> Array:
-    return recurrence.table(n, np.array([LATE * n]))
+    return Fields(c[0], system.mesh._replace(beta=system.mesh.beta[0]), p[0]), root.remaining[0]
 
 
 def _misses_guess(system: Collocation, first: Array) -> Array:
@@ -125,5 +199,5 @@ def _misses_guess(system: Collocation, first: Array) -> Array:
     """
     c, p = system.split(first)
     unforced = ~(abs(system(system.join(0 * c, p))) > 0).any()
-    seen = abs(c).max((-2, -1))
-    return unforced & (_is_cut_short(c) | (seen < RAMP * seen.max()))
+    seen = abs(c).max((-3, -2, -1))
+    return unforced & (is_cut_short(c, system.problem) | (seen < RAMP * seen.max()))

@@ -1,10 +1,12 @@
-"""A general problem as algebraic equations: collocation in l_k at Gauss nodes.
+"""A general problem as algebraic equations: collocation at the Gauss nodes of each element.
 
-No node lies on the wall, so a coefficient such as 1/x needs no care. A single equation gives up one
-node for each net wall condition. In a system, which equation should give one up depends on where
-the decaying solutions live, so all keep n + 1 nodes and least squares meets the few spare rows.
+No node lies on an edge, so a coefficient may be singular at the wall or jump at a breakpoint. A
+piece gives up one node for each order, in return for its joins: the derivatives below the order
+are continuous. In the tail a single equation gives up one node for each net wall condition. In a
+system, which equation should give one up depends on where the decaying solutions live, so all keep
+n + 1 nodes and least squares meets the few spare rows.
 
-Every array has a first axis over several values of β, so that a scan over β is one batch.
+Every array has batch axes in front, so that a scan over β is one batch.
 """
 
 from collections.abc import Callable
@@ -13,197 +15,164 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial import legendre as polynomials
+from scipy.special import roots_legendre
 
-from jaxlag._base.arrays import Array, DType, matmul, namespace
+from jaxlag._base.arrays import Array, DType, join, matmul, merged, namespace
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
-from jaxlag._elements import linear
+from jaxlag._elements.mesh import Mesh, with_far_field
 from jaxlag._problems import overflow
 from jaxlag._problems.equation import BoundaryProblem
-from jaxlag._problems.pointwise import Linearization, Moves
-from jaxlag._spectral import analysis, calculus, quadrature, recurrence
-
-MODE_PENALTY = 8.0
-"""The default guess meets the wall conditions with low modes, each costing this much more."""
+from jaxlag._problems.pointwise import Linearization
+from jaxlag._spectral import calculus, quadrature, recurrence
 
 
-class Linearized(NamedTuple):
-    """The equations about one point."""
+class State(NamedTuple):
+    """The callables' arguments at the wall and at the nodes, and what the pieces need to be 0."""
 
-    factors: linear.Factors
-    row_scale: Array
-    values: Array
-    leverage: Array
-    """The relative change in u that is worth a unit change in each parameter."""
-
-    def correction(self, values: Array) -> Array:
-        """The step that would cancel these values of the equations."""
-        return -self.factors.solve(values / self.row_scale)
+    wall: Array
+    u: Array
+    p: Array
+    links: tuple[Array, Array] | None
 
 
 class Collocation:
-    """The equations F(z) = 0 for z = (the coefficients of each field, the parameters)."""
+    """The equations F(z) = 0 for z = (the coefficients, the parameters, the slack).
 
-    def __init__(self, problem: BoundaryProblem, n: int, beta: Array) -> None:
-        self.problem, self.n, self.beta = problem, n, beta
-        self.xp, self.rounding = namespace(beta), epsilon(problem.dtype)
+    F holds the wall conditions, the rows of each piece, those of the tail, and the slack.
+    """
+
+    def __init__(self, problem: BoundaryProblem, n: int, mesh: Mesh) -> None:
+        self.problem, self.n, self.mesh = problem, n, mesh
+        self.xp, self.rounding, dtype = namespace(mesh), epsilon(problem.dtype), mesh.beta.dtype
         count = n + 1 - problem.net * (problem.fields == 1)
-        t, self.tables = _tables(n, count, problem.order, beta.dtype)
-        self.x = problem.start + t / beta[:, None]
-        self.powers = self.xp.stack([beta**k for k in range(problem.order + 1)], -1)
+        t, self.tail = _tail_tables(n, count, problem.order, dtype)
+        s, self.piece = (
+            _piece_tables(n, problem.order, dtype) if mesh.pieces else (t[:0], self.tail)
+        )
+        self.x, self.nodes = mesh.points(s, t), len(s)
+        self.powers = self.xp.stack([mesh.scales**k for k in range(problem.order + 1)], -1)
+        self.first = (self.piece if mesh.pieces else self.tail)[:, :1]
 
     def split(self, z: Array) -> tuple[Array, Array]:
-        """The coefficients, of shape `(batch, fields, n + 1)`, and the parameters."""
-        size = self.problem.fields * (self.n + 1)
-        return z[:, :size].reshape(len(z), -1, self.n + 1), z[:, size:]
+        """The coefficients, and the parameters with the slack."""
+        shape = self.mesh.pieces + 1, self.problem.fields, self.n + 1
+        return z[..., : np.prod(shape)].reshape(*z.shape[:-1], *shape), z[..., np.prod(shape) :]
 
     def join(self, c: Array, p: Array) -> Array:
         """The inverse of `split`. The parameters may be shared by the batch."""
-        p = self.xp.broadcast_to(p, (len(c), p.shape[-1]))
-        return self.xp.concatenate([c.reshape(len(c), -1), p], -1)
-
-    def interpolate(self, excess: Callable[[Array], Array], p: Array) -> Array:
-        """z for a function that maps 1-D distances from the wall to u − far_field."""
-        distance = quadrature.rule(self.n + 1, self.beta.dtype)[0] / self.beta[:, None]
-        values = excess(distance.reshape(-1)).reshape(-1, *distance.shape)
-        return self.join(analysis.analyze(self.xp.moveaxis(values, 0, 1), self.n, self.n + 1), p)
-
-    def meet_wall(self, p: Array) -> Array:
-        """z for a simple function that meets the wall conditions, linearized about far_field."""
-        xp, problem = self.xp, self.problem
-        c = xp.zeros((len(self.beta), problem.fields, self.n + 1), self.beta.dtype)
-        if not problem.num_conditions:
-            return self.join(c, p)
-        wall = self._wall(*self._jets(self.join(c, p)))
-        weights = MODE_PENALTY ** -np.arange(self.n + 1, dtype=c.dtype)
-        weights = np.tile(weights * (np.arange(self.n + 1) < problem.order), problem.fields)
-        rows = _columns(wall.by_u[:, 0] * self.powers[:, None, :, None], self.tables[:, :1])
-        rows = rows.mT * weights
-        size = _or_one(abs(rows).max(-1))
-        rows, identity = rows / size[..., None], xp.eye(problem.num_conditions, dtype=c.dtype)
-        gram = (rows[:, :, None] * rows[:, None]).sum(-1) + 16 * self.rounding * identity
-        pull = linear.factorize(gram).solve(wall.value[:, 0] / size)
-        return self.join(xp.nan_to_num(-weights * (rows * pull[..., None]).sum(1)), p)
+        return join([c.reshape(*c.shape[:-3], -1), p])
 
     def __call__(self, z: Array) -> Array:
-        """F(z): the wall conditions, and then the equations at each node."""
-        u, p = self._jets(z)
-        excess = u[:, 1:, 0] - self.problem.far_field
-        wall = self.problem.wall(self.x[:, :1], u[:, :1], p)
-        inner = self.problem.equation(self.x[:, 1:], u[:, 1:], p)
-        dead = self._dead(excess, self.xp.isfinite(inner).all(-1))
-        return self._stack(wall, self.xp.where(dead[..., None], excess, inner))
-
-    def linearize(self, z: Array) -> Linearized:
-        """Factor the Jacobian, with each row scaled to a largest entry of about 1."""
-        xp, (u, p), problem = self.xp, self._jets(z), self.problem
-        values, by_u, by_p = map(self._stack, self._wall(u, p), self._inner(u, p))
-        by_u = by_u * self.powers[:, None, :, None]
-        nodes = np.repeat(np.arange(1, self.x.shape[-1]), problem.fields)
-        point = np.pad(nodes, (problem.num_conditions, 0))
-        peaks = abs(self.tables).max(-1).T[point, :, None]
-        scale = (abs(by_u) * peaks * field_sizes(self.split(z)[0])[:, None, None]).sum((-1, -2))
-        scale = _or_one(xp.where(scale > 0, scale, abs(by_p * p).sum(-1)))
-        leverage = (abs(by_p) / scale[..., None]).max(1)
-        # Heavy rows, so that least squares leaves the wall conditions all but exact.
-        scale = xp.where(point == 0, scale * self.rounding ** (1 / 3), scale)
-        by_c = _columns(by_u / scale[..., None, None], self.tables[:, point])
-        columns = xp.concatenate([by_c, (by_p / scale[..., None]).mT], 1)
-        return Linearized(linear.factorize(columns.mT), scale, values, leverage)
-
-    def tangents(self, z: Array, wall: Moves, equation: Moves) -> list[Array]:
-        """The derivative of the root z along each direction, in NumPy."""
-        (u, p), model = self._jets(z), self.linearize(z)
-        at_wall = self.problem.wall.slopes(self.x[:, :1], u[:, :1], p, wall)
-        inside = self.problem.equation.slopes(self.x[:, 1:], u[:, 1:], p, equation)
-        sources = np.nan_to_num(self._stack(at_wall.mT, inside.mT), posinf=0, neginf=0)
-        return [model.correction(source) for source in np.moveaxis(sources, -1, 0)]
+        """F(z)."""
+        state = self.state(z)
+        inner = self.problem.equation(self.x, state.u, state.p)
+        if self.problem.may_overflow:
+            excess = state.u[..., 0, :] - self.problem.far_field[..., None, :]
+            dead = self._dead(excess, self.xp.isfinite(inner).all(-1))
+            inner = self.xp.where(dead[..., None], excess, inner)
+        return self.values(state, inner)
 
     def for_gradients(self, z: Array, frozen: "Collocation") -> Callable[[Array], Array]:
         """F near its root z, safe to differentiate. `frozen` is this collocation as a constant.
 
         Where the equation or its slope overflows, its linearization stands in.
         """
-        (root, p), x, far_field = frozen._jets(z), frozen.x[:, 1:], frozen.problem.far_field
-        inner, root = frozen._inner(root, p), root[:, 1:]
-        slope = jax.jvp(lambda x: frozen.problem.equation(x, root, p), (x,), (jnp.ones_like(x),))
-        dead = frozen._dead(root[:, :, 0] - far_field, jnp.isfinite(sum(slope)).all(-1))
+        root, x, far_field = frozen.state(z), frozen.x, frozen.problem.far_field
+        inner, ones = frozen.at_nodes(root), jnp.ones_like(x)
+        slope = jax.jvp(lambda x: frozen.problem.equation(x, root.u, root.p), (x,), (ones,))
+        dead = frozen._dead(root.u[..., 0, :] - far_field, jnp.isfinite(sum(slope)).all(-1))
 
         def equations(z: Array) -> Array:
-            u, p = self._jets(z)
-            x, safe = (overflow.sidestep(a[:, 1:], dead) for a in (self.x, u))
-            live = self.problem.equation(x, safe, p)
-            change = with_far_field(u[:, 1:] - root, far_field - self.problem.far_field)
-            model = inner.value + (inner.by_u * change[:, :, None]).sum((-1, -2))
-            wall = self.problem.wall(self.x[:, :1], u[:, :1], p)
-            return self._stack(wall, jnp.where(dead[..., None], model, live))
+            state = self.state(z)
+            x, safe = (overflow.sidestep(a, dead) for a in (self.x, state.u))
+            live = self.problem.equation(x, safe, state.p)
+            change = with_far_field(state.u - root.u, far_field - self.problem.far_field)
+            model = inner.value + (inner.by_u * change[..., None, :, :]).sum((-1, -2))
+            return self.values(state, jnp.where(dead[..., None], model, live))
 
         return equations
 
-    def _jets(self, z: Array) -> tuple[Array, Array]:
-        """The callables' arguments u and p, at the wall and then at the nodes."""
-        c, p = self.split(z)
-        in_t = self.xp.moveaxis(matmul(c, self.tables.T), 1, -1)
-        u = with_far_field(in_t * self.powers[:, None, :, None], self.problem.far_field)
-        return u, p[:, None]
+    def state(self, z: Array) -> State:
+        """What z stands for."""
+        (c, p), xp, far_field = self.split(z), self.xp, self.problem.far_field
 
-    def _wall(self, u: Array, p: Array) -> Linearization:
-        return self.problem.wall.linearize(self.x[:, :1], u[:, :1], p)
+        def jets(c: Array, tables: Array, powers: Array) -> Array:
+            return xp.moveaxis(matmul(c, tables.T), -3, -1) * powers[..., None, :, None]
 
-    def _inner(self, u: Array, p: Array) -> Linearization:
+        tail = jets(c[..., -1, :, :], self.tail, self.powers[..., -1, :])
+        wall, nodes, links = tail[..., :1, :, :], tail[..., 1:, :, :], None
+        if self.mesh.pieces:
+            inside = jets(c[..., :-1, :, :], self.piece, self.powers[..., :-1, :])
+            starts = join([inside[..., 0, :, :], wall], 3)
+            wall, nodes = (
+                starts[..., :1, :, :],
+                join([merged(inside[..., 1:-1, :, :], 2), nodes], 3),
+            )
+            gaps = (inside[..., -1, :, :] - starts[..., 1:, :, :])[(..., *self.problem.lower)]
+            links = merged(c[..., :-1, :, :])[..., self.unused], gaps
+        wall, nodes = with_far_field(wall, far_field), with_far_field(nodes, far_field)
+        return State(wall, nodes, p[..., None, :], links)
+
+    @property
+    def unused(self) -> Array:
+        """The coefficients that a field of a lower order has too many on a piece. They are 0."""
+        needed = self.nodes + np.array(self.problem.orders)
+        return np.flatnonzero(np.arange(self.n + 1) >= needed[:, None])
+
+    def values(self, state: State, inner: Array, wall: Array | None = None) -> Array:
+        """F, from the values of the equation."""
+        if wall is None:
+            wall = self.problem.wall(self.mesh.edges[:1], state.wall, state.p)
+        inside, rows = self.mesh.pieces * self.nodes, [wall[..., 0, :]]
+        if state.links:
+            own = inner[..., :inside, :].reshape(*inner.shape[:-2], self.mesh.pieces, -1)
+            rows.append(merged(join([state.links[0], own, state.links[1]])))
+        slack = state.p[..., 0, self.problem.num_parameters :]
+        return join([*rows, merged(inner[..., inside:, :]), slack])
+
+    def at_wall(self, state: State) -> Linearization:
+        """The conditions and their derivatives."""
+        return self.problem.wall.linearize(self.mesh.edges[:1], state.wall, state.p)
+
+    def at_nodes(self, state: State) -> Linearization:
+        """The equation and its derivatives."""
         xp, fields = self.xp, self.problem.fields
-        value, by_u, by_p = self.problem.equation.linearize(self.x[:, 1:], u[:, 1:], p)
-        excess = u[:, 1:, 0] - self.problem.far_field
-        dead = self._dead(excess, xp.isfinite(value + by_u.sum((-1, -2))).all(-1))[..., None]
-        identity = np.eye(fields, by_u.shape[-2] * fields, dtype=u.dtype).reshape(by_u.shape[2:])
+        value, by_u, by_p = model = self.problem.equation.linearize(self.x, state.u, state.p)
+        finite = xp.isfinite(value + by_u.sum((-1, -2))).all(-1)
+        if not self.problem.may_overflow or (xp is np and finite.all()):
+            return model
+        excess = state.u[..., 0, :] - self.problem.far_field[..., None, :]
+        dead = self._dead(excess, finite)[..., None]
+        identity = np.eye(fields, by_u.shape[-2] * fields, dtype=by_u.dtype).reshape(
+            by_u.shape[-3:]
+        )
         by_u = xp.where(dead[..., None, None], identity, by_u)
         by_p = xp.where(dead[..., None], 0, by_p)
         return Linearization(xp.where(dead, excess, value), by_u, by_p)
 
     def _dead(self, excess: Array, finite: Array) -> Array:
         """The nodes at which the equation overflows and is forgiven. u = far_field holds there."""
-        node = np.arange(excess.shape[1], dtype=excess.dtype)
-        gone = overflow.of_solution(node, abs(excess).mT, self.rounding).excludes(node).all(1)
-        return ~finite & gone & (node > len(node) // 8)  # near the wall, u = 0 shows nothing
-
-    def _stack(self, wall: Array, inner: Array) -> Array:
-        batch, points, outputs, *rest = inner.shape
-        return self.xp.concatenate([wall[:, 0], inner.reshape(batch, points * outputs, *rest)], 1)
-
-
-def with_far_field(jets: Array, far_field: Array) -> Array:
-    """From the derivatives of u − far_field, of shape `(..., order + 1, fields)`, to those of u."""
-    return jets + np.eye(jets.shape[-2], 1, dtype=jets.dtype) * far_field
-
-
-def field_sizes(c: Array) -> Array:
-    """The largest coefficient of each field. One that is zero borrows the least of the others."""
-    xp, sizes = namespace(c), abs(c).max(-1)
-    least = xp.where(sizes > 0, sizes, np.inf).min(-1, keepdims=True)
-    return xp.where(sizes > 0, sizes, xp.where(least < np.inf, least, 1))
-
-
-def _columns(by_u: Array, tables: Array) -> Array:
-    """The chain rule, from each row's derivatives in u to those in the coefficients.
-
-    The rows run along the last axis, which is the order in which LAPACK wants them.
-    """
-    by_u = namespace(by_u).moveaxis(by_u, 1, -1)
-    columns = by_u[:, 0, :, None] * tables[0].T
-    for k in range(1, len(tables)):
-        columns = columns + by_u[:, k, :, None] * tables[k].T
-    return columns.reshape(len(by_u), -1, by_u.shape[-1])
-
-
-def _or_one(scale: Array) -> Array:
-    return namespace(scale).where(scale == 0, 1, scale)
+        node = np.arange(excess.shape[-2], dtype=self.x.dtype)
+        gone = overflow.of_solution(node, abs(excess).mT, self.rounding).excludes(node).all(-2)
+        return ~finite & gone & (node > self.n // 8)  # near the wall, u = 0 shows nothing
 
 
 @cached
-def _tables(n: int, count: int, order: int, dtype: DType) -> tuple[Array, Array]:
-    """t at the wall and the nodes, and the derivatives of each l_k there: (order + 1, t, k)."""
-    t = np.append(0.0, quadrature.rule(count, np.dtype(np.float64))[0])
-    tables = [recurrence.table(n, t).T]
+def _tail_tables(n: int, count: int, order: int, dtype: DType) -> tuple[Array, Array]:
+    """The nodes t, and the derivatives of each l_k at 0 and at those: (order + 1, t, k)."""
+    t = quadrature.rule(count, np.dtype(np.float64))[0]
+    tables = [recurrence.table(n, np.append(0.0, t)).T]
     for _ in range(order):
         tables.append(calculus.differentiate(tables[-1][:, ::-1])[:, ::-1])
     return t.astype(dtype), np.stack(tables).astype(dtype)
+
+
+@cached
+def _piece_tables(n: int, order: int, dtype: DType) -> tuple[Array, Array]:
+    """The nodes s, and the derivatives of each P_k at −1, at those and at 1."""
+    s = roots_legendre(n + 1 - order)[0]
+    values = polynomials.legvander(np.concatenate([[-1], s, [1]]), n)
+    slopes = (polynomials.legder(np.eye(n + 1), k) for k in range(order + 1))
+    return s.astype(dtype), np.stack([values[:, : len(d)] @ d for d in slopes]).astype(dtype)

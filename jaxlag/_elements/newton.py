@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.loops import while_loop
-from jaxlag._base.tracing import constant
-from jaxlag._elements.collocation import Collocation, Linearized, field_sizes
-from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._elements.collocation import Collocation
+from jaxlag._elements.jacobian import Linearized, linearize
+from jaxlag._elements.mesh import field_sizes, masses, peaks
 
 LEAST_DAMPING = 2.0**-14
 """The search along a step fails below this fraction of it."""
@@ -21,6 +21,10 @@ QUICK = 0.125
 VANISHED = 1000
 """A field that one step shrinks to this many roundings of itself is set to zero. Relative to its
 own size, it would otherwise never settle."""
+
+HELD = 1e-4
+"""Long pieces hold values far below rounding that still add up, so steps are measured against the
+integral too. That is only where the tail has less than this share of it, as no slow one has."""
 
 
 class Root(NamedTuple):
@@ -44,11 +48,15 @@ def find_root(system: Collocation, z: Array, most: int) -> Root:
     A step d is halved until ‖J⁻¹F(z + a d)‖ ≤ (1 − a/4) ‖d‖, which is Deuflhard's test. A test on
     ‖F‖ would depend on how the rows are scaled, and fails on strong nonlinearities.
     """
-    xp = namespace(z, system.beta)
+    xp = namespace(z, system.mesh)
     one = xp.ones_like(z[:, 0])
 
     def active(state: _Progress) -> Array:
         return ~state.root.settled & (state.damping >= LEAST_DAMPING)
+
+    def goes_on(state: _Progress) -> Array:
+        """A scan does not wait for the last few values of β, which are the worst."""
+        return (3 * active(state).sum() > state.root.settled.sum()) & (state.steps < most)
 
     def advance(state: _Progress) -> _Progress:
         root, damping = _step(system, state.root.z, xp.minimum(1, 4 * state.damping), active(state))
@@ -57,16 +65,16 @@ def find_root(system: Collocation, z: Array, most: int) -> Root:
         return _Progress(kept[0], kept[1], state.steps + 1)
 
     state = _Progress(Root(z, one * np.inf, one < 0), one, xp.zeros((), np.int32))
-    return while_loop(lambda state: active(state).any() & (state.steps < most), advance, state).root
+    return while_loop(goes_on, advance, state).root
 
 
 def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple[Root, Array]:
-    xp, rounding = system.xp, system.rounding
-    model = system.linearize(z)
+    xp, rounding, copies = system.xp, system.rounding, system.problem.copies
+    model = linearize(system, z)
     step = model.correction(model.values)
     # A zero residual needs no step, even where the Jacobian is singular.
     step = xp.where((model.values == 0).all(-1, keepdims=True), 0, step)
-    norm = _norm(system, model, z, step)
+    norm, plain = _norms(system, model, z, step)
     length = norm(step)
     last = length <= rounding**0.5
 
@@ -74,7 +82,7 @@ def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple
         return ~(norm(rest) <= (1 - damping / 4) * length)
 
     def halve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        damping = xp.where(search[2], search[0] / 2, search[0])
+        damping = xp.where(search[2], search[0] / xp.where(search[0] > 0.1, 2, 4), search[0])
         rest = model.correction(system(z + damping[:, None] * step))
         return damping, rest, search[2] & fails(damping, rest) & (damping >= LEAST_DAMPING)
 
@@ -85,40 +93,48 @@ def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple
 
     moved = z + damping[:, None] * step
     (before, _), (after, p) = system.split(z), system.split(moved)
-    shrunk = abs(after).max(-1) / field_sizes(before)
-    vanished = (shrunk < VANISHED * rounding) & (abs(before).max(-1) > 0)
-    moved = system.join(xp.where(vanished[..., None], 0, after), p)
+    shrunk, absent = peaks(after, copies) / field_sizes(before, copies), peaks(before, copies) == 0
+    vanished = (shrunk < VANISHED * rounding) & ~absent
+    moved = system.join(xp.where(vanished[:, None, :, None], 0, after), p)
     # The test has paid for a second step with the old Jacobian, which gains about as much again.
     gain = xp.where(last, length, norm(rest) / length)
-    steady = ((shrunk > 0.5) | (abs(before).max(-1) == 0)).all(-1)
+    steady = ((shrunk > 0.5) | absent).all(-1)
     quick = last | ((damping == 1) & steady & (gain < QUICK))
     moved = xp.where(quick[:, None], moved + rest, moved)
     remaining = length * gain * xp.where(last, 1, gain)
     settled = ~stuck & quick & (remaining <= 16 * rounding)
-    root = Root(xp.where(stuck[:, None], z, moved), xp.where(settled, remaining, length), settled)
+    root = Root(xp.where(stuck[:, None], z, moved), xp.where(settled, remaining, plain), settled)
     return root, xp.where(stuck, 0, damping)
 
 
-def _norm(
+def _norms(
     system: Collocation, model: Linearized, z: Array, step: Array
-) -> Callable[[Array], Array]:
-    """A norm for steps, relative to each field's own size."""
-    xp, c = system.xp, system.split(z)[0]
-    sizes = field_sizes(xp.maximum(abs(c), abs(system.split(z + step)[0])))
-    leverage = model.leverage * (field_sizes(c) / sizes).max(-1, keepdims=True)
-    weights = system.join(xp.broadcast_to(1 / sizes[..., None], c.shape), leverage)
-    return lambda step: xp.sqrt(((weights * step) ** 2).sum(-1))
+) -> tuple[Callable[[Array], Array], Array]:
+    """A norm relative to each field's size and integral, and the step's by the size alone."""
+    xp, c, copies = system.xp, system.split(z)[0], system.problem.copies
+    larger = xp.maximum(abs(c), abs(system.split(z + step)[0]))
+    sizes = field_sizes(larger, copies)
+    leverage = model.leverage * (field_sizes(c, copies) / sizes).max(-1, keepdims=True)
+
+    def weighted(weights: Array) -> Callable[[Array], Array]:
+        weights = system.join(xp.broadcast_to(weights[..., None], c.shape), leverage)
+        return lambda step: xp.sqrt(((weights * step) ** 2).sum(-1))
+
+    norm = plain = weighted(1 / sizes[:, None])
+    if system.mesh.pieces:
+        scales = system.mesh.scales[..., None]
+        before, mass = (masses(a, system.mesh, copies)[:, None] * scales for a in (c, larger))
+        held = abs(c[:, -1:]).max(-1) < HELD * before[:, -1:]
+        norm = weighted(1 / xp.where(held, xp.minimum(mass, sizes[:, None]), sizes[:, None]))
+    return norm, plain(step)
 
 
-def differentiable_root(problem: BoundaryProblem, n: int, beta: Array, z: Array) -> Array:
+def differentiable_root(equations: Callable[[Array], Array], model: Linearized, z: Array) -> Array:
     """A known root z, with the derivatives that the implicit function theorem gives it."""
-    frozen = Collocation(constant(problem), n, constant(beta)[None])
-    model = frozen.linearize(z[None])
-    equations = Collocation(problem, n, beta[None]).for_gradients(z[None], frozen)
 
     # Multiplying by a fixed inverse leaves the root alone, and makes the Jacobian there −I.
     def square(z: Array) -> Array:
-        return model.correction(equations(z[None]))[0]
+        return model.correction(equations(z))
 
     def tangent_solve(jacobian: Callable[[Array], Array], b: Array) -> Array:
         return jax.lax.custom_linear_solve(jacobian, b, lambda _, b: -b, lambda _, b: -b)

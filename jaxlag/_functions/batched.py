@@ -30,6 +30,9 @@ class BatchedFunction(PyTree):
         """The Laguerre coefficients, and where the domain starts."""
         raise NotImplementedError
 
+    def _live_range(self) -> Array:
+        return plots.live_range(self, np.max(self._series()[1]))
+
     def plot(self, x: ArrayLike | None = None, *, ax: Any = None, **style: Any) -> Any:
         """Draw each batch member against x, with imaginary parts dashed.
 
@@ -41,8 +44,7 @@ class BatchedFunction(PyTree):
         Returns:
             The axes.
         """
-        x = plots.live_range(self, np.max(self._series()[1])) if x is None else x
-        x = np.ravel(checks.numbers("x", x, real=True))
+        x = np.ravel(checks.numbers("x", self._live_range() if x is None else x, real=True))
         return plots.curves(x, np.asarray(self(x)), ax, style)
 
     def plot_coefficients(self, *, ax: Any = None, **style: Any) -> Any:

@@ -17,6 +17,9 @@ SETTLED = 160.0
 AGREEMENT = 0.01
 """The law that two points before the edge give must predict one past it this well."""
 
+LEEWAY = 100.0
+"""An integral over collocated pieces is given if it is good to this many times the tolerance."""
+
 
 class PowerLaw(NamedTuple):
     """x u(x) = mass · (x / edge)^(−power), for the members for which it `holds`."""
@@ -52,3 +55,19 @@ def fit(u: Callable[[Array], Array], edge: Array, rate: Array) -> PowerLaw:
     holds &= abs(second * ratio**2 - past) < AGREEMENT * abs(past)
     ratio = xp.where(holds, ratio, 0.5)
     return PowerLaw(holds, edge, xp.where(holds, second * ratio, 0), -xp.log2(ratio))
+
+
+def overhang(piece: Array, c: Array, beta: Array, far_field: Array | float = 0.0) -> Array:
+    """About how much of the integral a Laguerre series leaves out, if its function is a power law.
+
+    It is a bound for powers down to x^(−1.25). Values also carry the rounding of `far_field`.
+    Where the last `piece` is all roughness, the function has died away and left only noise.
+    """
+    size, n = abs(c), c.shape[-1]
+    last = size[..., -max(n // 4, 2) :].max(-1) - epsilon(size.dtype) * size.max(-1)
+    smooth = abs(piece[..., 3 * n // 4 :]).max(-1) < 0.01 * abs(piece).max(-1)
+    return (
+        n
+        * (8 * smooth * namespace(c).maximum(last, 0) + epsilon(size.dtype) * abs(far_field))
+        / beta
+    )

@@ -15,6 +15,7 @@ from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced, namespace, r
 from jaxlag._base.loops import ENTRIES, over_points
 from jaxlag._base.precision import common_dtype, epsilon, with_precision
 from jaxlag._base.pytree import changed, fields, unchecked
+from jaxlag._base.tracing import constant
 from jaxlag._functions import power_law
 from jaxlag._functions.batched import BatchedFunction, per_member
 from jaxlag._functions.expansion import Expansion
@@ -237,6 +238,8 @@ def _integral(u: Solution) -> Array:
         edges, rate = shared = frame(u)
         each = {name: part.integral(shared) for name, part in parts(u).items()}
         value, size = sum(each.values()), abs(u.series.coefficients).sum(-1)
+        if u.pieces and not u.tail:
+            return value + _past_the_series(u, u.pieces)
         if u.pieces:
             law = slow_tail(u)
             value += jnp.where(law.holds, law.integral() - each["series"] - each["tail"], 0)
@@ -249,3 +252,18 @@ def _integral(u: Solution) -> Array:
         return value + jnp.where(abs(limit) > doubt, endless, jnp.where(blurred, np.nan, 0))
 
     return _for_each_stacked(total, u)
+
+
+def _past_the_series(u: Solution, pieces: Pieces) -> Array:
+    """0 if the series holds its share of the integral, ∞ if that diverges, and otherwise NaN."""
+    u, pieces = constant((u, pieces))
+    edges, c = frame(u).edges, u.series.coefficients
+    mass = (abs(pieces.coefficients).max(-1) * jnp.diff(edges)).sum(-1) + 2 * abs(c).max(
+        -1
+    ) / u.beta
+    allowed = power_law.LEEWAY * jnp.maximum(u.tol, u.error) * mass
+    held = power_law.overhang(pieces.coefficients[..., -1, :], c, u.beta, u.far_field) <= allowed
+    distance = (edges[-1] - edges[0]) * np.array([1 / 64, 1 / 16], edges.dtype)
+    near, far = jnp.moveaxis(excess(u, u.start + distance) * distance, -1, 0)
+    endless = jnp.where(far.real < 0, -np.inf, np.inf)
+    return jnp.where(held, 0, jnp.where((far / near).real > 0.999, endless, np.nan))

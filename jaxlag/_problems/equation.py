@@ -1,35 +1,43 @@
 """A general boundary value problem, from the callables that a user writes."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, DType
+from jaxlag._base.arrays import Array, DType, is_traced, namespace
+from jaxlag._base.devices import concretely
 from jaxlag._base.pytree import PyTree, changed, unchecked
-from jaxlag._base.tracing import peek
-from jaxlag._problems import conditions
+from jaxlag._base.tracing import peek, untraced_to_host
+from jaxlag._problems import conditions, folding
 from jaxlag._problems.conditions import Condition
+from jaxlag._problems.folding import Fold
 from jaxlag._problems.pointwise import Pointwise, as_vector
 
 
 class BoundaryProblem(PyTree):
-    """equation(x, u, p) = 0 past `start`, wall(x, u, p) = 0 at it, and u → far_field.
+    """equation(x, u, p) = 0 past the wall, wall(x, u, p) = 0 at it, and u → far_field.
 
-    A single equation is a system of one field.
+    A single equation is a system of one field. p holds the unknown parameters and then the `slack`:
+    the jumps at the fold of the whole line, which the first conditions allow and least squares
+    keeps small. Without them, a condition that pins a soliton would be one too many.
     """
 
-    _children = ("equation", "wall", "far_field", "start")
-    _static = ("orders", "num_parameters")
+    _children = ("equation", "wall", "far_field")
+    _static = ("orders", "num_parameters", "slack", "fold")
+    may_overflow: ClassVar[bool] = True
     equation: Pointwise
     wall: Pointwise
     far_field: Array
-    start: Array
     orders: tuple[int, ...]
     num_parameters: int
+    slack: int
+    fold: Fold
 
     @property
     def fields(self) -> int:
@@ -37,9 +45,19 @@ class BoundaryProblem(PyTree):
         return len(self.orders)
 
     @property
+    def copies(self) -> int:
+        """How many of those stand for one of the user's, and so share one size."""
+        return self.fold.copies
+
+    @property
     def order(self) -> int:
         """The highest derivative."""
         return max(self.orders)
+
+    @property
+    def lower(self) -> tuple[Array, ...]:
+        """The indices into u of the derivatives below each field's order."""
+        return _lower(self.orders)
 
     @property
     def num_conditions(self) -> int:
@@ -56,66 +74,128 @@ class BoundaryProblem(PyTree):
         """The precision of the callables and of the result."""
         return self.equation.dtype
 
+    @property
+    def watched(self) -> Array:
+        """The fields whose errors count."""
+        return np.ones(self.fields, bool)
+
+    def proportions(self, by_u: Array, length: Array) -> Array | None:
+        """If the equation's slopes tell, the fields' sizes where u changes by 1 over this length."""
+        return None
+
     def peek(self) -> Self:
         """The same problem with constant leaves, which are concrete under a plain `grad`."""
-        far_field, start = peek((self.far_field, self.start))
         functions = {"equation": self.equation.peek(), "wall": self.wall.peek()}
-        return changed(self, far_field=far_field, start=start, **functions)
+        return changed(self, far_field=peek(self.far_field), **functions)
+
+
+class Posed(NamedTuple):
+    """A problem, its first p, and the map from a p to the user's parameters."""
+
+    problem: BoundaryProblem
+    p: Array
+    parameters: Callable[[Array], Any]
 
 
 def pose_general(
     equation: Callable[..., Any],
-    bc: Condition | Callable[..., Any],
+    bc: Condition | Callable[..., Any] | None,
     order: int | tuple[int, ...],
-    unpack: Callable[[Array], tuple[Any, ...]],
-    num_parameters: int,
-    far_field: Array,
-    start: Array,
-) -> BoundaryProblem:
-    """Trace the callables and check their counts.
+    parameters: Any,
+    limits: list[Array],
+    fold: Fold,
+) -> Posed:
+    """Trace the callables and check their counts. If one turns out complex, so is the problem.
 
-    `unpack` turns the vector of parameters into the arguments that they take last. `far_field` has
-    one limit for each field, at the working precision.
+    `limits` holds the far field of each side, at the working precision.
     """
-    system = isinstance(order, tuple)
+    system, dtype = isinstance(order, tuple), limits[0].real.dtype
     orders = order if isinstance(order, tuple) else (order,)
+    given, kinds = _wall_function(bc, orders, system), set[str]()
+    flatten = functools.partial(ravel_pytree, folding.real_leaves(untraced_to_host(parameters)))
+    p, unravel = flatten() if is_traced(parameters) else concretely(flatten)
+    lower, known = _lower(orders), len(p)
 
-    def trace(name: str, call: Callable[[Array, Array, tuple[Any, ...]], Any]) -> Pointwise:
-        def function(x: Array, u: Array, p: Array) -> Array:
-            return as_vector(call(x, u if system else u[:, 0], unpack(p)))
+    def unpack(p: Array) -> Any:
+        return folding.restore_leaves(unravel(p[:known]), parameters)
 
-        shapes = (), (max(orders) + 1, len(orders)), (num_parameters,)
-        try:
-            traced = Pointwise.trace(function, *(np.zeros(s, far_field.dtype) for s in shapes))
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-            raise TypeError(
-                f"{name} is differentiated by JAX, so it cannot use NumPy, math or `if` on its "
-                "arguments: write it with jax.numpy and jnp.where."
-            ) from error
-        if (index := traced.index_past_the_end()) is not None:
-            raise ValueError(
-                f"{name} reads an entry that does not exist (index {index}). With order={order}, u "
-                f"holds u[0] to u[{max(orders)}] for {len(orders)} field(s): pass the true order."
-            )
-        if traced.result.dtype.kind == "c":
-            raise TypeError(f"{name} is complex: pose its real and imaginary parts as a system.")
-        return traced
+    def call(function: Callable[..., Any], u: Array, p: Array, *x: Array) -> Any:
+        return function(*x, u if system else u[:, 0], *[unpack(p)] * (parameters is not None))
 
-    if isinstance(bc, Condition):
-        wall = trace("bc", _linear_wall(bc, orders, system))
-    elif callable(bc):
-        wall = trace("bc", lambda x, u, p: bc(u, *p))
-    else:
+    def at_wall(x: Array, u: Array, p: Array) -> Array:
+        values = [jnp.asarray(a) for a in jax.tree.leaves(call(given, fold.jets(u)[0], p))]
+        kinds.update("c" if jnp.iscomplexobj(a) else "f" for a in values)
+        return as_vector(folding.real_leaves(values))
+
+    def joined(x: Array, u: Array, p: Array) -> Array:
+        right, left = fold.jets(u)
+        jumps = fold.join([(right - left)[lower]])
+        return jnp.append(jumps - p[known:] if slack else jumps, at_wall(x, u, p))
+
+    def inside(x: Array, u: Array, p: Array) -> Array:
+        sides = zip(fold.jets(u), fold.slopes, strict=True)
+        values = [as_vector(call(equation, a, p, x if way == 1 else way * x)) for a, way in sides]
+        _require_one_for_each(len(values[0]), order)
+        kinds.add(values[0].dtype.kind)
+        return fold.join(values)
+
+    def trace(name: str, function: Callable[..., Array], slack: int = 0) -> Pointwise:
+        shapes = (), (max(orders) + 1, len(orders) * fold.copies), (known + slack,)
+        return _trace(name, function, [np.zeros(shape, dtype) for shape in shapes], order)
+
+    wall = trace("bc", at_wall)
+    if (
+        kinds == {"c"}
+        and fold.parts == 2
+        and not all(map(np.iscomplexobj, jax.tree.leaves(parameters)))
+    ):
+        promoted = jax.tree.map(lambda a: a + np.complex64(0), untraced_to_host(parameters))
+        return pose_general(equation, bc, order, promoted, limits, fold)
+    pins = wall.result.shape[0] - known
+    slack = sum(orders) * fold.parts * (fold.sides == 2 and pins > 0)
+    inner = trace("equation", inside, slack)
+    if "c" in kinds and fold.parts == 1:
+        return pose_general(equation, bc, order, parameters, limits, fold._replace(parts=2))
+    _require_conditions(known + pins, known, order, fold.parts)
+
+    wall = wall if fold.sides == 1 else trace("bc", joined, slack)
+    far_field = fold.join([namespace(a).broadcast_to(a, (len(orders),)) for a in limits])
+    counts = {"orders": orders * fold.copies, "num_parameters": known, "slack": slack, "fold": fold}
+    problem = unchecked(BoundaryProblem, equation=inner, wall=wall, far_field=far_field, **counts)
+    p = untraced_to_host(p).astype(dtype)
+    return Posed(problem, namespace(p).append(p, np.zeros(slack, dtype)), unpack)
+
+
+def _lower(orders: tuple[int, ...]) -> tuple[Array, ...]:
+    return tuple(np.array([(k, f) for f, order in enumerate(orders) for k in range(order)]).T)
+
+
+def _trace(name: str, function: Callable[..., Array], point: list[Array], order: Any) -> Pointwise:
+    try:
+        traced = Pointwise.trace(function, *point)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise TypeError(
-            f"bc={checks.describe(bc)} is not a wall condition: pass jl.Dirichlet, jl.Neumann, "
-            "jl.Robin, "
-            "jl.LinearConditions, or a callable of the wall's u that returns what must vanish."
+            f"{name} is differentiated by JAX, so it cannot use NumPy, math or `if` on its "
+            "arguments: write it with jax.numpy and jnp.where."
+        ) from error
+    if (index := traced.index_past_the_end()) is not None:
+        raise ValueError(
+            f"{name} reads an entry that does not exist (index {index}). With order={order}, u "
+            f"holds u[0] to u[{np.max(order)}] for {np.size(order)} field(s): pass the true order."
         )
-    inner = trace("equation", lambda x, u, p: equation(x, u, *p))
-    rest = {"far_field": far_field, "start": start, "num_parameters": num_parameters}
-    problem = unchecked(BoundaryProblem, equation=inner, wall=wall, orders=orders, **rest)
-    _require_counts(problem, order)
-    return problem
+    return traced
+
+
+def _wall_function(bc: Any, orders: tuple[int, ...], system: bool) -> Callable[..., Any]:
+    if isinstance(bc, Condition):
+        return _linear_wall(bc, orders, system)
+    if bc is None or callable(bc):
+        return (lambda *_: []) if bc is None else bc
+    raise TypeError(
+        f"bc={checks.describe(bc)} is not a wall condition: pass jl.Dirichlet, jl.Neumann, "
+        "jl.Robin, jl.LinearConditions, or a callable of the wall's u that returns what must "
+        "vanish."
+    )
 
 
 def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callable[..., Array]:
@@ -134,25 +214,28 @@ def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callab
             f"equation has order {max(orders)}: drop conditions, or pass the true order."
         )
 
-    def wall(x: Array, u: Array, p: Any) -> Array:
-        jets = jnp.moveaxis(u[: used + 1], 0, -1)[..., None, :]
+    def wall(u: Array, *_: Any) -> Array:
+        jets = u[: used + 1].reshape(used + 1, -1).T[:, None]
         return (conditions.rows(bc) * jets).sum(-1) - conditions.data(bc)
 
     return wall
 
 
-def _require_counts(problem: BoundaryProblem, order: Any) -> None:
-    if (values := problem.equation.result.shape[0]) != problem.fields:
+def _require_one_for_each(values: int, order: Any) -> None:
+    if values != np.size(order):
         raise ValueError(
-            f"equation returns {values} value(s), but order={order} declares {problem.fields} "
+            f"equation returns {values} value(s), but order={order} declares {np.size(order)} "
             "field(s): return one value for each, and give a system a tuple of orders."
         )
-    least, most = problem.num_parameters, problem.num_parameters + sum(problem.orders)
+
+
+def _require_conditions(count: int, parameters: int, order: Any, parts: int) -> None:
+    most = parameters + parts * int(np.sum(order))
     checks.require(
-        least <= problem.num_conditions <= most,
+        parameters <= count <= most,
         "order",
         np.array(str(order)),
-        f"with {least} unknown parameter(s) takes from {least} to {most} wall conditions, but bc "
-        f"gives {problem.num_conditions}: give one for each parameter, and one for each solution "
-        "that decays",
+        f"with {parameters} unknown parameter(s) takes from {parameters} to {most} wall "
+        f"conditions, but bc gives {count}{' (a complex one counts as two)' * (parts - 1)}: give "
+        "one for each parameter, and one for each solution that decays",
     )

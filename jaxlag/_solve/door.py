@@ -101,7 +101,7 @@ def solve(
     require_well_posed(problem, name)
     n, beta = arguments.sizes(n, beta, problem.r, MAX_DEGREE)
     start, far_field = arguments.wall_position(start), checks.parameter("far_field", far_field)
-    places = _places("breakpoints", breakpoints, start).reshape(-1)
+    places = arguments.places("breakpoints", breakpoints, start).reshape(-1)
     if problem.r > 1 and len(places):
         raise ValueError(
             f"breakpoints={checks.describe(breakpoints)} cannot be used at order {2 * problem.r}: "
@@ -116,14 +116,13 @@ def solve(
         a0, limit = peek((problem.a[0], far_field))
         checks.require((a0 != 0) | (limit == 0), "far_field", limit, remedy)
 
-    # Empty and literal lists carry no precision of their own.
-    typed = [places] if hasattr(breakpoints, "dtype") or is_traced(breakpoints) else []
+    typed = arguments.with_a_precision(breakpoints, places)
     given = problem, beta, start, far_field, positions, strengths, typed
     glimpse = forcing.sample_raw(f, arguments.first_points(start, real_dtype(common_dtype(given))))
     dtype = real_dtype(common_dtype(given, glimpse))
     if isinstance(f, Samples) and problem.r == 1:
         places = _with_knots(places, f, start)
-    places, allowed = _tidy(places, start, dtype), arguments.tolerance(tol, dtype)
+    places, allowed = arguments.tidy(places, start, dtype), arguments.tolerance(tol, dtype)
     task = Task(problem, far_field, start, places, _stack(positions), _stack(strengths), allowed)
     task, beta = with_precision((task, beta), dtype)
     if 0 in (shape := checks.batch_shape(f=glimpse.shape[:-1], problem=task.shape)):
@@ -149,18 +148,6 @@ def _solve(f: Forcing, task: Task, request: Request, glimpse: Array) -> Solution
     return method.differentiable(task._replace(breakpoints=edges), u.n, u)
 
 
-def _places(name: str, value: ArrayLike, start: Array) -> Array:
-    places = checks.parameter(name, value, real=True)
-    if not is_traced(places, start):
-        host = np.asarray(places)
-        # Compared in the coarser precision, where a point that was meant to be on the wall is.
-        coarse = min(host.dtype, start.dtype, key=lambda dtype: dtype.itemsize)
-        inside = host.astype(coarse) >= np.asarray(start, coarse)
-        remedy = f"lies before start={np.asarray(start)}: move or drop it"
-        checks.require(inside, name, host, remedy)
-    return places
-
-
 def _point_sources(pairs: Any, start: Array) -> tuple[list[Array], list[Array]]:
     pairs = list(pairs) if isinstance(pairs, Iterator) else pairs
     try:
@@ -171,7 +158,9 @@ def _point_sources(pairs: Any, start: Array) -> tuple[list[Array], list[Array]]:
             "strength), ...]."
         ) from None
     named = [(f"point_sources[{i}]", *pair) for i, pair in enumerate(pairs)]
-    positions = [_places(f"{name} position", position, start) for name, position, _ in named]
+    positions = [
+        arguments.places(f"{name} position", position, start) for name, position, _ in named
+    ]
     return positions, [checks.parameter(f"{name} strength", q) for name, _, q in named]
 
 
@@ -188,14 +177,6 @@ def _with_knots(places: Array, f: Samples, start: Array) -> Array:
     knots = xp.asarray(f.x)
     knots = xp.concatenate([2 * knots[:1] - knots[1:2], knots])
     return xp.concatenate([xp.asarray(places), xp.maximum(knots, xp.asarray(start))])
-
-
-def _tidy(places: Array, start: Array, dtype: Any) -> Array:
-    """Sort the breakpoints. Traced repeats cannot be dropped, and make pieces of no width."""
-    if is_traced(places):
-        return jnp.sort(places)
-    places = np.unique(np.asarray(places, dtype))
-    return places if is_traced(start) else places[places > np.asarray(start, dtype)]
 
 
 def _merge(given: Array, planned: Array, pinned: Array | bool) -> Array:

@@ -11,7 +11,10 @@ import jaxlag as jl
 
 
 class Case(NamedTuple):
-    """`exact` is u itself. `values` holds (derivative, field, value at the wall, digits)."""
+    """`exact` is u itself. `values` holds (derivative, field, value at the wall, digits).
+
+    `points` maps x to u there, or to a field and its value.
+    """
 
     equation: Callable
     bc: Any
@@ -19,6 +22,7 @@ class Case(NamedTuple):
     exact: Callable | None = None
     values: tuple = ()
     scale: float = 1.0
+    points: dict | None = None
 
 
 def sech(x):
@@ -226,58 +230,15 @@ CONVERGENT = {
     "a source 30 lengths out": far_source(30.0),
 }
 
-HARD = {
-    "double layer, very strong": double_layer(10.0),
-    "inverse square decay": Case(
-        lambda x, u: u[2] - 6 * u[0] ** 2, jl.Dirichlet(1.0), {}, lambda x: (1 + x) ** -2.0
-    ),
-    "Laplace outside a sphere": Case(
-        lambda r, u: u[2] + 2 * u[1] / r, jl.Dirichlet(1.0), {"start": 1.0}, lambda r: 1 / r
-    ),
-    "Lane-Emden, index 5": Case(
-        lambda r, u: u[2] + 2 * u[1] / r + u[0] ** 5,
-        lambda u: u[0] - 1,
-        {"guess": lambda r: np.exp(-r / 3)},
-        lambda r: (1 + r**2 / 3) ** -0.5,
-    ),
-    "a source that decays like a power": Case(
-        lambda x, u: u[0] - u[2] - (1 + x) ** -4.0 + 20 * (1 + x) ** -6.0,
-        jl.Dirichlet(1.0),
-        {},
-        lambda x: (1 + x) ** -4.0,
-    ),
-    "a jump in the source": Case(
-        lambda x, u: u[0] - u[2] - jnp.where(x < 1, 1.0, 0.0),
-        jl.Neumann(0.0),
-        {},
-        lambda x: np.where(x < 1, 1 - np.cosh(np.minimum(x, 1)) / np.e, np.sinh(1) * np.exp(-x)),
-    ),
-    "a root at the wall": Case(
-        lambda x, u: u[1] + u[0] - jnp.exp(-x) / (2 * jnp.sqrt(x)),
-        jl.Dirichlet(0.0),
-        {"order": 1},
-        lambda x: np.sqrt(x) * np.exp(-x),
-    ),
-    "a source 3,000 lengths out": far_source(3000.0),
-}
 
-BEST_EFFORT = {
-    "double layer, very strong": 1e-10,
-    "inverse square decay": 1e-7,
-    "Laplace outside a sphere": 3e-4,
-    "Lane-Emden, index 5": 2e-2,
-    "a source that decays like a power": 1e-10,
-    "a jump in the source": 2e-2,
-    "a root at the wall": 2e-2,
-    "a source 3,000 lengths out": 1e-10,
-}
-"""The most that a flagged answer may be off, up to 2,000 lengths from the wall."""
-
-
-def true_error(case, u, reach=np.inf):
+def true_error(case, u):
     """The largest error of each field, relative to its largest |u − far_field|."""
     start = case.options.get("start", 0.0)
-    distance = np.concatenate([np.linspace(0, 12, 2401), np.geomspace(1e-7, 1e7, 1400)])
-    x = start + np.minimum(case.scale * distance, reach)
-    exact = case.exact(x)
-    return abs(u(x) - exact).max(-1) / abs(exact - case.options.get("far_field", 0.0)).max(-1)
+    distance = np.concatenate([np.linspace(0, 12, 2401), np.geomspace(1e-14, 1e22, 3600)])
+    beside = np.asarray(u.breakpoints)[:, None] * (1 + np.array([-1e-6, 1e-6]))
+    x = case.scale * distance
+    x = np.append(np.append(-x, x) if start == -np.inf else start + x, beside.clip(start))
+    with np.errstate(over="ignore"):
+        exact = case.exact(x)
+    limit = np.asarray(case.options.get("far_field", 0.0))[..., None]
+    return abs(u(x) - exact).max(-1) / abs(exact - limit).max(-1)

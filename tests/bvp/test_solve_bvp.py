@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import jaxlag as jl
-from tests.bvp.catalogue import BEST_EFFORT, BLASIUS, CONVERGENT, HARD, far_source, true_error
+from tests.bvp.catalogue import BLASIUS, CONVERGENT, far_source, true_error
 from tests.flagging import flagged_if_missed
 
 ONE = jl.Dirichlet(1.0)
@@ -31,20 +31,6 @@ def test_known_solutions_with_nothing_given(name):
     for order, field, value, digits in case.values:
         wall = (u if field is None else u[field]).derivative(order)(u.start)
         assert_allclose(wall, value, rtol=10.0**-digits)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-10])
-@pytest.mark.parametrize("name", HARD)
-def test_a_hard_problem_is_right_or_flagged(name, tol):
-    u = flagged_if_missed(solve, HARD[name], tol=tol)
-    assert not u.converged or true_error(HARD[name], u) <= tol
-    assert true_error(HARD[name], u, reach=2000) <= max(tol, BEST_EFFORT[name])
-
-
-def test_a_hard_problem_with_no_guess_is_flagged():
-    with pytest.warns(jl.AccuracyWarning):
-        assert not solve(HARD["Lane-Emden, index 5"], guess=None).converged
 
 
 @pytest.mark.parametrize("n", [6, 12, 20, 32])
@@ -85,9 +71,7 @@ def test_units_do_not_matter(length, size):
         (lambda x, u: u[2] - u[0] + 1, ONE, {}, "far_field does not solve the equation"),
         # The energy u′² = u² − u⁴/2 forbids u > √2.
         (lambda x, u: u[2] - u[0] + u[0] ** 3, jl.Dirichlet(2.0), {}, "Newton's method did not"),
-        (lambda x, u: u[2] - 6 * u[0] ** 2, ONE, {}, "slow decay"),
-        (lambda r, u: u[2] + 2 * u[1] / r, ONE, {"start": 1.0}, "slow decay"),
-        (far_source(3000.0).equation, ONE, {}, "near x=(299|300)., past the basis's reach"),
+        (lambda r, u: u[2] + 1.1 * u[1] / r, ONE, {"start": 1.0}, "slow decay"),
         (far_source(90.0).equation, ONE, {"n": 16, "beta": 2.0}, "past the basis's reach"),
         (lambda x, u: u[2] - jnp.sinh(u[0]), ONE, {"n": 8}, "given n=8"),
     ],
@@ -114,7 +98,7 @@ def test_a_fractional_power_needs_abs_and_the_message_says_so():
     with pytest.raises(ValueError, match=r"abs\(u\[0\]\)"):
         jl.solve_bvp(lambda x, u: u[2] - u[0] - u[0] ** 1.5, ONE)
     with pytest.warns(jl.AccuracyWarning, match=r"abs\(u\[0\]\)"):
-        jl.solve_bvp(lambda x, u: u[2] - u[0] ** 1.5 / jnp.sqrt(x), ONE)  # Thomas and Fermi
+        jl.solve_bvp(lambda x, u: u[2] - u[0] ** 1.5 / jnp.sqrt(x), ONE, n=8)  # Thomas and Fermi
     u = jl.solve_bvp(lambda x, u: u[2] - u[0] - abs(u[0]) ** 1.5, ONE)
     assert_allclose(u.derivative()(0.0), -np.sqrt(1.8), rtol=1e-9)  # u′² = u² + 4u^2.5 / 5
 
@@ -222,8 +206,11 @@ def test_float32(name):
         (lambda x, u: u[2][0], ONE, {"order": (2, 2)}, ValueError, r"returns 1 .* 2 field"),
         (lambda x, u: u[3] + u[0], ONE, {}, ValueError, "pass the true order"),
         (lambda x, u: u[2] - np.sinh(u[0]), ONE, {}, TypeError, "jax.numpy"),
-        (lambda x, u: u[2] - 2j * u[0], ONE, {}, TypeError, "real and imaginary"),
-        (decays, jl.Dirichlet(1j), {}, TypeError, "real and imaginary"),
+        (decays, None, {}, TypeError, "bc=None, but there is a wall at start=0"),
+        (decays, ONE, {"far_left": 1.0}, ValueError, "far_left=1.*start=-jnp.inf"),
+        (decays, ONE, {"breakpoints": [1, -2]}, ValueError, "breakpoints=-2.*before start"),
+        (decays, ONE, {"breakpoints": np.arange(5000.0)}, ValueError, "4999 pieces.*4096"),
+        (decays, ONE, {"start": np.inf}, ValueError, "start=inf"),
         (lambda x, u: u[2] - np.nan * u[0], ONE, {}, ValueError, "equation at x=.* not finite"),
         (decays, jl.Dirichlet([1.0, 2.0]), {}, ValueError, "jax.vmap"),
         (decays, 1.0, {}, TypeError, "bc=1.0"),

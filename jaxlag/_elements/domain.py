@@ -1,0 +1,79 @@
+"""From the user's domain to the mesh: breakpoints on the way in, a `Solution` on the way out."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlag._adapt import arguments
+from jaxlag._adapt.scan import FIRST_DEGREE
+from jaxlag._base.arrays import Array, is_traced, namespace
+from jaxlag._base.precision import with_precision
+from jaxlag._base.pytree import changed
+from jaxlag._base.tracing import peek, untraced_to_host
+from jaxlag._elements.mesh import Fields, Mesh
+from jaxlag._functions import solution
+from jaxlag._functions.solution import Solution
+from jaxlag._functions.whole_line import WholeLine, whole
+from jaxlag._problems.equation import BoundaryProblem
+
+MAX_BREAKPOINTS, MAX_ENTRIES = 4096, 2**26 + 2**22
+"""The limits on a given mesh: its breakpoints, and the entries of all its pieces' matrices."""
+
+
+def named_edges(start: Array, places: Array, problem: BoundaryProblem, n: int | None) -> Array:
+    """The wall and the user's breakpoints, sorted and folded."""
+    start, places = untraced_to_host(with_precision((start, places), problem.dtype))
+    places = arguments.tidy(problem.fold.places(places), start, problem.dtype)
+    unknowns = (2 * (n or FIRST_DEGREE) + 1) * problem.fields
+    if len(places) > (most := min(MAX_BREAKPOINTS, MAX_ENTRIES // unknowns**2)):
+        raise ValueError(
+            f"breakpoints makes {len(places)} pieces, but this problem can have {most}"
+            + (f" at n={n}: pass fewer, or a smaller n." if n else ": pass fewer.")
+        )
+    return namespace(start, places).concatenate([start[None], places])
+
+
+def moving_edges(named: Array, edges: Array, pinned: Array) -> Array:
+    """The edges that a search found, with the named ones, which may be traced, in their places.
+
+    The others keep their distances from the wall, unless they are `pinned`.
+    """
+    if is_traced(known := peek(named)):
+        return named
+    edges = edges.astype(named.dtype)
+    if not is_traced(named):
+        return edges
+    index = np.searchsorted(known, edges).clip(max=len(known) - 1)
+    moved = jnp.where(known[index] == edges, named[index], edges + (named[0] - known[0]))
+    return jnp.where(np.isin(edges, pinned), edges, moved)
+
+
+def lent_beta(guess: Any, pieces: bool) -> Array | None:
+    """The β of a guess, if it is a solution on the same kind of mesh."""
+    u = guess.right if isinstance(guess, WholeLine) else guess
+    if not isinstance(u, Solution) or np.ndim(u.beta):
+        return None
+    return peek(u.beta) if set(solution.parts(u)) == {"series", *["pieces"] * pieces} else None
+
+
+def unfold(
+    problem: BoundaryProblem, found: Fields, error: Array, tol: Array, index: Any, parameters: Any
+) -> Solution:
+    """The `Solution` of those of the user's fields that `index` picks."""
+    fold, (c, mesh, _) = problem.fold, found
+
+    def by_side(a: Array, axis: int) -> Array:
+        xp = namespace(a)
+        picked = fold.split(xp.moveaxis(a, axis, 0))[:, index]
+        return picked if isinstance(index, int) else xp.moveaxis(picked, 1, axis - (axis == -2))
+
+    error = error.reshape(*error.shape[:-1], fold.copies, -1).max(-2)[..., index]
+    sides = []
+    for c_side, limit, way in zip(
+        by_side(c, -2), by_side(problem.far_field, -1), fold.slopes, strict=True
+    ):
+        own = Mesh(mesh.edges * abs(way), mesh.beta / abs(way))
+        u = own.solution(c_side, far_field=limit, tol=tol, error=error)
+        sides.append(changed(u, parameters=None if sides else parameters))
+    return with_precision(whole(*sides[::-1]) if len(sides) == 2 else sides[0], problem.dtype)

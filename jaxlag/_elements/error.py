@@ -1,0 +1,243 @@
+"""The error of a collocation solution: its distance from a finer one, plus what both miss."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlag._adapt.verdict import FLOOR_ROUNDINGS, SAFETY, Verdict
+from jaxlag._base.arrays import Array, DType, namespace, resize_last
+from jaxlag._base.precision import epsilon, range_error
+from jaxlag._elements.check_grid import CheckGrid
+from jaxlag._elements.far_modes import FarModes, far_modes
+from jaxlag._elements.mesh import Fields, masses, peaks, shared, with_far_field
+from jaxlag._functions import power_law
+from jaxlag._problems import overflow
+from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._spectral import calculus
+
+RESIDUAL_ROUNDINGS = 16
+"""A residual within this many roundings of the equation's terms is taken for zero."""
+
+
+class Roots(NamedTuple):
+    """A solution, the finer one by which it is judged, and where the error seems to come from."""
+
+    coarse: Fields
+    fine: Fields
+    remaining: Array
+    """How far Newton's method left the finer one from its root."""
+    grid: CheckGrid
+    profile: Array
+    """|u − far_field| over its largest value, for each field at the points within reach."""
+    gap: Array
+    """The distance between the two solutions, likewise."""
+    unseen: Array
+    """The error due to what each equation does between the nodes and past them, at every point."""
+    misfit: Array
+    """The jumps at the fold of the whole line."""
+    modes: FarModes
+    at_floor: Array
+    """Whether every series is resolved to rounding, and nothing lies unseen."""
+
+    @property
+    def persists(self) -> Array:
+        """Whether u = far_field fails the equation however far out one goes."""
+        unseen, octave = self.unseen.max(-1), self.grid.density
+        return unseen[..., -octave:].max(-1) > unseen[..., -9 * octave : -8 * octave].max(-1) / 2
+
+    @property
+    def lost(self) -> Array:
+        """Whether Newton's method found no root: it would have come far closer to one."""
+        return ~(self.remaining < 1e-3)
+
+
+def judge(
+    problem: BoundaryProblem,
+    coarse: Fields,
+    fine: Fields,
+    remaining: Array,
+    tol: Array,
+    grid: CheckGrid | int,
+) -> tuple[Verdict, Roots]:
+    """Judge each field of a solution against one of twice the degree on the same mesh.
+
+    A number for `grid` is the density of one that suits the solution.
+    """
+    xp, (c, mesh, p), copies = namespace(fine), fine, problem.copies
+    n, rounding, apart = fine.n, epsilon(problem.dtype), c - resize_last(coarse.c, fine.n + 1)
+    length = own_length(fine, copies)
+    grid = CheckGrid(mesh, n, grid, length, problem.dtype) if isinstance(grid, int) else grid
+    series = mesh.jets(c, problem.order)
+    *jets, gap = grid.near(xp.concatenate([series, apart[None]]))
+    size = shared(abs(jets[0]).max(-1), copies)
+    profile, gap = (ratio(abs(a), size[..., None]) for a in (jets[0], gap))
+
+    lever = lever_arm(problem, fine, length)
+    unseen = _unseen(problem, fine, grid, series, xp.stack(jets), size, lever)
+    modes = far_modes(problem, mesh.edges[0], mesh.edges[-1] - mesh.edges[0] + 4 * n / mesh.beta, p)
+    floor = rounding * ratio(FLOOR_ROUNDINGS * size + abs(problem.far_field), size)
+    floor = floor + range_error(size, abs(c).sum(-1).max(-2), n, problem.dtype)
+    misfit = _misfit(problem, p, size, length)
+    both = xp.maximum(gap.max(-1), _integral_gap(problem, fine, apart, jets[0], grid, tol))
+    error = SAFETY * both + (unseen.max((-1, -2)) + remaining + misfit)[..., None]
+    many = (modes.decaying > problem.net)[..., None]
+    error = xp.where(many, np.inf, error + xp.where(size > 0, floor, 0))
+
+    error = xp.where(problem.watched, error, 0)
+    tails = ratio(abs(coarse.c[..., -max(n // 8, 2) :]).max((-1, -3)), peaks(coarse.c, copies))
+    at_floor = ((problem.watched * tails).max(-1) < 30 * rounding) & (unseen.max((-1, -2)) < 1e4 * rounding)
+    slopes = _wall_slopes(problem, series, mesh.jets(apart, problem.order - 1), jets, mesh.pieces)
+    roots = Roots(coarse, fine, remaining, grid, profile, gap, unseen, misfit, modes, at_floor)
+    no_limit = roots.persists & (unseen[..., -1, :].max(-1) > 1e-3) & (not problem.num_parameters)
+    final = many[..., 0] | no_limit | (at_floor & (mesh.pieces == 0))
+    return Verdict(error, tol, floor, final, secondary=slopes), roots
+
+
+def own_length(found: Fields, copies: int) -> Array:
+    """About how far from the wall the solution has fallen to half its size."""
+    c, mesh, _ = found
+    if not mesh.pieces:
+        return 1 / mesh.beta
+    large = abs(c).max(-1) > peaks(c, copies)[..., None, :] / 2
+    large = large.any(-1).reshape(-1, mesh.pieces + 1).any(0)
+    ends = mesh.edges - mesh.edges[0] + 1 / mesh.scales
+    return namespace(found).where(large, ends, ends[0]).max()
+
+
+def lever_arm(problem: BoundaryProblem, found: Fields, length: Array) -> Array:
+    """The length over which a source at the wall bends u. A wall that holds u itself takes it."""
+    if not found.mesh.pieces:
+        return length
+    u = with_far_field(
+        np.ones((problem.order + 1, problem.fields), length.dtype), problem.far_field
+    )
+    by_u = problem.wall.linearize(found.mesh.edges[:1], u, found.p[..., None, :]).by_u
+    return length * ((by_u[..., 1:, :] != 0).any() | (problem.fold.sides == 2))
+
+
+def _unseen(
+    problem: BoundaryProblem,
+    found: Fields,
+    grid: CheckGrid,
+    series: Array,
+    jets: Array,
+    size: Array,
+    lever: Array,
+) -> Array:
+    xp, distance = namespace(found), grid.x - found.mesh.edges[0]
+    share = ratio(abs(jets[0]), size[..., None]).max(-2)
+    life = overflow.of_solution(distance[: grid.count], share, epsilon(problem.dtype))
+    jets = xp.moveaxis(resize_last(jets, len(grid.x)), (0, -2), (-2, -1))
+    u, p = with_far_field(jets, problem.far_field), found.p[..., None, :]
+    value, by_u, by_p = problem.equation.linearize(grid.x, u, p)
+    # A series carries the rounding of all its terms, also where they cancel.
+    carried = xp.moveaxis(abs(series).sum(-1), 0, -2)[..., grid.element, :, :]
+    terms = _terms(by_u, abs(u) + carried) + _total(abs(by_p * p[..., None, :]))
+    effect = response(value, terms, strength(problem, grid, by_u, size, lever), problem.dtype)
+    forgiven = (life.excludes(distance) | grid.hugging)[..., None]
+    effect = xp.where(xp.isnan(effect), xp.where(forgiven, 0, np.inf), effect)
+    return xp.where(grid.rounded[:, None], 0, effect)
+
+
+def strength(
+    problem: BoundaryProblem, grid: CheckGrid, by_u: Array, size: Array, lever: Array
+) -> Array:
+    """The `stiffness` at the points of the grid, for fields of this size."""
+    xp, sizes, length = (
+        namespace(by_u, size),
+        size[..., None, :],
+        grid.x - grid.mesh.edges[0] + lever,
+    )
+    if (known := problem.proportions(by_u, length)) is not None:
+        # A flux need not decay, and then matters in the tail only by what it does to u.
+        in_tail = (grid.element == grid.mesh.pieces)[:, None]
+        sizes = xp.where(in_tail, xp.maximum(sizes, sizes[..., :1] * known), sizes)
+    return stiffness(by_u, sizes, length, grid.width)
+
+
+def _integral_gap(
+    problem: BoundaryProblem, fine: Fields, apart: Array, values: Array, grid: CheckGrid, tol: Array
+) -> Array:
+    """A slow tail may hold more of the integral than of the largest value.
+
+    Past pieces it may hold too much for any mesh, and `Solution.integral` then gives no number.
+    """
+    c, mesh, _ = fine
+    if not mesh.pieces:
+        mass = shared((abs(values) * grid.tail.cells[: grid.count]).sum(-1), problem.copies)
+        return ratio(abs(mesh.integral(apart)), mass / mesh.beta)
+    mass = power_law.LEEWAY * masses(c, mesh, problem.copies)
+    held = (
+        power_law.overhang(c[..., -2, :, :], c[..., -1, :, :], mesh.beta, problem.far_field)
+        <= tol * mass
+    )
+    return held * ratio(abs(mesh.integral(apart)), mass)
+
+
+def _wall_slopes(
+    problem: BoundaryProblem, series: Array, apart: Array, jets: list[Array], pieces: int
+) -> Array:
+    """The finer solution's error in the derivatives at the wall, below each field's order.
+
+    It is at most the gap, and far less if the series of that derivative has died away.
+    """
+    xp, n, errors = namespace(series), series.shape[-1] - 1, [0 * abs(jets[0][..., 0])]
+    for k in range(1, problem.order):
+        own, gap = series[k][..., 0, :, :], apart[k][..., 0, :, :]
+        gap = abs((gap * calculus.signs(gap) if pieces else gap).sum(-1))
+        error = xp.minimum(gap, 30 * abs(own[..., -max(n // 4, 2) :]).sum(-1))
+        error = ratio(error, shared(abs(jets[k]).max(-1), problem.copies))
+        errors.append(
+            (error - 100 * epsilon(problem.dtype) * n**k) * (k < np.array(problem.orders))
+        )
+    return xp.stack(errors).max(0)
+
+
+def _misfit(problem: BoundaryProblem, p: Array, size: Array, length: Array) -> Array:
+    order, field = (index[: problem.slack] for index in problem.lower)
+    jumps = abs(p[..., problem.num_parameters :]) * length ** order.astype(length.dtype)
+    return ratio(jumps, size[..., field]).max(-1, initial=0)
+
+
+def past_reach(problem: BoundaryProblem, distance: Array, found: Fields) -> Array:
+    """The response to the residual of u = far_field, at distances past the last edge for each β."""
+    (c, mesh, p), dtype = found, found.mesh.beta.dtype
+    u = with_far_field(np.zeros((problem.order + 1, problem.fields), dtype), problem.far_field)
+    value, by_u, by_p = problem.equation.linearize(mesh.edges[-1] + distance, u, p[..., None, :])
+    terms = _terms(by_u, abs(u)) + _total(abs(by_p * p[..., None, None, :]))
+    distance, size = distance + mesh.edges[-1] - mesh.edges[0], peaks(c, problem.copies)
+    resists = stiffness(by_u, size[..., None, :], distance + 1 / mesh.beta[..., None], distance)
+    effect = response(value, terms, resists, problem.dtype)
+    return namespace(effect).nan_to_num(effect, posinf=np.inf).max((-1, -2))
+
+
+def response(value: Array, terms: Array, stiffness: Array, dtype: DType) -> Array:
+    """About how much a residual would change u, relative to its size, if it is no rounding."""
+    noise = RESIDUAL_ROUNDINGS * epsilon(dtype) * terms
+    return ratio(namespace(value, terms).maximum(abs(value) - noise, 0), stiffness)
+
+
+def stiffness(by_u: Array, sizes: Array, length: Array, width: Array) -> Array:
+    """The strength of a source of this width that would change the fields by their `sizes`.
+
+    Against a term a u^(k) alone, the response to a unit one is about width · length^(k − 1) / a.
+    """
+    a = _total(abs(by_u) * sizes[..., None, None, :])
+    total = a[..., -1]
+    for k in range(a.shape[-1] - 2, 0, -1):
+        total = a[..., k] + total / length[..., None]
+    return a[..., 0] + total / width[..., None]
+
+
+def _terms(by_u: Array, u: Array) -> Array:
+    return _total(_total(abs(by_u) * u[..., None, :, :]))
+
+
+def _total(a: Array) -> Any:
+    """The sum over a short last axis, written out so that it fuses with its neighbours."""
+    return sum(a[..., i] for i in range(a.shape[-1]))
+
+
+def ratio(top: Array, bottom: Array) -> Array:
+    """A quotient in which 0/0 is 0."""
+    return namespace(top, bottom).where(top == 0, 0, top / bottom)

@@ -1,0 +1,136 @@
+"""A method that solves on a mesh: how it scores a β, and how it refines."""
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxlag._adapt import kinks, search
+from jaxlag._adapt.scan import FIRST_DEGREE, RESOLVED, Scanning
+from jaxlag._adapt.verdict import Found, Resolution, Trial
+from jaxlag._base.arrays import Array, DType, join, matmul, namespace
+from jaxlag._base.cache import cached
+from jaxlag._base.precision import epsilon
+from jaxlag._elements.error import past_reach, ratio
+from jaxlag._elements.grading import Grading, most_pieces
+from jaxlag._elements.mesh import Fields, peaks
+from jaxlag._elements.outline import Outline
+from jaxlag._elements.symptoms import Symptoms
+from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._spectral import recurrence
+
+PROMISE = 192
+"""One series goes first while it promises to be enough at this n."""
+
+COLD_DOUBT = 0.01
+"""The most that a source past the reach adds to a score in the first scans. They cannot resolve it
+anyway, and should find the scale of the rest."""
+
+PAST_REACH = 2.0 ** np.linspace(0, 6, 49)
+"""A scan looks for sources at these multiples of the basis's reach."""
+
+LATE, RAMP = 2.5, 0.1
+"""At t = 2.5n, of a reach of 4n, a solution must be below this share of its largest coefficient."""
+
+
+class Meshing(Scanning[Found]):
+    """Solves of one problem. `named` holds the wall and the user's breakpoints.
+
+    They run in NumPy if `named` does. β is `beta` if it is `fixed`, and otherwise is looked for
+    near it, or everywhere if it is None.
+    """
+
+    wanders = False
+    pinned: Array = np.zeros(0)
+    """The edges on jumps that stay, whatever the parameters do."""
+    symptoms: Symptoms
+    """Those of the latest trial on pieces."""
+
+    def __init__(
+        self, problem: BoundaryProblem, named: Array, tol: Array, beta: Any, fixed: bool
+    ) -> None:
+        super().__init__(beta, fixed, like=named, cheap=FIRST_DEGREE)
+        self.problem, self.named, self.edges, self.tol = problem, named, named, tol
+        self.sizes, self.breakpoints = [FIRST_DEGREE], named[1:]
+
+    def residual(self) -> kinks.Curve:
+        """What jumps or kinks where the equation does."""
+        raise NotImplementedError
+
+    def while_promising(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
+        """One series. On a smooth problem its digits grow at least like √n."""
+        for n in self.sizes:
+            yield Resolution(n)
+            error = self.tol * max(tried[-1].verdict.shortfall)
+            if len(self.breakpoints) or not error ** (PROMISE / n) ** 0.5 < self.tol:
+                return
+
+    def edges_for(self, found: Fields) -> Array:
+        """Its own edges, or for one series those of a few pieces over its bulk."""
+        c, mesh, _ = found
+        if mesh.pieces:
+            return mesh.edges
+        rows = c[..., self.problem.watched, :].reshape(1, -1, c.shape[-1])
+        shape = Outline(functools.partial(mesh.evaluate, rows), mesh.edges[0], self.problem.copies)
+        return shape.edges(1.0) if shape.decays else mesh.edges + 16 / mesh.beta
+
+    def refine(self, edges: Array, most: float = np.inf) -> Trial[Found]:
+        """Search from a mesh with these edges, and the named ones."""
+        problem, named, wall = self.problem, self.named, self.named[0]
+        if len(named) > 1:
+            near = abs(np.log((edges[:, None] - wall) / (named[1:] - wall))).min(-1)
+            edges = edges[np.isin(edges, self.edges) | (near > 0.1)]
+        edges = np.union1d(named, edges.astype(problem.dtype))
+        most = int(min(most, most_pieces(problem.fields))) + len(named)
+        limits: Any = {"order": problem.order, "most": most, "tol": self.tol}
+        beta = self.beta if self.fixed else None
+        grading = Grading(lambda: self.symptoms, self.residual(), edges, named, beta, **limits)
+        return search.search(self.attempt, grading)
+
+    def place(self, resolution: Resolution) -> None:
+        """Take up the edges of a resolution, and its β or else a scanned one."""
+        self.edges = join([self.named[:1], resolution.breakpoints])
+        if resolution.beta is None:
+            self.adjust(resolution.n)
+        else:
+            self.beta = resolution.beta
+
+    def rate(self, found: Fields, remaining: Array, scouting: bool) -> Array:
+        """The score of each β, by how well the tail holds the solution."""
+        xp, problem, (c, mesh, _) = self.xp, self.problem, found
+        distance = 4 * found.n * PAST_REACH.astype(mesh.beta.dtype) / mesh.beta[..., None]
+        unseen, tail = (
+            past_reach(problem, distance, found),
+            tail_shares(c[..., -1:, :, :], c, problem),
+        )
+        # A β that sees nothing of the problem finds u = 0. That should lose to a resolved solution
+        # and beat a failure, except in the first scan, where nothing is resolved yet.
+        tail = xp.where(c.any((-1, -2, -3)), tail, np.inf if scouting else RESOLVED)
+        scores = tail + xp.minimum(unseen, COLD_DOUBT if self.last is None else 1)
+        return xp.maximum(scores + xp.minimum(remaining, 1), 8 * epsilon(problem.dtype))
+
+    def with_faults(self, scores: Array, faults: Array, scouting: bool) -> Array:
+        """Each fault outweighs any score, which is at most 3, and a plateau outweighs two."""
+        # At too large a β the end of the basis acts as a second wall. The ramp down to it has a
+        # modest tail, and far from the problem's scale it is the same for every β.
+        alike = (abs(scores[:, None] - scores) < 1e-2 * scores).sum(-1) > 3
+        plateau = alike & (scores > RESOLVED) & scouting
+        return scores + (3 * faults + 9 * plateau).astype(scores.dtype)
+
+
+def tail_shares(some: Array, c: Array, problem: BoundaryProblem) -> Array:
+    """The largest of the last quarter of the coefficients of some elements, over all of c's."""
+    last = abs(some[..., -max(c.shape[-1] // 4, 2) :]).max((-1, -3))
+    return namespace(c).nan_to_num(problem.watched * ratio(last, peaks(c, problem.copies))).max(-1)
+
+
+def is_cut_short(c: Array, problem: BoundaryProblem) -> Any:
+    """Whether a field is still large near the end of the basis."""
+    late = matmul(c[..., -1, :, :], _late_values(c.shape[-1] - 1, c.real.dtype))[..., 0]
+    return (problem.watched * abs(late) > RAMP * peaks(c, problem.copies)).any(-1)
+
+
+@cached
+def _late_values(n: int, dtype: DType) -> Array:
+    return recurrence.table(n, np.array([LATE * n])).astype(dtype)

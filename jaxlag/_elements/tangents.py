@@ -1,0 +1,104 @@
+"""The derivatives of a solution on a mesh, judged as the solution is. It runs in NumPy.
+
+A derivative v solves the linearized equation with the source ∂F/∂θ, by the Jacobian of the root.
+Sizes are measured with each field in units of its own size in u.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlag._adapt import gradients
+from jaxlag._adapt.verdict import SAFETY, Verdict
+from jaxlag._base.arrays import Array, or_one, resize_last
+from jaxlag._base.precision import epsilon
+from jaxlag._elements import jacobian, symptoms
+from jaxlag._elements.collocation import Collocation
+from jaxlag._elements.error import Roots, lever_arm, own_length, response, strength
+from jaxlag._elements.mesh import Fields, field_sizes, with_far_field
+from jaxlag._elements.symptoms import Symptoms
+from jaxlag._problems.equation import BoundaryProblem
+
+
+class Sources(NamedTuple):
+    """The derivatives of the problem, each with a first axis over the directions."""
+
+    wall: Callable[[Array, Array, Array], Array]
+    """Those of the conditions, as a function of (x, u, p)."""
+    inner: Callable[[Array, Array, Array], Array]
+    far_field: Array
+
+
+def judge(
+    problem: BoundaryProblem, roots: Roots, sources: Sources, tol: Array
+) -> tuple[Array, Symptoms]:
+    """The relative error of the derivative along each direction, and its symptoms."""
+    (rough, _), (c, p) = (_derivatives(problem, found, sources) for found in roots[:2])
+    grid, rounding, watched = roots.grid, epsilon(problem.dtype), problem.watched
+    units = field_sizes(roots.fine.c, problem.copies)
+    relative, rough = (watched[:, None] * a / units[..., None, :, None] for a in (c, rough))
+    apart = relative - resize_last(rough, c.shape[-1])
+    size, gap = (abs(grid.near(a)).max((-1, -2)) for a in (relative, apart))
+    unseen = _unseen(problem, roots, c, p, sources, units)
+    noise = gradients.NOISE * rounding * roots.fine.c.any((-1, -2, -3))
+    error = np.maximum(SAFETY * gap + unseen.max(-1) - noise, 0)
+    # Where a derivative is all rounding, it has no symptoms.
+    scale = np.where(error == 0, np.inf, np.maximum(size, error))
+    relative, unseen = relative / scale[..., None, None, None], unseen / scale[..., None]
+    error, limit = error / scale, gradients.SLACK * tol
+    found = symptoms.of_series(relative, unseen, grid, limit, rounding)
+    worst = found.shares.max(-1, keepdims=True)
+    shares = (
+        found.shares * np.maximum(error[..., None] / or_one(worst), 1) * (error > limit)[..., None]
+    )
+    return error, found._replace(
+        shares=shares / gradients.SLACK, growth=np.maximum(found.growth, 2)
+    )
+
+
+def together(
+    verdict: Verdict, own: Symptoms, error: Array, others: Symptoms
+) -> tuple[Verdict, Symptoms]:
+    """A solution's verdict and symptoms, with those of its derivatives as more members."""
+    found = jax.tree.map(lambda a, b: np.concatenate([a[None], b]), own, others)
+    worst = np.maximum(verdict.error, np.nan_to_num(error, nan=np.inf).max() / gradients.SLACK)
+    return verdict._replace(error=worst, shares=found.shares, final=np.array(False)), found
+
+
+def _derivatives(problem: BoundaryProblem, found: Fields, sources: Sources) -> tuple[Array, Array]:
+    system = Collocation(problem, found.n, found.mesh)
+    z = system.join(found.c, found.p)
+    state, still, model = system.state(z), system.state(0 * z), jacobian.linearize(system, z)
+    inside = sources.inner(system.x, state.u, state.p)
+    changes = inside, sources.wall(found.mesh.edges[:1], state.wall, state.p)
+    each = zip(*(np.nan_to_num(a, posinf=0, neginf=0) for a in changes), strict=True)
+    return system.split(np.stack([model.correction(system.values(still, *pair)) for pair in each]))
+
+
+def _unseen(
+    problem: BoundaryProblem, roots: Roots, c: Array, p: Array, sources: Sources, units: Array
+) -> Array:
+    """The change in each derivative that its residual at each point of the grid would make."""
+    found, grid = roots.fine, roots.grid
+    series = found.mesh.jets(np.concatenate([found.c[None], c]), problem.order)
+    jets = np.moveaxis(grid.values(series), (0, -2), (-2, -1))
+    point = grid.x, with_far_field(jets[0], problem.far_field), found.p[..., None, :]
+    (_, by_u, by_p), source = problem.equation.linearize(*point), sources.inner(*point)
+
+    def apply(by_u: Array, by_p: Array, v: Array, p: Array) -> Array:
+        return (by_u * v[..., None, :, :]).sum((-1, -2)) + (by_p * p[..., None, None, :]).sum(-1)
+
+    carried = np.moveaxis(abs(series).sum(-1), 0, -2)[..., grid.element, :, :]
+    sizes = (
+        abs(point[1]) + abs(with_far_field(jets[1:], sources.far_field)) + carried[0] + carried[1:]
+    )
+    terms = apply(abs(by_u), abs(by_p), sizes, abs(p) + abs(found.p)) + abs(source)
+    lever = lever_arm(problem, found, own_length(found, problem.copies))
+    value, resists = (
+        apply(by_u, by_p, jets[1:], p) + source,
+        strength(problem, grid, by_u, units, lever),
+    )
+    effect = np.nan_to_num(response(value, terms, resists, problem.dtype), posinf=np.inf)
+    return np.where(grid.rounded, 0, effect.max(-1))

@@ -27,10 +27,10 @@ SIGNATURES = {
     "laguerre_polynomials": "(n, x, *, alpha=0.0)",
     "project": "(u, n, *, alpha=0.0, beta=1.0)",
     "sobolev_norm": "(u, *, order, alpha, beta)",
-    "solve": "(f, *, gamma=None, operator=None, bc, tol=None, n=None, beta=None, far_field=0.0, "
-    "start=0.0, breakpoints=(), point_sources=())",
-    "solve_bvp": "(equation, bc, *, order=2, guess=None, parameters=None, tol=None, n=None, "
-    "beta=None, far_field=0.0, start=0.0)",
+    "solve": "(f, *, gamma=None, operator=None, bc=None, tol=None, n=None, beta=None, "
+    "far_field=0.0, start=0.0, breakpoints=(), point_sources=(), far_left=0.0)",
+    "solve_bvp": "(equation, bc=None, *, order=2, guess=None, parameters=None, tol=None, n=None, "
+    "beta=None, far_field=0.0, start=0.0, breakpoints=(), far_left=0.0)",
     "tune_beta": "(solver, f, *, optimizer=None, steps=None, search=True, progress=False)",
 }
 
@@ -61,6 +61,7 @@ MEMBERS = {
 WALL, CLAMPED, BEAM = jl.Dirichlet(1.0), jl.Dirichlet(1.0, 0.0), jl.Elliptic(4, 0, 1)
 SOLVER = jl.Solver(gamma=1.0, bc=WALL, n=8, beta=2.0)
 SERIES, TAIL = "series.coefficients series.beta", "tail.amplitude tail.rate"
+PIECES = "pieces.coefficients pieces.left pieces.right"
 REST = "far_field error start breakpoints tol"
 
 
@@ -90,8 +91,7 @@ LEAVES = [
     (lambda: jl.solve(0.0, gamma=1, bc=WALL), f"{SERIES} {TAIL} {REST}"),
     (
         lambda: jl.solve(0.0, gamma=1, bc=WALL, breakpoints=[1], point_sources=[(2, 1)]),
-        f"{SERIES} {TAIL} pieces.coefficients pieces.left pieces.right "
-        f"sources.distances sources.strengths {REST}",
+        f"{SERIES} {TAIL} {PIECES} sources.distances sources.strengths {REST}",
     ),
     (
         lambda: jl.solve(0.0, operator=BEAM, bc=CLAMPED, point_sources=[(2, 1)]),
@@ -102,6 +102,10 @@ LEAVES = [
             lambda x, u, p: u[2] - u[0], lambda u, p: [u[0] - 1, u[1] - p], parameters=0.0
         ),
         f"{SERIES} {REST} parameters",
+    ),
+    (
+        lambda: jl.solve(0.0, operator=jl.Transport(reaction=1), start=-np.inf, breakpoints=[1]),
+        " ".join(within(side, f"{SERIES} {PIECES} {REST}") for side in ("left", "right")),
     ),
     (
         lambda: jl.eigensolve(lambda r: -2 / r, bc=jl.Dirichlet(0)),

@@ -40,7 +40,7 @@ class Verdict(NamedTuple):
     """Errors that the search also brings below `tol` if it can, but that make no miss."""
     counts: Array | bool = True
     """The members that a finer solve could mend. The others have no say in the search."""
-    lost: bool = False
+    lost: Array | bool = False
     """Whether an iteration failed, so that `shares` are those of no solution."""
 
     @property

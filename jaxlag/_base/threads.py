@@ -8,11 +8,13 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _pools = functools.cache(ThreadpoolController)
-_lock, _limits = threading.Lock(), []
+_lock = threading.Lock()
+_limits: list[Any] = []
 
 
 @contextlib.contextmanager

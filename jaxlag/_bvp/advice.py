@@ -46,6 +46,7 @@ def _causes(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
         return advice.unresolved(problem, verdict, roots, given)
     unpinned = problem.fold.sides == 2 and not problem.slack and not problem.num_parameters
     slides = ["If the solution can slide along the line, pin it with a bc at x=0."] * unpinned
+    slides += ["If any phase would do, fix it with bc."] * (problem.fold.parts == 2)
     if not roots.lost and not ("n" in given and roots.gap.max() > advice.UNRELATED):
         return advice.unresolved(problem, verdict, roots, given) + slides
     lost = (
@@ -63,7 +64,7 @@ def _is_linear(problem: BoundaryProblem, roots: Roots) -> bool:
     point = with_far_field(u, problem.far_field), p + random.uniform(0.1, 1, (2, 1, len(p)))
     inner = problem.equation.linearize(roots.grid.x[: roots.grid.count : 16], *point)
     slopes = *inner[1:], *problem.wall.linearize(mesh.edges[:1], *point)[1:]
-    return all(np.array_equal(*pair, equal_nan=True) for pair in slopes)
+    return all(np.array_equal(a[0], a[1], equal_nan=True) for a in slopes)
 
 
 def _is_finite_below(problem: BoundaryProblem, roots: Roots) -> bool:
@@ -72,7 +73,7 @@ def _is_finite_below(problem: BoundaryProblem, roots: Roots) -> bool:
     dip = np.full((problem.order + 1, problem.fields), -(epsilon(problem.dtype) ** 0.5))
     u = with_far_field(np.stack([dip, -dip]), problem.far_field)
     values = problem.equation(np.asarray(mesh.edges[-1] + 1 / mesh.beta), u, p)
-    below, above = np.isfinite(values).all(-1)
+    below, above = (np.isfinite(row).all() for row in values)
     return bool(below or not above)
 
 

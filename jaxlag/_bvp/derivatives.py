@@ -1,6 +1,6 @@
 """The gradients of `solve_bvp`: the directions in which its callables change, and their errors."""
 
-import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -42,8 +42,8 @@ class Tangents(Nonlinear, gradients.Derivatives[Roots]):
         if is_traced(traced.far_field) or problem.far_field.any():
             inside = inside._replace(u=inside.u + self._far_field_change(inside))
         self.moves, wall = inside, Moves(moves[len(inner) :], x, inside.u)
-        pairs = (problem.wall, wall), (problem.equation, inside)
-        self.sources = tangents.Sources(*(functools.partial(_slopes, *a) for a in pairs), inside.u)
+        slopes = _slopes(problem.wall, wall), _slopes(problem.equation, inside)
+        self.sources = tangents.Sources(*slopes, inside.u)
 
     def _far_field_change(self, moves: Moves) -> Array:
         """What keeps u = far_field a solution far out, along each direction."""
@@ -57,7 +57,7 @@ class Tangents(Nonlinear, gradients.Derivatives[Roots]):
 
     def errors(self, trial: Trial[Roots]) -> dict[str, float]:
         error, _ = tangents.judge(self.problem, trial.found, self.sources, self.tol)
-        return {"the gradient": error.max()}
+        return {"the gradient": float(error.max())}
 
     def attempt(self, resolution: Resolution) -> Trial[Roots]:
         _, verdict, roots = super().attempt(resolution)
@@ -86,8 +86,8 @@ class Tangents(Nonlinear, gradients.Derivatives[Roots]):
         return warned
 
 
-def _slopes(function: Pointwise, moves: Moves, *point: Array) -> Array:
-    return np.moveaxis(function.slopes(*point, moves=moves), -2, 0)
+def _slopes(function: Pointwise, moves: Moves) -> Callable[[Array, Array, Array], Array]:
+    return lambda x, u, p: np.moveaxis(np.asarray(function.slopes(x, u, p, moves)), -2, 0)
 
 
 @jax.jit

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._adapt import arguments
@@ -37,7 +38,7 @@ MAX_ORDER = 4
 @relaxed
 def solve_bvp(
     equation: Callable[..., ArrayLike],
-    bc: Condition | Callable[..., ArrayLike] | None,
+    bc: Condition | Callable[..., ArrayLike] | None = None,
     *,
     order: int | tuple[int, ...] = 2,
     guess: Callable[[Array], ArrayLike] | None = None,
@@ -130,7 +131,8 @@ def solve_bvp(
         mesh = Mesh(edges, found.mesh.beta if beta is None else beta)
         found = _attach_gradients(problem, found, mesh)
     index = slice(None) if isinstance(order, tuple) else 0
-    return domain.unfold(problem, found, error, request.tol, index, unpack(found.p))
+    fold, far = problem.fold, problem.far_field
+    return domain.unfold(fold, found, far, error, request.tol, index, unpack(found.p))
 
 
 def _search(
@@ -154,9 +156,8 @@ def _search(
             request.fixed_n("solve_bvp"),
             excess and Program.trace(excess, np.ones(1, p.dtype)),
         )
-        return *constant(
-            _search_traced(frozen, edges, program, p, tol, first, n=n)
-        ), Nonlinear.pinned
+        found, error = constant(_search_traced(frozen, edges, program, p, tol, first, n=n))
+        return found, error, Nonlinear.pinned
 
     excess = excess and guesses.on_the_host(excess)
     method = Nonlinear(frozen, np.unique(widen(edges)), excess, widen(p), tol, widen(first), fixed)
@@ -195,7 +196,7 @@ def _search_traced(
     method = Nonlinear(problem, edges, excess if guess else None, p, tol, beta, fixed)
     _, verdict, roots = method.attempt(Resolution(n, edges[1:]))
     results = roots.coarse.c, roots.coarse.p, verdict.error
-    c, p, error = (checks.poison(a, ~jax.numpy.isnan(roots.remaining)) for a in results)
+    c, p, error = (checks.poison(a, jnp.asarray(roots.remaining >= 0)) for a in results)
     return Fields(c, roots.coarse.mesh, p), error
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlag._adapt import kinks, search
 from jaxlag._adapt.scan import FIRST_DEGREE, RESOLVED
-from jaxlag._adapt.verdict import Resolution, Trial
+from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, resize_last
 from jaxlag._base.precision import epsilon
 from jaxlag._bvp import guesses
@@ -28,6 +28,9 @@ many unknowns."""
 
 SCOUT_STEPS, MAX_STEPS = 6, 50
 """Newton steps in the first scan, which only has to find the problem's scale, and after it."""
+
+STEP_WORK = 2**15
+"""On a large mesh the steps times the pieces are about this, which bounds a hopeless one's cost."""
 
 GUESS_SHAPE, GUESS_DETAIL = 3e-3, 1e-7
 """One series starts from a guess only if it holds it this well. Pieces hold it far better, as a
@@ -99,7 +102,7 @@ class Nonlinear(Meshing[Roots]):
         """The first edges. The pieces start from the series, or where that failed as it did."""
         found, wall = roots.fine, self.named[0]
         if roots.lost:
-            beta = self.beta if self.fixed else self.home
+            beta: Any = self.beta if self.fixed else self.home
             found = guesses.simplest(self.problem, Mesh(wall[None], beta), self.p)
         self.last, self.doubt = found, np.zeros(())
         return self.edges_for(found)
@@ -125,19 +128,25 @@ class Nonlinear(Meshing[Roots]):
         )
         coarse = coarse._replace(mesh=fine.mesh)
         self.last, self.doubt = fine, remaining + tail_shares(fine.c, fine.c, self.problem)
-        solved = self.problem, coarse, fine, remaining, self.tol
+        judged = functools.partial(judge, self.problem, coarse, fine, remaining, self.tol)
         if self.xp is not np:
-            return Trial(resolution, *judge(*solved, probe.TRACED_DENSITY))
+            verdict, roots = judged(probe.TRACED_DENSITY)
+        else:
+            verdict, roots = self._examine(judged, mesh)
+        error = verdict.error.reshape(self.problem.copies, -1).max(0)
+        return Trial(resolution, verdict._replace(error=error), roots)
 
-        verdict, roots = judge(*solved, 0 if mesh.pieces else probe.DENSITY)
+    def _examine(self, judged: Callable[[int], Any], mesh: Mesh) -> tuple[Verdict, Roots]:
+        """The lattice across the pieces is costly, and so is kept for a trial that seems good."""
+        verdict, roots = judged(0 if mesh.pieces else probe.DENSITY)
         if mesh.pieces and verdict.met:
-            verdict, roots = judge(*solved, probe.DENSITY)
+            verdict, roots = judged(probe.DENSITY)
         verdict, self.symptoms = symptoms.diagnose(self.problem, verdict, roots)
-        if not fine.c.any() and self.far_from_guess:
+        if not roots.fine.c.any() and self.far_from_guess:
             verdict = verdict._replace(
                 error=verdict.error + np.inf, final=np.array(mesh.pieces > 0)
             )
-        return Trial(resolution, verdict, roots)
+        return verdict, roots
 
     @functools.cached_property
     def far_from_guess(self) -> bool:
@@ -149,7 +158,7 @@ class Nonlinear(Meshing[Roots]):
         first = self._first_iterate(system)
         root = newton.find_root(system, first, SCOUT_STEPS if scouting else MAX_STEPS)
         c, p = system.split(root.z)
-        scores = self.rate(Fields(c, system.mesh, p), root.remaining, scouting)
+        scores = self.rate(self.problem, Fields(c, system.mesh, p), root.remaining, scouting)
         misses = bool(self.guess) and _misses_guess(system, first)
         faults = 1 * is_cut_short(c, self.problem) + misses
         each = Mesh(self.xp.broadcast_to(self.edges, betas.shape + self.edges.shape), betas)
@@ -186,7 +195,8 @@ class Nonlinear(Meshing[Roots]):
 
 
 def _one_root(system: Collocation, z: Array) -> tuple[Fields, Array]:
-    root = newton.find_root(system, z, MAX_STEPS)
+    pieces = system.mesh.pieces * system.problem.fields**2
+    root = newton.find_root(system, z, int(np.clip(STEP_WORK / (1 + pieces), 10, MAX_STEPS)))
     c, p = system.split(root.z)
     return Fields(c[0], system.mesh._replace(beta=system.mesh.beta[0]), p[0]), root.remaining[0]
 

@@ -30,7 +30,7 @@ def explain(potential: Potential, trial: Trial[Pair], given: set[str]) -> list[s
             f"Only {found} of the k={k} states were found to be bound, below V(inf)="
             f"{potential.limit + 0.0:.6g}: "
             + (
-                "ask for no more."
+                "any other is bound too weakly to be seen, if at all."
                 if pair.expected <= found
                 else "there may be more, too weakly bound or too far out for one series."
             )

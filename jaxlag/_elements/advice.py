@@ -63,7 +63,7 @@ def unresolved(
         cause = (
             f"The equation has a source or a sharp feature near x={x:.4g}, {where}: {on_pieces}."
         )
-    elif distance > reach and "n" not in given:
+    elif distance > reach / (1 + 30 * (mesh.pieces > 8)) and "n" not in given:
         cause = (
             f"The solution shows slow decay or none, and is not resolved near x={x:.4g}: check "
             "far_field, loosen tol, or subtract its asymptote."

@@ -73,5 +73,5 @@ def eliminate(conditions: Array, own: Array, joins: Array, units: Array) -> tupl
         return carried / scale, (inverse, rest[..., :size, :])
 
     pieces = [xp.moveaxis(a, -3, 0) for a in (own, joins, units[..., None])]
-    conditions, factors = scan(step, conditions, tuple(pieces))
-    return Chain(*factors, pieces[1]), conditions
+    conditions, (eliminators, by_joins) = scan(step, conditions, tuple(pieces))
+    return Chain(eliminators, by_joins, pieces[1]), conditions

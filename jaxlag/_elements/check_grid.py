@@ -40,8 +40,9 @@ class CheckGrid:
         self.tail = wide_grid(n, self.density, real)
         t, halves = self.tail.t, 1 / mesh.scales
         # For each point: its element, and in that element's variable its gap and its spacing.
-        spacing = np.minimum(t, np.where(t < 4 * n, np.pi * np.sqrt(t / n), np.inf))
-        element, gap, self.lattice = np.full(len(t), mesh.pieces), t, None
+        spacing: Array = np.minimum(t, np.where(t < 4 * n, np.pi * np.sqrt(t / n), np.inf))
+        element: Array = np.full(len(t), mesh.pieces)
+        gap, self.lattice = t, None
         self.x, self.hugging = mesh.points(t[:0], t), t < 1 / n
         if mesh.pieces:
             s, self.table = _piece_grid(n, real)

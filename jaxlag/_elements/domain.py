@@ -16,6 +16,7 @@ from jaxlag._functions import solution
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.whole_line import WholeLine, whole
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._problems.folding import Fold
 
 MAX_BREAKPOINTS, MAX_ENTRIES = 4096, 2**26 + 2**22
 """The limits on a given mesh: its breakpoints, and the entries of all its pieces' matrices."""
@@ -58,22 +59,21 @@ def lent_beta(guess: Any, pieces: bool) -> Array | None:
 
 
 def unfold(
-    problem: BoundaryProblem, found: Fields, error: Array, tol: Array, index: Any, parameters: Any
+    fold: Fold, found: Fields, limits: Array, error: Array, tol: Array, index: Any, parameters: Any
 ) -> Solution:
-    """The `Solution` of those of the user's fields that `index` picks."""
-    fold, (c, mesh, _) = problem.fold, found
+    """The `Solution` of those of the user's fields that `index` picks.
+
+    `limits` has the problem's fields along its last axis, and `error` the user's.
+    """
 
     def by_side(a: Array, axis: int) -> Array:
         xp = namespace(a)
         picked = fold.split(xp.moveaxis(a, axis, 0))[:, index]
         return picked if isinstance(index, int) else xp.moveaxis(picked, 1, axis - (axis == -2))
 
-    error = error.reshape(*error.shape[:-1], fold.copies, -1).max(-2)[..., index]
-    sides = []
-    for c_side, limit, way in zip(
-        by_side(c, -2), by_side(problem.far_field, -1), fold.slopes, strict=True
-    ):
-        own = Mesh(mesh.edges * abs(way), mesh.beta / abs(way))
-        u = own.solution(c_side, far_field=limit, tol=tol, error=error)
+    (c, mesh, _), sides = found, list[Solution]()
+    for own, limit, way in zip(by_side(c, -2), by_side(limits, -1), fold.slopes, strict=True):
+        side = Mesh(mesh.edges * abs(way), mesh.beta / abs(way))
+        u = side.solution(own, far_field=limit, tol=tol, error=error[..., index])
         sides.append(changed(u, parameters=None if sides else parameters))
-    return with_precision(whole(*sides[::-1]) if len(sides) == 2 else sides[0], problem.dtype)
+    return with_precision(whole(*sides[::-1]) if len(sides) == 2 else sides[0], tol.dtype)

@@ -85,7 +85,9 @@ def judge(
 
     error = xp.where(problem.watched, error, 0)
     tails = ratio(abs(coarse.c[..., -max(n // 8, 2) :]).max((-1, -3)), peaks(coarse.c, copies))
-    at_floor = ((problem.watched * tails).max(-1) < 30 * rounding) & (unseen.max((-1, -2)) < 1e4 * rounding)
+    at_floor = ((problem.watched * tails).max(-1) < 30 * rounding) & (
+        unseen.max((-1, -2)) < 1e4 * rounding
+    )
     slopes = _wall_slopes(problem, series, mesh.jets(apart, problem.order - 1), jets, mesh.pieces)
     roots = Roots(coarse, fine, remaining, grid, profile, gap, unseen, misfit, modes, at_floor)
     no_limit = roots.persists & (unseen[..., -1, :].max(-1) > 1e-3) & (not problem.num_parameters)

@@ -1,5 +1,6 @@
 """The refinement of a collocation mesh, by the shape of the coefficients that each piece lacks."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,9 @@ MAX_PIECES, MAX_ENTRIES = 2048, 2**24
 
 MOST_STEPS = 32
 """The most factors of `RATIO` by which one refinement closes in on a point, or moves out."""
+
+PATIENCE = 9
+"""The search ends after so many trials in a row that have not one digit."""
 
 SLOW = 0.03
 """Coefficients that fall by less than this over a quarter of the series show something sharp."""
@@ -66,13 +70,15 @@ class Grading(Splitting):
         errors, slopes = np.array([trial.verdict.shortfall for trial in tried]).T
         in_vain = errors[-2] == 1 and (errors[-1] > 1 or slopes[-1] > slopes[-2] / 2)
         worse = errors.min() * self.tol < 1e-4 and errors[-2:].min() > 3 * errors.min()
-        return in_vain or worse or sum(trial.verdict.lost for trial in tried) > 2
+        hopeless = len(tried) >= PATIENCE and errors[-PATIENCE:].min() * self.tol > 0.3
+        lost = sum(np.any(trial.verdict.lost) for trial in tried) > 2
+        return bool(in_vain or worse or hopeless or lost)
 
     def _ahead(self, distances: Array) -> Array:
         shares, upper, hidden, growth = self._latest()
-        if _is_stiff(upper[-2], self.order) and shares[-1] < 30 * shares[-2]:
-            growth = min(growth, 1)
-        ahead = distances[-1] * RATIO ** np.arange(1.0, 1 + np.ceil(min(growth, MOST_STEPS)))
+        stirred = _is_stiff(upper[-2], self.order) and shares[-1] < 30 * shares[-2]
+        steps = math.ceil(min(float(growth), 1 if stirred else MOST_STEPS))
+        ahead = distances[-1] * RATIO ** np.arange(1.0, 1 + steps)
         ahead = np.append(ahead, around(hidden[-1:] - self.edges[0]))
         return ahead[ahead < min(self.longest, 1e30)]
 
@@ -113,7 +119,7 @@ class Grading(Splitting):
             self.breaks += breaks[~np.isnan(breaks)].tolist()
         return breaks
 
-    def _graded(self, end: float, other: float, share: float) -> Array:
+    def _graded(self, end: Any, other: Any, share: Any) -> Array:
         """As many cuts as the gain of the last ones at this end says are needed."""
         before, count = self.history.get(key := (end, other > end), (share, 1.0))
         if before < min(share, 1e3 * self.tol):  # as rounding grows near a singular point
@@ -146,7 +152,7 @@ def _is_stiff(upper: Array, order: int) -> Array:
     return abs(upper[..., -order - 1 :]).max(-1) > 3 * abs(upper[..., : -order - 1]).max(-1)
 
 
-def _evenly(near: float, far: float, parts: int) -> Array:
+def _evenly(near: Array, far: Array, parts: int) -> Array:
     """Cuts between two distances from the wall, a little off the round numbers."""
     fractions = np.arange(1, parts) / parts - 7e-4
     return near * (far / near) ** fractions if near else far * fractions

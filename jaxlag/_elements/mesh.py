@@ -5,7 +5,7 @@ Pieces and tail are the mesh's *elements*, and all have one degree. So coefficie
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -92,7 +92,7 @@ class Mesh(NamedTuple):
         if self.pieces:
             zeros = namespace(c).zeros_like(c[..., :-1, 0])
             pieces = unchecked(Pieces, coefficients=c[..., :-1, :], left=zeros, right=zeros)
-        shared = {"start": self.edges[0], "breakpoints": self.edges[1:], "pieces": pieces}
+        shared: Any = {"start": self.edges[0], "breakpoints": self.edges[1:], "pieces": pieces}
         return solution.build(c[..., -1, :], self.beta, **shared, **rest)
 
 

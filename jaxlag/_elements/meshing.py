@@ -13,7 +13,7 @@ from jaxlag._base.arrays import Array, DType, join, matmul, namespace
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
 from jaxlag._elements.error import past_reach, ratio
-from jaxlag._elements.grading import Grading, most_pieces
+from jaxlag._elements.grading import MAX_PIECES, Grading, most_pieces
 from jaxlag._elements.mesh import Fields, peaks
 from jaxlag._elements.outline import Outline
 from jaxlag._elements.symptoms import Symptoms
@@ -41,7 +41,7 @@ class Meshing(Scanning[Found]):
     near it, or everywhere if it is None.
     """
 
-    wanders = False
+    wanders, most = False, MAX_PIECES
     pinned: Array = np.zeros(0)
     """The edges on jumps that stay, whatever the parameters do."""
     symptoms: Symptoms
@@ -75,14 +75,14 @@ class Meshing(Scanning[Found]):
         shape = Outline(functools.partial(mesh.evaluate, rows), mesh.edges[0], self.problem.copies)
         return shape.edges(1.0) if shape.decays else mesh.edges + 16 / mesh.beta
 
-    def refine(self, edges: Array, most: float = np.inf) -> Trial[Found]:
+    def refine(self, edges: Array) -> Trial[Found]:
         """Search from a mesh with these edges, and the named ones."""
         problem, named, wall = self.problem, self.named, self.named[0]
         if len(named) > 1:
             near = abs(np.log((edges[:, None] - wall) / (named[1:] - wall))).min(-1)
             edges = edges[np.isin(edges, self.edges) | (near > 0.1)]
         edges = np.union1d(named, edges.astype(problem.dtype))
-        most = int(min(most, most_pieces(problem.fields))) + len(named)
+        most = min(self.most, most_pieces(problem.fields)) + len(named)
         limits: Any = {"order": problem.order, "most": most, "tol": self.tol}
         beta = self.beta if self.fixed else None
         grading = Grading(lambda: self.symptoms, self.residual(), edges, named, beta, **limits)
@@ -96,9 +96,11 @@ class Meshing(Scanning[Found]):
         else:
             self.beta = resolution.beta
 
-    def rate(self, found: Fields, remaining: Array, scouting: bool) -> Array:
+    def rate(
+        self, problem: BoundaryProblem, found: Fields, remaining: Array, scouting: bool
+    ) -> Array:
         """The score of each β, by how well the tail holds the solution."""
-        xp, problem, (c, mesh, _) = self.xp, self.problem, found
+        xp, (c, mesh, _) = self.xp, found
         distance = 4 * found.n * PAST_REACH.astype(mesh.beta.dtype) / mesh.beta[..., None]
         unseen, tail = (
             past_reach(problem, distance, found),

@@ -92,13 +92,15 @@ def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple
     stuck = ~last & (~pending | fails(damping, rest))
 
     moved = z + damping[:, None] * step
-    (before, _), (after, p) = system.split(z), system.split(moved)
+    (before, p_before), (after, p) = system.split(z), system.split(moved)
     shrunk, absent = peaks(after, copies) / field_sizes(before, copies), peaks(before, copies) == 0
     vanished = (shrunk < VANISHED * rounding) & ~absent
     moved = system.join(xp.where(vanished[:, None, :, None], 0, after), p)
     # The test has paid for a second step with the old Jacobian, which gains about as much again.
     gain = xp.where(last, length, norm(rest) / length)
-    steady = ((shrunk > 0.5) | absent).all(-1)
+    # That is no guide once a field or a parameter, by which the rows were scaled, has collapsed.
+    kept = (abs(p) >= 1e-3 * abs(p_before))[:, : system.problem.num_parameters]
+    steady = ((shrunk > 0.5) | absent).all(-1) & kept.all(-1)
     quick = last | ((damping == 1) & steady & (gain < QUICK))
     moved = xp.where(quick[:, None], moved + rest, moved)
     remaining = length * gain * xp.where(last, 1, gain)

@@ -32,11 +32,11 @@ class Outline:
     @property
     def decays(self) -> bool:
         """Whether it is not zero, and dies away."""
-        return 0 < self.reach(probe.BULK) < self.distance[-1]
+        return bool(0 < self.reach(probe.BULK) < self.distance[-1])
 
     def reach(self, share: float) -> float:
         """The farthest distance at which a field has this share of its size."""
-        return self.distance[abs(self.values).max(0) > share].max(initial=0)
+        return float(self.distance[abs(self.values).max(0) > share].max(initial=0))
 
     def edges(self, tol: float) -> Array:
         """The edges, after the wall, of pieces that cover its bulk and resolve it."""

@@ -67,7 +67,10 @@ def diagnose(problem: BoundaryProblem, verdict: Verdict, roots: Roots) -> tuple[
     growth = np.fmax(for_values, followed * for_integral)
     shares[..., -1] = np.maximum(shares[..., -1], overhang.max(-1))
     found = found._replace(shares=shares, growth=np.maximum(found.growth, growth.max(-1)))
-    secondary, lost = np.maximum(slopes, overhang), bool(roots.lost.any())
+    secondary, lost = (
+        np.maximum(slopes, overhang),
+        roots.lost | np.isinf(roots.unseen).any((-1, -2)),
+    )
     return verdict._replace(shares=shares, secondary=secondary, lost=lost), found
 
 

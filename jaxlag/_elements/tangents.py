@@ -5,7 +5,7 @@ Sizes are measured with each field in units of its own size in u.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -62,8 +62,11 @@ def together(
     verdict: Verdict, own: Symptoms, error: Array, others: Symptoms
 ) -> tuple[Verdict, Symptoms]:
     """A solution's verdict and symptoms, with those of its derivatives as more members."""
-    found = jax.tree.map(lambda a, b: np.concatenate([a[None], b]), own, others)
-    worst = np.maximum(verdict.error, np.nan_to_num(error, nan=np.inf).max() / gradients.SLACK)
+    rank = error.ndim - 1
+    found = jax.tree.map(
+        lambda a, b: np.moveaxis(np.concatenate([a[None], b]), 0, rank), own, others
+    )
+    worst = np.maximum(verdict.error, np.nan_to_num(error, nan=np.inf).max(0) / gradients.SLACK)
     return verdict._replace(error=worst, shares=found.shares, final=np.array(False)), found
 
 
@@ -82,8 +85,8 @@ def _unseen(
 ) -> Array:
     """The change in each derivative that its residual at each point of the grid would make."""
     found, grid = roots.fine, roots.grid
-    series = found.mesh.jets(np.concatenate([found.c[None], c]), problem.order)
-    jets = np.moveaxis(grid.values(series), (0, -2), (-2, -1))
+    series: Any = found.mesh.jets(np.concatenate([found.c[None], c]), problem.order)
+    jets = np.moveaxis(np.asarray(grid.values(series)), (0, -2), (-2, -1))
     point = grid.x, with_far_field(jets[0], problem.far_field), found.p[..., None, :]
     (_, by_u, by_p), source = problem.equation.linearize(*point), sources.inner(*point)
 

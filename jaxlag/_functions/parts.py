@@ -47,6 +47,9 @@ class Part(PyTree):
     exact: ClassVar[bool] = False
     """Whether it is the same at every n, so that a finer solve cannot reduce its rounding."""
 
+    linear: ClassVar[tuple[str, ...]]
+    """The fields in which it is linear."""
+
     @property
     def terms(self) -> int:
         """How many numbers `values`, or its gradient, holds for each value that it gives."""
@@ -115,6 +118,7 @@ class Series(Part):
 class Tail(Part):
     """amplitude · e^(−rate · d), at the distance d past the last edge."""
 
+    linear = ("amplitude",)
     _children = ("amplitude", "rate")
     amplitude: Array
     rate: Array
@@ -140,7 +144,7 @@ class Pieces(Part):
     The exponentials are zero on a piece that is short enough for the series to hold them.
     """
 
-    _children = ("coefficients", "left", "right")
+    linear = _children = ("coefficients", "left", "right")
     coefficients: Array
     left: Array
     right: Array
@@ -193,7 +197,7 @@ class WallSources(Part):
     `distances` are measured from the wall, and `order` counts the derivatives taken in x.
     """
 
-    exact = True
+    exact, linear = True, ("strengths",)
     _children = ("distances", "strengths")
     _static = ("order",)
     distances: Array
@@ -241,7 +245,7 @@ class FreeSources(Part):
     g is a Laguerre series, which unlike a sum of exponentials is at ease with repeated roots.
     """
 
-    exact = True
+    exact, linear = True, ("strengths",)
     _children = ("distances", "strengths", "coefficients", "beta")
     _static = ("order",)
     distances: Array

@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +50,7 @@ class Solution(BatchedFunction):
         True 0.367879441 -2.000000000 0.500000000
     """
 
-    _children = (
+    _children: ClassVar[tuple[str, ...]] = (
         *("series", "tail", "pieces", "sources", "far_field", "error"),
         *("start", "breakpoints", "tol", "parameters"),
     )
@@ -162,6 +162,24 @@ def parts(u: Solution) -> dict[str, Part]:
     """The terms of u − far_field, by the names of the fields that hold them."""
     held = {name: part for name, part in fields(u).items() if isinstance(part, Part)}
     return {"series": unchecked(Series, expansion=u.series), **held}
+
+
+def combination(members: list[Solution], weights: list[float]) -> Solution:
+    """A weighted sum of solutions that differ in their data alone. It has the first's error."""
+
+    def mixed(trees: list[Any], *names: str) -> Any:
+        terms = [
+            [w * getattr(a, name) for a, w in zip(trees, weights, strict=True)] for name in names
+        ]
+        return changed(trees[0], **dict(zip(names, map(sum, terms), strict=True)))
+
+    linear = {
+        name: getattr(part, "linear", ("coefficients",)) for name, part in parts(members[0]).items()
+    }
+    own = {
+        name: mixed([getattr(u, name) for u in members], *names) for name, names in linear.items()
+    }
+    return changed(mixed(members, "far_field"), **own)
 
 
 def frame(u: Solution) -> Frame:

@@ -1,6 +1,5 @@
 """A solution on the whole line, as two on half lines that meet at 0."""
 
-import functools
 from typing import Any, Self
 
 import jax
@@ -79,5 +78,5 @@ def whole(left: Solution, right: Solution) -> Solution:
 @jax.jit
 @relaxed
 def _evaluate(u: WholeLine, x: Array) -> jax.Array:
-    pick = functools.partial(jnp.where, x < 0)
-    return pick(u.sign * u.left(pick(-x, 0)), u.right(pick(0, x)))
+    left, right = u.left(jnp.where(x < 0, -x, 0)), u.right(jnp.where(x < 0, 0, x))
+    return jnp.where(x < 0, u.sign * left, right)

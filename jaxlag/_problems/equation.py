@@ -80,7 +80,7 @@ class BoundaryProblem(PyTree):
         return np.ones(self.fields, bool)
 
     def proportions(self, by_u: Array, length: Array) -> Array | None:
-        """If the equation's slopes tell, the fields' sizes where u changes by 1 over this length."""
+        """If the slopes tell, the sizes of the fields where u changes by 1 over this length."""
         return None
 
     def peek(self) -> Self:
@@ -116,7 +116,7 @@ def pose_general(
     p, unravel = flatten() if is_traced(parameters) else concretely(flatten)
     lower, known = _lower(orders), len(p)
 
-    def unpack(p: Array) -> Any:
+    def unpack(p: Any) -> Any:
         return folding.restore_leaves(unravel(p[:known]), parameters)
 
     def call(function: Callable[..., Any], u: Array, p: Array, *x: Array) -> Any:

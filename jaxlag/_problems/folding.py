@@ -54,7 +54,7 @@ class Fold(NamedTuple):
         return x * self.slopes[copy * self.sides // fields]
 
 
-def whole_line(breakpoints: Array) -> Fold:
+def whole_line(breakpoints: Any) -> Fold:
     """Traced breakpoints may part from their mirror images, so they are kept from meeting those."""
     return Fold(sides=2, stretch=OFFSET if is_traced(breakpoints) else 1.0)
 

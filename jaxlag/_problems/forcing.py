@@ -58,13 +58,20 @@ def sample(
 
 
 def require_finite(
-    name: str, values: Array, x: Array, f: Forcing = None, remedy: str = MUST_DECAY
+    name: str,
+    values: Array,
+    x: Array,
+    f: Forcing = None,
+    remedy: str = MUST_DECAY,
+    *,
+    distance: Array | None = None,
 ) -> None:
-    """Raise if concrete samples of f hold a NaN or an infinity, and say where."""
+    """Raise if concrete samples of f are not finite, and name the place nearest the wall."""
     values = checks.local_values(values)
     bad = np.argwhere(~np.isfinite(values))
     if len(bad):
-        *member, point = bad[np.argmin(np.asarray(x)[bad[:, -1]])].tolist()
+        nearest = np.argmin(np.asarray(x if distance is None else distance)[bad[:, -1]])
+        *member, point = bad[nearest].tolist()
         place = f"x={x[point]:.6g}" + (f" in batch member {member}" if member else "")
         refuse(f, float(x[point]), f"{name} is {values[(*member, point)]} at {place}: {remedy}.")
 

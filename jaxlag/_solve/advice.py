@@ -20,7 +20,12 @@ TURNS_PER_MODE = 1 / 16
 
 def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str]:
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
-    (error, tol, floor, final, *_), u, x = trial.verdict, trial.found, survey.x
+    (_, tol, floor, final, *_), u, x, error = (
+        trial.verdict,
+        trial.found,
+        survey.x,
+        trial.found.error,
+    )
     peaks = np.nanmax(abs(excess(u, u.start + x[:: survey.density])), -1, initial=0)
 
     def past_the_probe(members: Members) -> Array:
@@ -38,6 +43,7 @@ def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str
     can_split = "n" in given and survey.task.problem.r == 1
     causes = []
     if (place := _break(survey, f, u.breakpoints)) is not None:
+        place = survey.unfold(place, member)[0]
         remedy = f"pass breakpoints=[{place:.10g}]" if can_split else "smooth it, or loosen tol"
         causes.append(f"f has a kink, jump or singularity near x={place:.6g}: {remedy}.")
     if abs(f[x > SLOW * survey.bulk]).max(initial=0) > tol * abs(f).max():

@@ -64,9 +64,7 @@ class Members(gradients.Derivatives[Solution]):
             self.method.pinned = jumps.reshape(-1, len(given)).any(0) & ~moving[: len(given)]
         for place in np.unique(places[moving & (places > survey.task.start)]):
             if (near := np.isclose(given, place, rtol=64 * survey.rounding, atol=0).sum()) != 1:
-                remedy = "pass its place, as a function of the parameters, in breakpoints"
-                apart = "several breakpoints coincide there, so move them apart"
-                gradients.report_jump(self.method.door, place, apart if near else remedy)
+                gradients.report_unfollowed(self.method.door, place, near, mirrored=survey.folded)
                 return True
         return False
 

@@ -1,8 +1,7 @@
 """`solve`: a linear problem with constant coefficients, to a tolerance."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,30 +9,29 @@ import numpy as np
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
-from jaxlag._adapt.warning import warn
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
 from jaxlag._base.precision import common_dtype, real_dtype, with_precision
-from jaxlag._base.tracing import constant, peek
+from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.solution import Solution
 from jaxlag._problems import forcing
-from jaxlag._problems.conditions import Condition
+from jaxlag._problems.conditions import Condition, Dirichlet
+from jaxlag._problems.folding import Fold
 from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.operators import Elliptic
-from jaxlag._problems.problem import operator_leaves, pose, require_well_posed
+from jaxlag._problems.problem import Problem, operator_leaves, pose, require_well_posed
 from jaxlag._problems.transport import Transport
+from jaxlag._solve import mirror, setting, varying
 from jaxlag._solve.advice import explain
 from jaxlag._solve.assembly import Task
 from jaxlag._solve.derivatives import derivatives
 from jaxlag._solve.method import Linear
+from jaxlag._solve.setting import Setting
 from jaxlag._solve.survey import Survey
 
 MAX_DEGREE = checks.MAX_DEGREE // 2
 """The error bound solves again at twice the degree."""
-
-DIED_AWAY = 1e-4
-"""Data that end above this fraction of their peak, and above `tol`, seem to be cut short."""
 
 
 @relaxed
@@ -41,8 +39,8 @@ def solve(
     f: Forcing,
     *,
     gamma: ArrayLike | None = None,
-    operator: Elliptic | None = None,
-    bc: Condition,
+    operator: Elliptic | Transport | None = None,
+    bc: Condition | None = None,
     tol: float | None = None,
     n: int | None = None,
     beta: ArrayLike | None = None,
@@ -50,6 +48,7 @@ def solve(
     start: ArrayLike = 0.0,
     breakpoints: ArrayLike = (),
     point_sources: Iterable[tuple[ArrayLike, ArrayLike]] = (),
+    far_left: ArrayLike = 0.0,
 ) -> Solution:
     """Solve a linear problem on a half line to a tolerance, or say why that was not possible.
 
@@ -92,91 +91,73 @@ def solve(
     """
     forcing.require_resampling(f, "solve")
     gamma, checked = operator_leaves(gamma, operator)
+    where = setting.check(bc, start, far_field, far_left, breakpoints, point_sources)
     if isinstance(checked, Transport):
-        raise TypeError(
-            f"operator={checked!r} varies in x, and solve takes only constant coefficients: use "
-            "jl.choose_solver, or jl.solve_bvp."
-        )
-    problem, name = pose(gamma, operator, bc), "gamma" if operator is None else "a0"
-    require_well_posed(problem, name)
+        return varying.solve(f, checked, bc, where, (tol, n, beta))
+
+    name = "gamma" if operator is None else "a0"
+    problem = _pose(pose(gamma, checked, Dirichlet(0.0) if bc is None else bc), name, where)
     n, beta = arguments.sizes(n, beta, problem.r, MAX_DEGREE)
-    start, far_field = arguments.wall_position(start), checks.parameter("far_field", far_field)
-    places = arguments.places("breakpoints", breakpoints, start).reshape(-1)
-    if problem.r > 1 and len(places):
+    if problem.r > 1 and len(where.breakpoints):
         raise ValueError(
             f"breakpoints={checks.describe(breakpoints)} cannot be used at order {2 * problem.r}: "
-            "pieces exist "
-            "only at order 2. Leave them out, and expect slow convergence if f has a kink."
+            "pieces exist only at order 2. Leave them out, and expect slow convergence if f has a "
+            "kink."
         )
-    positions, strengths = _point_sources(point_sources, start)
-    sources = np.broadcast_shapes(*(a.shape for a in positions + strengths))
-    checks.batch_shape(**{name: problem.shape}, far_field=far_field.shape, point_sources=sources)
-    if not is_traced(problem.a[0], far_field):
-        remedy = f"cannot be set at {name}=0, where the limit follows from f: leave it out"
-        a0, limit = peek((problem.a[0], far_field))
-        checks.require((a0 != 0) | (limit == 0), "far_field", limit, remedy)
-
-    typed = arguments.with_a_precision(breakpoints, places)
-    given = problem, beta, start, far_field, positions, strengths, typed
-    glimpse = forcing.sample_raw(f, arguments.first_points(start, real_dtype(common_dtype(given))))
+    shape = checks.batch_shape(**{name: problem.shape}, **where.shapes())
+    given = problem, beta, where.numbers
+    x = arguments.first_points(where.start, real_dtype(common_dtype(given)))
+    glimpse = forcing.sample_raw(f, x)
     dtype = real_dtype(common_dtype(given, glimpse))
-    if isinstance(f, Samples) and problem.r == 1:
-        places = _with_knots(places, f, start)
-    places, allowed = arguments.tidy(places, start, dtype), arguments.tolerance(tol, dtype)
-    task = Task(problem, far_field, start, places, _stack(positions), _stack(strengths), allowed)
+    shape = setting.require_members(f=glimpse.shape[:-1], problem=shape)
+    places = where.with_knots(*[f] * (problem.r == 1))
+    places = arguments.tidy(Fold(len(where.limits)).places(places), where.start, dtype)
+    allowed = arguments.tolerance(tol, dtype)
+    task = Task(problem, where.limits[0], where.start, places, *where.sources(), allowed)
+    limits = [problem.a[0] * limit for limit in untraced_to_host(where.limits)]
+    if isinstance(f, Samples) and not is_traced(known := peek((limits, where.start, f))):
+        setting.check_coverage(f, [a[..., None] for a in known[0]], known[1], allowed)
+    if where.whole:
+        f, task = mirror.fold(f, task, where.limits, limits, shape)
+        glimpse = f(x)
     task, beta = with_precision((task, beta), dtype)
-    if 0 in (shape := checks.batch_shape(f=glimpse.shape[:-1], problem=task.shape)):
-        raise ValueError(f"f and the problem make an empty batch, {shape}: pass a member or more.")
-    return _solve(f, task, Request(allowed, n, beta), glimpse)
+    return _solve(f, task, Request(allowed, n, beta), glimpse, where.whole)
 
 
-def _solve(f: Forcing, task: Task, request: Request, glimpse: Array) -> Solution:
+def _pose(problem: Problem, name: str, where: Setting) -> Problem:
+    """Check the problem. On the whole line, any conditions that suit its order stand in."""
+    if where.whole:
+        problem = problem._replace(bc=Dirichlet(*[0.0] * problem.r))
+    require_well_posed(problem, name)
+    if where.whole and not is_traced(a0 := peek(problem.a[0])):
+        checks.require(
+            a0 != 0, name, a0, f"has no unique solution on the whole line: pass {name} > 0"
+        )
+    if not is_traced(problem.a[0], where.limits[0]):
+        remedy = f"cannot be set at {name}=0, where the limit follows from f: leave it out"
+        a0, limit = peek((problem.a[0], where.limits[0]))
+        checks.batch_shape(**{name: a0.shape}, far_field=limit.shape)
+        checks.require((a0 != 0) | (limit == 0), "far_field", limit, remedy)
+    return problem
+
+
+def _solve(f: Forcing, task: Task, request: Request, glimpse: Array, whole: bool) -> Solution:
     known = peek((glimpse, request.beta))
     concrete = not is_traced(known)
-    survey = Survey(f, task, known[0] if concrete else glimpse, concrete=concrete)
-    method = Linear(survey, request.beta)
+    survey = Survey(f, task, known[0] if concrete else glimpse, concrete=concrete, folded=whole)
+    method = (mirror.Mirrored if whole else Linear)(survey, request.beta)
     if not survey.concrete:
-        return method.differentiable(task, request.fixed_n("solve"), None)
+        u = method.differentiable(task, request.fixed_n("solve"), None)
+        return mirror.unfolded(u, mirror.joint_error(u)) if whole else u
 
     _require_decay(survey)
-    if isinstance(f, Samples):
-        _check_coverage(f, survey)
-    u = answer(method, request, partial(explain, survey), lambda _: derivatives(task, method)).found
-    if not is_traced(task, request, glimpse):
-        return with_precision(u, survey.dtype)
-    edges = _merge(task.breakpoints, u.breakpoints.astype(survey.dtype), method.pinned)
-    return method.differentiable(task._replace(breakpoints=edges), u.n, u)
-
-
-def _point_sources(pairs: Any, start: Array) -> tuple[list[Array], list[Array]]:
-    pairs = list(pairs) if isinstance(pairs, Iterator) else pairs
-    try:
-        pairs = [(position, strength) for position, strength in pairs]
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"point_sources={checks.describe(pairs)} is not a list of pairs: pass [(position, "
-            "strength), ...]."
-        ) from None
-    named = [(f"point_sources[{i}]", *pair) for i, pair in enumerate(pairs)]
-    positions = [
-        arguments.places(f"{name} position", position, start) for name, position, _ in named
-    ]
-    return positions, [checks.parameter(f"{name} strength", q) for name, _, q in named]
-
-
-def _stack(entries: list[Array]) -> Array:
-    if not entries:
-        return np.zeros(0)
-    xp = jnp if is_traced(entries) else np
-    return xp.stack(xp.broadcast_arrays(*map(xp.asarray, entries)), -1)
-
-
-def _with_knots(places: Array, f: Samples, start: Array) -> Array:
-    """A spline is a polynomial between its knots, so with a piece for each the solve is exact."""
-    xp = jnp if is_traced(places, f.x, start) else np
-    knots = xp.asarray(f.x)
-    knots = xp.concatenate([2 * knots[:1] - knots[1:2], knots])
-    return xp.concatenate([xp.asarray(places), xp.maximum(knots, xp.asarray(start))])
+    _, verdict, u = answer(
+        method, request, partial(explain, survey), lambda _: derivatives(task, method)
+    )
+    if is_traced(task, request, glimpse):
+        edges = _merge(task.breakpoints, u.breakpoints.astype(survey.dtype), method.pinned)
+        u = method.differentiable(task._replace(breakpoints=edges), u.n, u)
+    return with_precision(mirror.unfolded(u, verdict.error) if whole else u, survey.dtype)
 
 
 def _merge(given: Array, planned: Array, pinned: Array | bool) -> Array:
@@ -189,25 +170,11 @@ def _merge(given: Array, planned: Array, pinned: Array | bool) -> Array:
 
 def _require_decay(survey: Survey) -> None:
     last = survey.remainder()
-    if last.any():
-        member = np.argwhere(last)[0].tolist()
-        place = f"x={survey.x[-1]:.0e}" + (f" in batch member {member}" if member else "")
+    for index in np.argwhere(last)[:1] if last.ndim else [()] * bool(last):
+        x, member = survey.unfold(survey.x[-1], index)
+        name, place = "far_left" if x < 0 else "far_field", f"x={x:.0e}"
+        place += f" in batch member {member}" if member else ""
         raise ValueError(
-            f"f does not decay to gamma * far_field: it is still {last[tuple(member)]:.6g} away "
-            f"near {place}. If f tends to a constant, pass far_field=that constant / gamma."
-        )
-
-
-def _check_coverage(f: Samples, survey: Survey) -> None:
-    (x, values), task = peek((f.x, f.values)), survey.task
-    size = abs(values - (task.problem.a[0] * task.far_field)[..., None])
-    if (size[..., -1] > max(DIED_AWAY, task.tol) * size.max(-1)).any():
-        warn(
-            f"The samples end at x={x[-1]:.6g}, before f has died away, and f is taken to equal "
-            "gamma * far_field from there on. Extend the data, or set far_field."
-        )
-    if x[0] - task.start > 1.001 * (x[1] - x[0]):
-        warn(
-            f"The samples begin at x={x[0]:.6g}, well after start={task.start:.6g}, and f is "
-            "taken to be constant in between. Add samples near the wall, or move start."
+            f"f does not decay to gamma * {name}: it is still {last[tuple(index)]:.6g} away "
+            f"near {place}. If f tends to a constant, pass {name}=that constant / gamma."
         )

@@ -49,13 +49,21 @@ class Survey:
         values: The excess there.
         peak: Its largest size, for each member.
         rounding: The rounding unit of the result.
+        folded: Whether the batch begins with the sides of the whole line and their parities.
     """
 
     def __init__(
-        self, f: Forcing, task: Task, glimpse: Array, *, concrete: bool, density: int = 0
+        self,
+        f: Forcing,
+        task: Task,
+        glimpse: Array,
+        *,
+        concrete: bool,
+        density: int = 0,
+        folded: bool = False,
     ) -> None:
         self.f, self.dtype, self.task = f, task.start.dtype, peek(task)
-        self.rounding = epsilon(self.dtype)
+        self.rounding, self.folded = epsilon(self.dtype), folded
         self.noise = max(self.rounding, epsilon(glimpse.dtype))
         self.concrete = concrete and not is_traced(self.task)
         self.shape = np.broadcast_shapes(task.shape, glimpse.shape[:-1])
@@ -75,6 +83,11 @@ class Survey:
     def bulk(self) -> Array:
         """The farthest distance at which a member is still in its bulk."""
         return over_rows(functools.partial(probe.reach, self.x), self.values).max()
+
+    def unfold(self, x: Any, member: Any) -> tuple[Any, list[int]]:
+        """The user's x and batch index, for a point of this member."""
+        member = np.asarray(member, int).tolist()
+        return (x * (-1) ** member[0], member[2:]) if self.folded else (x, member)
 
     def cast(self, tree: Any) -> Any:
         """Give arrays the survey's precision and place."""
@@ -138,6 +151,9 @@ class Survey:
                 return overflow.of_samples(lattice, seen).forgive(distance, values)
 
             values = over_rows(forgive, values, getattr(self, "values", values))
+            if self.folded:
+                for own, way in zip(values[:, 0], (1, -1), strict=True):
+                    forcing.require_finite("f", own, way * x, distance=x)
             forcing.require_finite("f", values, x, self.f)
         return values
 

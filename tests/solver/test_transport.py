@@ -267,7 +267,7 @@ def test_what_needs_constant_coefficients_or_other_points_says_so():
             call()
     with pytest.raises(TypeError, match=r"reaction is an array of shape \(97,\), but tune_beta"):
         jl.tune_beta(solver, 0.0)
-    with pytest.raises(TypeError, match="choose_solver"):
+    with pytest.raises(TypeError, match="but solve needs it at points of its own"):
         jl.solve(0.0, operator=solver.operator, bc=ONE)
 
 

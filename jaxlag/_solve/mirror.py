@@ -1,0 +1,91 @@
+"""Constant coefficients on the whole line, by the method of images.
+
+Each side of f is solved on a half line twice: as half of an even function, and of an odd one. So
+the batch gains two axes in front, for the side and the parity. Taking f's own even and odd parts
+would halve the work, but one of those is often all rounding, which no search can resolve.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxlag._adapt.verdict import Resolution, Trial
+from jaxlag._base.arrays import Array, Shape, join, namespace, with_rank
+from jaxlag._base.pytree import changed, unchecked
+from jaxlag._base.tracing import constant, untraced_to_host
+from jaxlag._functions import solution
+from jaxlag._functions.solution import Solution
+from jaxlag._functions.whole_line import whole
+from jaxlag._problems import forcing, probe
+from jaxlag._problems.conditions import LinearConditions
+from jaxlag._problems.folding import Fold
+from jaxlag._problems.forcing import Forcing
+from jaxlag._solve.assembly import Task
+from jaxlag._solve.method import Linear
+from jaxlag._solve.setting import past_the_data
+
+WEIGHTS = np.array([[1, -1, 1, 1], [1, 1, 1, -1]]) / 2
+"""The left and the right side of u, from the members (right, even), (right, odd), (left, even) …"""
+
+DENSITY = 8
+"""The points in each factor of 2 at which the sizes of those are compared."""
+
+
+def fold(
+    f: Forcing, task: Task, limits: list[Array], ends: list[Array], shape: Shape
+) -> tuple[Callable[[Array], Array], Task]:
+    """The forcing and the task on the half line. `limits` are those of u, and `ends` those of f."""
+    rank, r = len(shape), task.problem.r
+
+    def side(x: Array, end: Array) -> Array:
+        values, ended = forcing.sample_raw(f, x), past_the_data(f, x, whole=True)
+        values, end = untraced_to_host((values, end[..., None]))
+        return values if ended is False else namespace(values, end, ended).where(ended, end, values)
+
+    def both(x: Array) -> Array:
+        return _by_side([side(x, ends[0]), side(-x, ends[1])], rank + 1)
+
+    unit = np.eye(2 * r)
+    matrix = np.stack([unit[1::2], unit[::2]]).reshape(2, *[1] * rank, r, 2 * r)
+    problem = task.problem._replace(
+        bc=unchecked(LinearConditions, matrix=matrix, values=np.zeros(r))
+    )
+    x, strengths = untraced_to_host((task.positions, task.strengths))
+    xp, left = namespace(x, strengths), x < 0
+    strengths = _by_side([xp.where(left, 0, strengths), xp.where(left, strengths, 0)], rank + 1)
+    sources = {"positions": Fold(2).places(x), "strengths": strengths}
+    return both, task._replace(problem=problem, far_field=_by_side(limits, rank), **sources)
+
+
+def _by_side(sides: list[Array], rank: int) -> Array:
+    xp = namespace(sides := untraced_to_host(sides))
+    return xp.stack(xp.broadcast_arrays(*(with_rank(a, rank + 1) for a in sides)))
+
+
+class Mirrored(Linear):
+    """Solves that are judged by the error of the whole. `found` holds each part's own."""
+
+    def attempt(self, resolution: Resolution) -> Trial[Solution]:
+        trial = super().attempt(resolution)
+        error = joint_error(trial.found)
+        return trial._replace(verdict=trial.verdict._replace(error=error))
+
+
+def joint_error(u: Solution) -> Array:
+    """The error of the whole, in which the parts may cancel."""
+    u = constant(u)
+    xp, x = namespace(u), join([probe.lattice(DENSITY, u.start.dtype), u.breakpoints])
+    values, errors = solution.excess(u, x), u.error.reshape(4, *u.shape[2:])
+    values = values.reshape(*errors.shape, -1)
+    size = abs(xp.stack([sum(map(xp.multiply, w.tolist(), values)) for w in WEIGHTS])).max((0, -1))
+    own = abs(values).max(-1)
+    total = xp.where(own == 0, xp.where(errors < 1, 0, errors), own * errors).sum(0) / 2
+    return xp.where(size > 0, total / size, errors.max(0)).astype(errors.dtype)
+
+
+def unfolded(u: Solution, error: Array) -> Solution:
+    """The solution on the whole line."""
+    members: Any = [u[side, parity] for side in (0, 1) for parity in (0, 1)]
+    sides = (solution.combination(members, weights.tolist()) for weights in WEIGHTS)
+    return whole(*(changed(side, error=error) for side in sides))

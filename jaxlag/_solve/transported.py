@@ -1,0 +1,203 @@
+"""How `solve` solves a `Transport` at one resolution, and which it tries."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlag._adapt import kinks, search
+from jaxlag._adapt.scan import FIRST_DEGREE
+from jaxlag._adapt.verdict import Resolution, Trial, Verdict
+from jaxlag._base.arrays import Array, kernel, or_one
+from jaxlag._base.loops import Members, over_members, take
+from jaxlag._base.precision import joint_dtype
+from jaxlag._base.pytree import changed
+from jaxlag._base.tracing import constant
+from jaxlag._elements import advice, jacobian, newton, symptoms
+from jaxlag._elements.check_grid import CheckGrid
+from jaxlag._elements.collocation import Collocation
+from jaxlag._elements.error import Roots, judge, ratio
+from jaxlag._elements.grading import around
+from jaxlag._elements.mesh import Fields, Mesh
+from jaxlag._elements.meshing import Meshing, is_cut_short
+from jaxlag._elements.symptoms import Symptoms
+from jaxlag._problems import probe
+from jaxlag._solve import flux
+from jaxlag._solve.flux import FluxProblem, Terms
+from jaxlag._solve.medium import Medium
+
+LAST, WORK = 96, 2**17
+"""The last n of one series, and the search's limit on the pieces times the members."""
+
+FEW = 6
+"""So many members, from all over the batch, stand for it when β and the first edges are chosen."""
+
+
+class Transported(Meshing[Fields]):
+    """Solves of one frozen medium. `found` is the finer solution, unless n is `given`."""
+
+    door = "solve"
+    problem: FluxProblem
+
+    def __init__(
+        self, medium: Medium, named: Array, tol: Array, beta: Array | None, given: bool
+    ) -> None:
+        self.medium, self.given, self.memo = medium, given, dict[Any, Any]()
+        problem = flux.pose(self._read, medium.wall(), medium.fold, medium.dtype)
+        super().__init__(problem, named, tol, beta, beta is not None)
+        self.sizes, self.most = (
+            search.doublings(FIRST_DEGREE, LAST),
+            max(WORK // medium.members, 64),
+        )
+        self.few = (np.unique(np.linspace(0, medium.members - 1, FEW).astype(int)),)
+        self.density = next(d for most, d in probe.DENSITIES if medium.members <= most)
+
+    def choose(self) -> Trial[Fields]:
+        plain = search.search(self.attempt, self.while_promising)
+        if plain.verdict.settled:
+            return plain
+        edges, wall = self.edges_for(plain.found._replace(c=plain.found.c[self.few])), self.named[0]
+        hidden = self.symptoms.hidden[self.few].ravel()
+        return search.best(self.refine(np.append(edges, wall + around(hidden - wall))), plain)
+
+    def attempt(self, resolution: Resolution) -> Trial[Fields]:
+        self.place(resolution)
+        n, mesh, members = resolution.n, Mesh(self.edges, self.beta), (self.medium.members,)
+        self.memo.clear()
+        density = self.density if self.xp is np else probe.TRACED_DENSITY
+        grid = CheckGrid(mesh, 2 * n, density, 0 * self.beta, self.problem.dtype)
+        if self.xp is not np:
+            verdict, roots = self.examine((), grid, *self._pair((), n, mesh))
+            return Trial(resolution, verdict, roots.coarse)
+
+        wall, terms = self.problem.wall, self._read(self.edges[-1:] + 1 / self.beta)
+        shared = all(len(a) == 1 for a in (*terms[:3], wall.rows))
+        unknowns = (2 * n + 1) * self.problem.fields
+        width = len(self.edges) * unknowns * (1 if shared else unknowns // 4)
+        solved = over_members(lambda some: self._pair(some, n, mesh), members, width)
+
+        def examine(some: Members) -> tuple[Verdict, Symptoms]:
+            return self.diagnose(
+                some, *self.examine(some, grid, *(take(a, some, a.ndim - 1) for a in solved))
+            )
+
+        verdict, self.symptoms = over_members(examine, members, len(grid.x) * self.problem.fields)
+        found = Fields(solved[not self.given], mesh, np.zeros(0))
+        return Trial(resolution._replace(beta=self.beta), verdict, found)
+
+    def of(self, members: Members, read: Callable[[Array], Terms] | None = None) -> FluxProblem:
+        """The problem of some members. An integer picks one, and drops their axis."""
+
+        def own(x: Array) -> Terms:
+            return Terms(*(pick(a, members) for a in (read or self._read)(x)))
+
+        wall = self.problem.wall
+        wall = changed(wall, rows=take(wall.rows, members, 2), data=take(wall.data, members, 1))
+        return flux.pose(own, wall, self.problem.fold, self.problem.dtype)
+
+    def examine(
+        self, members: Members, grid: CheckGrid, coarse: Array, fine: Array, remaining: Array
+    ) -> tuple[Verdict, Roots]:
+        """Judge the coefficients of some members."""
+        xp, p = self.xp, np.zeros(0, self.named.dtype)
+        found = Fields(coarse, grid.mesh, p), Fields(fine, grid.mesh, p)
+        verdict, roots = judge(self.of(members), *found, remaining, self.tol, grid)
+        # The user's u carries the rounding of its limit, which these fields leave out.
+        size, limit = abs(fine[..., ::2, :]).max((-3, -2, -1)), take(self.medium.limits, members, 1)
+        rounding = xp.where(size > 0, self.medium.rounding * abs(limit).max(-1) / size, 0)[
+            ..., None
+        ]
+        error, floor = verdict.error + rounding, verdict.floor[..., :1] + rounding
+        return verdict._replace(error=error.max(-1), floor=floor[..., 0]), roots
+
+    def diagnose(
+        self, members: Members, verdict: Verdict, roots: Roots
+    ) -> tuple[Verdict, Symptoms]:
+        """The symptoms of some members."""
+        judged = verdict._replace(error=verdict.error[:, None])
+        judged, found = symptoms.diagnose(self.of(members), judged, roots)
+        secondary = np.max(judged.secondary, -1) * np.ones(len(verdict.error))
+        return verdict._replace(shares=found.shares, secondary=secondary, lost=judged.lost), found
+
+    def explain(self, trial: Trial[Fields], given: set[str]) -> list[str]:
+        """The likely causes of the worst member's miss."""
+        member, mesh = (
+            int(np.nan_to_num(trial.verdict.error, nan=np.inf).argmax()),
+            trial.found.mesh,
+        )
+        n, problem = trial.resolution.n, self.of((member,))
+        grid = CheckGrid(mesh, 2 * n, self.density, 0 * mesh.beta, problem.dtype)
+        verdict, roots = self.examine((member,), grid, *self._pair((member,), n, mesh))
+        if len(suspects := grid.x[np.isinf(roots.unseen).any(-1)]):
+            self.medium.require_finite(suspects, member)
+        causes = advice.ill_posed(problem, roots, self.tol)
+        return causes or advice.unresolved(problem, verdict, roots, given)
+
+    def score(self, n: int, betas: Array, scouting: bool) -> tuple[Array, Array]:
+        xp, problem, mesh = self.xp, self.of(self.few), Mesh(self.edges, betas[:, None])
+        c, remaining = solve_at(problem, n, mesh)
+        scores = self.rate(problem, Fields(c, mesh, np.zeros(0, betas.dtype)), remaining, scouting)
+        live = c.any((0, 2, 3, 4))
+        scores = xp.where(live | ~live.any(), scores, 0).max(-1)
+        return betas, self.with_faults(scores, 1 * is_cut_short(c, problem).any(-1), scouting)
+
+    def residual(self) -> kinks.Curve:
+        def read(x: Array) -> Array:
+            return np.concatenate([a.mT.reshape(-1, len(x)) for a in self.medium.terms(x)[:4]])
+
+        sizes = abs(np.nan_to_num(read(self.named[0] + 2.0 ** np.arange(-4, 5) / self.beta)))
+        return kinks.Curve(read, self.problem.dtype, or_one(sizes.max(-1)), self.medium.rounding)
+
+    def _pair(self, members: Members, n: int, mesh: Mesh) -> tuple[Array, Array, Array]:
+        problem = self.of(members)
+        return solve_at(problem, n, mesh)[0], *solve_at(problem, 2 * n, mesh)
+
+    def _read(self, x: Array) -> Terms:
+        """A callable gives all the members at once, so its values are kept for the next block."""
+        if not self.medium.concrete:
+            return self.medium.terms(x)
+        if (key := (x.shape, x.tobytes())) not in self.memo:
+            self.memo[key] = self.medium.terms(x)
+        return self.memo[key]
+
+
+def pick(term: Array, members: Members) -> Array:
+    """These members of a term, whose axis comes before those of the points and the sides."""
+    if not members or (term.shape[-3] == 1 and not isinstance(members[0], int)):
+        return term
+    return term[..., members[0] if term.shape[-3] > 1 else 0, :, :]
+
+
+def solve_at(problem: FluxProblem, n: int, mesh: Mesh) -> tuple[Array, Array]:
+    """The coefficients as constants, and about how far rounding leaves them from the root."""
+    terms = problem.equation.read(Collocation(problem, n, mesh).x)
+    return _solve(problem.at(terms), mesh, n=n)
+
+
+def _first(problem: FluxProblem, mesh: Mesh, n: int) -> tuple[Collocation, Any, Array]:
+    """The equations as constants, their factors, and their root."""
+    system = Collocation(constant(problem), n, constant(mesh))
+    size = (mesh.pieces + 1) * problem.fields * (n + 1)
+    zero = system.xp.zeros(size, joint_dtype(problem, mesh))
+    model = jacobian.linearize(system, zero)
+    return system, model, model.correction(model.values)
+
+
+@kernel("n")
+def _solve(problem: FluxProblem, mesh: Mesh, *, n: int) -> tuple[Array, Array]:
+    system, model, z = _first(problem, mesh, n)
+    c, step = (system.split(a)[0] for a in (z, model.correction(system(z))))
+    sizes = (abs(a[..., ::2, :]).max((-3, -2, -1)) for a in (step, c))
+    return c + step, ratio(*sizes)
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def differentiable(problem: FluxProblem, mesh: Mesh, *, n: int) -> Array:
+    """The coefficients, as a function of the terms at the nodes, the conditions and the mesh."""
+    frozen, model, z = _first(problem, mesh, n)
+    system = Collocation(problem, n, mesh)
+    return system.split(newton.differentiable_root(system, model, z + model.correction(frozen(z))))[
+        0
+    ]

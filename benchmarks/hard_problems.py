@@ -169,7 +169,8 @@ def rows(name: str, rounds: int) -> Iterator[Row]:
     calls = lambda: by_jaxlag(problem, problem.wall), lambda: again(problem.wall)
     for call in calls:
         values, converged = call()
-        assert converged and error(values) < ERROR, (name, error(values))
+        assert converged
+        assert error(values) < ERROR, (name, error(values))
     *ours, theirs = race([*calls, lambda: by_scipy(problem, tol)], rounds)
     against = f"SciPy, tol = {tol:.0e}, error {errors[tol]:.0e}"
     yield Row(f"{name}, with nothing given", against, ours[0], theirs, 1)

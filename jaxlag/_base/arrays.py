@@ -26,7 +26,10 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 def namespace(*trees: Any) -> Any:
     """`jax.numpy` if any leaf is a JAX array, and NumPy otherwise."""
-    return jnp if any(isinstance(a, jax.Array) for a in jax.tree.leaves(trees)) else np
+    for a in jax.tree_util.tree_leaves(trees):
+        if type(a) is not np.ndarray and isinstance(a, jax.Array):  # the second test is slow
+            return jnp
+    return np
 
 
 def is_traced(*trees: Any) -> bool:

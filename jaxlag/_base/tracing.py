@@ -79,10 +79,12 @@ def in_blocks(read: Callable[..., Any], size: int, *points: Array, axis: int = -
     def block(place: tuple[Any, ...]) -> Any:
         first = place[axis].start
         index = np.minimum(np.arange(first, first + size), count - 1)
-        values = peek(read(*(a[index] for a in points)))
+        values = peek(read(*(a.take(index, 0) for a in points)))
         return jax.tree.map(lambda a: a[along(slice(count - first))], widen(values))
 
     def enlarge(shape: Shape) -> Shape:
         return (*shape[:-1], count) if axis else (count, *shape[1:])
 
+    if 0 < count <= size:
+        return jax.tree.map(np.array, block(along(slice(0, size))))
     return stitch(block, (along(slice(i, i + size)) for i in range(0, count, size)), enlarge)

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._adapt import arguments
@@ -195,8 +194,9 @@ def _search_traced(
     edges = checks.poison(edges, (edges >= edges[0]).all())
     method = Nonlinear(problem, edges, excess if guess else None, p, tol, beta, fixed)
     _, verdict, roots = method.attempt(Resolution(n, edges[1:]))
+    started: Any = roots.remaining >= 0
     results = roots.coarse.c, roots.coarse.p, verdict.error
-    c, p, error = (checks.poison(a, jnp.asarray(roots.remaining >= 0)) for a in results)
+    c, p, error = (checks.poison(a, started) for a in results)
     return Fields(c, roots.coarse.mesh, p), error
 
 

@@ -14,8 +14,9 @@ from jaxlag._base.devices import concretely
 from jaxlag._base.programs import Program
 from jaxlag._base.tracing import in_blocks
 
-BLOCK = 1024
-"""NumPy inputs go through one compiled program, in blocks of this many points."""
+BLOCK, WALL_BLOCK = 1024, 32
+"""NumPy inputs go through one compiled program, in blocks of this many points. Conditions are read
+at one x, for each β of a scan."""
 
 
 class Linearization(NamedTuple):
@@ -75,7 +76,8 @@ class Pointwise(Program):
         flat = [xp.broadcast_to(a, shape + rest).reshape(count, *rest) for a, rest in rests]
         if xp is np:
             flat = [a.astype(self.dtype) for a in flat]
-            results = concretely(lambda: in_blocks(function, BLOCK, *flat, axis=0))
+            block = WALL_BLOCK if x.shape == (1,) else BLOCK
+            results = concretely(lambda: in_blocks(function, block, *flat, axis=0))
         else:
             results = function(*flat)
         return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlag._base import checks
 from jaxlag._base.arrays import Array, DType, Shape, is_traced, namespace, resize_last
 from jaxlag._base.precision import epsilon, widen, with_precision
 from jaxlag._base.pytree import unchecked
@@ -45,7 +46,15 @@ class Medium:
         shape: Shape,
         dtype: DType,
     ) -> None:
-        self.f, self.operator, self.fold, self.shape, self.dtype = f, operator, fold, shape, dtype
+        def plain(name: str, a: Any) -> Any:
+            return (
+                a
+                if callable(a)
+                else untraced_to_host(with_precision(checks.numbers(name, a), dtype))
+            )
+
+        self.f, self.operator = plain("f", f), transport.map_coefficients(plain, operator)
+        self.fold, self.shape, self.dtype = fold, shape, dtype
         self.members, self.concrete, self.rounding = math.prod(shape), False, epsilon(dtype)
         self.block = forcing.LARGE_BLOCK // 4 if self.members <= 64 else forcing.SMALL_BLOCK
         wall = (

@@ -13,6 +13,7 @@ from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced, join, namespace
 from jaxlag._base.loops import Members
 from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
+from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek
 from jaxlag._elements import domain, jumps, tangents
 from jaxlag._elements.check_grid import CheckGrid
@@ -103,7 +104,8 @@ def _search(
         )
         return Tangents(medium, method, closure, moving) if closure else None
 
-    _, verdict, found = answer(method, request, method.explain, derivatives)
+    with one_thread():
+        _, verdict, found = answer(method, request, method.explain, derivatives)
     return found, verdict.error, method.pinned
 
 

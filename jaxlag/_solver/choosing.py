@@ -150,8 +150,8 @@ def _explain(examples: Examples, error: Array) -> str:
         return "f shows slow decay, like a power of x: use jl.solve, or loosen tol."
     if isinstance((solver := examples.solver).operator, Transport):
         return (
-            "A coefficient may jump or be singular, or u may decay slowly or not at all: smooth "
-            "the coefficients, or loosen tol."
+            "A coefficient may jump or be singular, or u may decay slowly or not at all: use "
+            "jl.solve, smooth the coefficients, or loosen tol."
         )
     if np.any(pose(solver.gamma, solver.operator, solver.bc).a[0] == 0):
         return "With no reaction u need not decay, and a Solver's does: use jl.solve."

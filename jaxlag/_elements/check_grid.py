@@ -54,8 +54,9 @@ class CheckGrid:
             near = 1 - abs(join([np.tile(s, mesh.pieces), self.lattice[1]]))
             spacing = join([xp.minimum(STEP * near, np.pi * xp.sqrt(2 * near) / n), spacing])
             gap, self.hugging = join([near, gap]), join([near < 1 / n**2, self.hugging])
-        self.element, self.width = element, spacing * halves[element]
-        self.rounded = gap * halves[element] < 4 * epsilon(dtype) * abs(self.x)
+        halves = halves[element] if mesh.pieces else halves
+        self.element, self.width = element, spacing * halves
+        self.rounded = gap * halves < 4 * epsilon(dtype) * abs(self.x)
         self.count = len(self.x) - len(t) + self.tail.table.shape[-1]
 
     def near(self, c: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlag._adapt.verdict import FLOOR_ROUNDINGS, SAFETY, Verdict
-from jaxlag._base.arrays import Array, DType, namespace, resize_last
+from jaxlag._base.arrays import Array, DType, join, namespace, resize_last
 from jaxlag._base.precision import epsilon, range_error
 from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._elements.far_modes import FarModes, far_modes
@@ -129,32 +129,41 @@ def _unseen(
     xp, distance = namespace(found), grid.x - found.mesh.edges[0]
     share = ratio(abs(jets[0]), size[..., None]).max(-2)
     life = overflow.of_solution(distance[: grid.count], share, epsilon(problem.dtype))
-    jets = xp.moveaxis(resize_last(jets, len(grid.x)), (0, -2), (-2, -1))
-    u, p = with_far_field(jets, problem.far_field), found.p[..., None, :]
-    value, by_u, by_p = problem.equation.linearize(grid.x, u, p)
     # A series carries the rounding of all its terms, also where they cancel.
-    carried = xp.moveaxis(abs(series).sum(-1), 0, -2)[..., grid.element, :, :]
-    terms = _terms(by_u, abs(u) + carried) + _total(abs(by_p * p[..., None, :]))
-    effect = response(value, terms, strength(problem, grid, by_u, size, lever), problem.dtype)
+    carried, p = xp.moveaxis(abs(series).sum(-1), 0, -2), found.p[..., None, :]
+
+    def at(points: slice, jets: Array, carried: Array) -> Array:
+        u = with_far_field(jets, problem.far_field)
+        value, by_u, by_p = problem.equation.linearize(grid.x[points], u, p)
+        terms = _terms(by_u, abs(u) + carried) + _total(abs(by_p * p[..., None, :]))
+        resists = strength(problem, grid, by_u, size, lever, points)
+        return response(value, terms, resists, problem.dtype)
+
+    own = carried[..., grid.element[: grid.count], :, :] if found.mesh.pieces else carried
+    near = at(slice(grid.count), xp.moveaxis(jets, (0, -2), (-2, -1)), own)
+    nothing = np.zeros((1, *carried.shape[-2:]), problem.dtype)
+    effect = join([near, at(slice(grid.count, None), nothing, carried[..., -1:, :, :])], 2)
     forgiven = (life.excludes(distance) | grid.hugging)[..., None]
     effect = xp.where(xp.isnan(effect), xp.where(forgiven, 0, np.inf), effect)
     return xp.where(grid.rounded[:, None], 0, effect)
 
 
 def strength(
-    problem: BoundaryProblem, grid: CheckGrid, by_u: Array, size: Array, lever: Array
+    problem: BoundaryProblem,
+    grid: CheckGrid,
+    by_u: Array,
+    size: Array,
+    lever: Array,
+    points: slice = slice(None),
 ) -> Array:
-    """The `stiffness` at the points of the grid, for fields of this size."""
-    xp, sizes, length = (
-        namespace(by_u, size),
-        size[..., None, :],
-        grid.x - grid.mesh.edges[0] + lever,
-    )
+    """The `stiffness` at these points of the grid, for fields of this size."""
+    xp, sizes = namespace(by_u, size), size[..., None, :]
+    length = grid.x[points] - grid.mesh.edges[0] + lever
     if (known := problem.proportions(by_u, length)) is not None:
         # A flux need not decay, and then matters in the tail only by what it does to u.
-        in_tail = (grid.element == grid.mesh.pieces)[:, None]
+        in_tail = (grid.element[points] == grid.mesh.pieces)[:, None]
         sizes = xp.where(in_tail, xp.maximum(sizes, sizes[..., :1] * known), sizes)
-    return stiffness(by_u, sizes, length, grid.width)
+    return stiffness(by_u, sizes, length, grid.width[points])
 
 
 def _integral_gap(

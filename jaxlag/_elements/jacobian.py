@@ -49,41 +49,41 @@ class _Rows(NamedTuple):
 
 def linearize(system: Collocation, z: Array) -> Linearized:
     """Factor the Jacobian at z."""
-    xp, problem, powers, state = system.xp, system.problem, system.powers, system.state(z)
+    xp, problem, state = system.xp, system.problem, system.state(z)
     c, dtype, inside = system.split(z)[0], system.x.dtype, system.mesh.pieces * system.nodes
     wall, inner = system.at_wall(state), system.at_nodes(state)
     units, bends = _units(system, inner.by_u, c)
-    sizes, p = units[..., None, :], state.p
-
-    by_u, by_p = wall.by_u[..., 0, :, :, :], wall.by_p[..., 0, :, :]
-    first = _scaled(by_u, by_p, system.first, powers[..., 0, :], sizes[..., 0, :, :], p)
-    by_u, by_p = (
-        merged(inner.by_u[..., inside:, :, :, :], 2),
-        merged(inner.by_p[..., inside:, :, :], 1),
-    )
-    tables = np.repeat(system.tail[:, 1:], problem.fields, 1)
-    tail = _scaled(by_u, by_p, tables, powers[..., -1, :], sizes[..., -1, :, :], p)
-    leverage, scales = xp.maximum(first.leverage, tail.leverage), [first.scale]
-    pieces, carried = None, first.columns
-    if system.mesh.pieces:
-        own, joins = _pieces(system, inner, units[..., :-1, :], bends, p)
-        leverage, scales = xp.maximum(leverage, own.leverage.max(-2)), [*scales, merged(own.scale)]
-        unknowns = [
-            xp.repeat(units[..., 1:, :], system.n + 1, -1),
-            1 / or_one(leverage)[..., None, :],
-        ]
-        pieces, carried = chain.eliminate(carried.mT, own.columns.mT, joins, join(unknowns))
-        carried = carried.mT
     # Heavy rows, so that least squares leaves the conditions all but exact.
     weights = np.full(problem.num_conditions, system.rounding ** (-1 / 3), dtype)
-    size, slack = carried.shape[-2], first.scale[..., : problem.slack]
-    light = np.eye(size, problem.slack, problem.slack - size, dtype) / slack[..., None, :]
-    factors = linear.factorize(join([carried * weights, tail.columns, light]).mT)
-    values, scale = (
-        system.values(state, inner.value, wall.value),
-        join([*scales, tail.scale, slack]),
-    )
-    return Linearized(pieces, factors, scale, weights, values, leverage)
+    by_u = [wall.by_u[..., 0, :, :, :], merged(inner.by_u[..., inside:, :, :, :], 2)]
+    by_p = [wall.by_p[..., 0, :, :], merged(inner.by_p[..., inside:, :, :], 1)]
+    nodes = np.repeat(system.tail[:, 1:], problem.fields, 1)
+    tables = [np.repeat(system.first, len(weights), 1), nodes]
+
+    def rows(element: int, by_u: Array, by_p: Array, tables: Array) -> _Rows:
+        sizes = units[..., element, None, :]
+        return _scaled(by_u, by_p, tables, system.powers[..., element, :], sizes, state.p)
+
+    if system.mesh.pieces:
+        first, tail = map(rows, (0, -1), by_u, by_p, tables)
+        own, joins = _pieces(system, inner, units[..., :-1, :], bends, state.p)
+        leverage = xp.maximum(xp.maximum(first.leverage, tail.leverage), own.leverage.max(-2))
+        sizes = [xp.repeat(units[..., 1:, :], system.n + 1, -1), 1 / or_one(leverage)[..., None, :]]
+        pieces, carried = chain.eliminate(first.columns.mT, own.columns.mT, joins, join(sizes))
+        matrix = join([carried.mT, tail.columns])
+        scale = join([first.scale, merged(own.scale), tail.scale])
+    else:
+        pieces, (matrix, scale, leverage) = (
+            None,
+            rows(0, join(by_u, 3), join(by_p, 2), join(tables, 2)),
+        )
+    matrix = matrix * np.append(weights, np.ones(nodes.shape[1], dtype))
+    if count := problem.slack:
+        slack, size = scale[..., :count], matrix.shape[-2]
+        light = np.eye(size, count, count - size, dtype) / slack[..., None, :]
+        matrix, scale = join([matrix, light]), join([scale, slack])
+    values = system.values(state, inner.value, wall.value)
+    return Linearized(pieces, linear.factorize(matrix.mT), scale, weights, values, leverage)
 
 
 def columns(by_u: Array, tables: Array) -> Array:

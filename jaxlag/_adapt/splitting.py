@@ -43,18 +43,24 @@ class Splitting:
             wide = np.diff(edges) > 64 * epsilon(dtype) * abs(edges[1:])
             worst_first = np.argsort(shares[:-1])[::-1]
             bad = worst_first[((shares[:-1] > verdict.tol / (4 * len(edges))) & wide)[worst_first]]
-            new = self._cuts(edges, bad[: max(room, 0)])
+            kept, new = edges, self._cuts(edges, bad[: max(room, 0)])
             if shares[-1] > verdict.tol / 4 and room > 0:
                 new = np.append(new, start + self._ahead(edges - start))
-            if not len(new := np.setdiff1d(new.astype(dtype), edges)):
+            elif len(kept := self._kept(edges, not len(new) and not verdict.met)) < len(edges):
+                new = new[new < kept[-1]]
+            if np.array_equal(new := np.union1d(kept, new.astype(dtype)), edges):
                 return
-            edges = np.union1d(edges, new)
+            edges = new
 
     def _resolution(self, edges: Array) -> Resolution:
         return Resolution(DEGREE, edges[1:])
 
     def _stalls(self, tried: list[Trial[Any]]) -> bool:
         return False
+
+    def _kept(self, edges: Array, stuck: bool) -> Array:
+        """The edges less any outer ones that do no good. If `stuck`, no cut would help."""
+        return edges
 
     def _ahead(self, distances: Array) -> Array:
         """New edges past the last one."""

@@ -57,6 +57,7 @@ class Grading(Splitting):
         self.order, self.tol = order, tol
         # Past these lengths a derivative of this order would leave the range of the dtype.
         self.longest = float(np.finfo(curve.dtype).max) ** (0.8 / max(order, 2))
+        self.farthest = min(self.longest, 1e30)
         self.history: dict[tuple[float, bool], tuple[float, float]] = {}
 
     def _resolution(self, edges: Array) -> Resolution:
@@ -69,18 +70,30 @@ class Grading(Splitting):
             return False
         errors, slopes = np.array([trial.verdict.shortfall for trial in tried]).T
         in_vain = errors[-2] == 1 and (errors[-1] > 1 or slopes[-1] > slopes[-2] / 2)
-        worse = errors.min() * self.tol < 1e-4 and errors[-2:].min() > 3 * errors.min()
+        ends = np.array([trial.resolution.breakpoints[-1] for trial in tried])
+        best = errors[ends == ends[-1]].min()  # a shorter mesh can only guess at what lies past it
+        worse = best * self.tol < 1e-4 and errors[-2:].min() > 3 * best
         hopeless = len(tried) >= PATIENCE and errors[-PATIENCE:].min() * self.tol > 0.3
         lost = sum(np.any(trial.verdict.lost) for trial in tried) > 2
         return bool(in_vain or worse or hopeless or lost)
 
     def _ahead(self, distances: Array) -> Array:
-        shares, upper, hidden, growth = self._latest()
+        shares, upper, hidden, _, growth = self._latest()
         stirred = _is_stiff(upper[-2], self.order) and shares[-1] < 30 * shares[-2]
         steps = math.ceil(min(float(growth), 1 if stirred else MOST_STEPS))
         ahead = distances[-1] * RATIO ** np.arange(1.0, 1 + steps)
         ahead = np.append(ahead, around(hidden[-1:] - self.edges[0]))
-        return ahead[ahead < min(self.longest, 1e30)]
+        return ahead[ahead < self.farthest]
+
+    def _kept(self, edges: Array, stuck: bool) -> Array:
+        """Long pieces carry noise outwards undamped, and it adds up in the integral.
+
+        So those past the end of a decay go. Along a power law, the last two go for good.
+        """
+        count = np.flatnonzero(~self._latest().spent[:-1]).max(initial=0) + 3
+        if stuck and count >= len(edges) and edges[-1] - edges[0] > 1e6 * self.bulk:
+            count, self.farthest = len(edges) - 2, edges[-3] - edges[0]
+        return edges[: max(count, np.searchsorted(edges, self.named[-1]) + 1)]
 
     def _cuts(self, edges: Array, bad: Array) -> Array:
         shares, upper, hidden = (a[bad] for a in self._latest()[:3])
@@ -136,10 +149,12 @@ class Grading(Splitting):
     def _latest(self) -> Symptoms:
         """For each element, the symptoms of the member that it serves worst."""
         *each, growth = self.symptoms()
-        shares, upper, hidden = (a.reshape(growth.size, *a.shape[growth.ndim :]) for a in each)
+        shares, upper, hidden, spent = (
+            a.reshape(growth.size, *a.shape[growth.ndim :]) for a in each
+        )
         worst = shares.argmax(0), np.arange(shares.shape[-1])
         growth = np.nan_to_num(growth.ravel()[shares[:, -1] > self.tol / 4], nan=1).max(initial=1)
-        return Symptoms(shares[worst], upper[worst], hidden[worst], growth)
+        return Symptoms(shares[worst], upper[worst], hidden[worst], spent.all(0), growth)
 
 
 def around(distances: Array) -> Array:

@@ -35,6 +35,8 @@ class Symptoms(NamedTuple):
     """For each element, the coefficients that the coarser solve lacks, in its roughest field."""
     hidden: Array
     """For each element, the place of a narrow feature that its nodes miss, or NaN."""
+    spent: Array
+    """For each element, whether the solution has died away on it and left only noise."""
     growth: Array
     """By how many factors of `RATIO` the last edge should move out, if the tail is at fault."""
 
@@ -76,7 +78,8 @@ def diagnose(problem: BoundaryProblem, verdict: Verdict, roots: Roots) -> tuple[
 
 def of_series(c: Array, unseen: Array, grid: CheckGrid, tol: Array, rounding: float) -> Symptoms:
     """The symptoms of coefficients of size 1, and of the error at each point that they miss."""
-    upper = np.nan_to_num(c[..., c.shape[-1] // 2 + 1 :], nan=1)
+    upper, sizes = np.nan_to_num(c[..., c.shape[-1] // 2 + 1 :], nan=1), abs(c).max(-1)
+    noise = (sizes < tol / MARGIN) & (sizes <= 100 * abs(upper).max(-1))
     sums = abs(upper).sum(-1)
     upper = np.take_along_axis(upper, sums.argmax(-1)[..., None, None], -2)[..., 0, :]
     shares = np.where(abs(upper).max(-1) > 2 * rounding, sums.max(-1), 0)
@@ -90,7 +93,8 @@ def of_series(c: Array, unseen: Array, grid: CheckGrid, tol: Array, rounding: fl
     shares = np.maximum(shares, np.where(missed > 16 * rounding, missed, 0))
     beyond = 1.3 * (places[..., -1] - start) / (grid.mesh.edges[-1] - start)
     growth = np.where(missed[..., -1] > tol, np.log(beyond) / np.log(RATIO), 0)
-    return Symptoms(shares, upper, hidden, np.maximum(growth, 1))
+    spent = noise.all(-1) & (missed < tol / MARGIN)
+    return Symptoms(shares, upper, hidden, spent, np.maximum(growth, 1))
 
 
 def _worst_points(unseen: Array, grid: CheckGrid) -> tuple[Array, Array]:

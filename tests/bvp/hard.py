@@ -191,6 +191,12 @@ ON_A_HALF_LINE = {
         {},
         points={25.0: 0.006 * np.sqrt(133 * np.pi) / 2 * special.erfcx(np.sqrt(133) / 2)},
     ),
+    "a fainter hump farther out": Case(
+        lambda x, u: u[2] - u[0] - 3e-6 * (4 * (x - 117) ** 2 - 3) * jnp.exp(-((x - 117) ** 2)),
+        ONE,
+        {},
+        points={117.0: 3e-6, 1.0: np.exp(-1)},
+    ),
     "a source 3,000 lengths out": far_source(3000.0),
     "a moving soliton": Case(
         lambda x, u: u[2] - 2j * u[1] - 2 * u[0] + 2 * abs(u[0]) ** 2 * u[0],

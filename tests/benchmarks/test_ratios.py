@@ -27,6 +27,7 @@ WORK = {
         "Falkner–Skan",
         "plain `grad`",
     ],
+    "hard_problems": ["Ekman layer, with nothing given", "again under `jit`", "100 pieces"],
 }
 
 

@@ -27,3 +27,20 @@ def test_double_layer(tmp_path):
 def test_a_potential_is_fitted_to_its_levels(tmp_path):
     found = figures_of("fit_potential", tmp_path)
     assert found == pytest.approx({"depth": 60.0, "steepness": 0.9}, rel=1e-5)
+
+
+def test_thomas_fermi(tmp_path):
+    found = figures_of("thomas_fermi", tmp_path)
+    assert found["slope"] == pytest.approx(-1.588071022611375, abs=1e-10)
+    assert found["electrons"] == pytest.approx(1, abs=1e-9)
+
+
+def test_vacuum_bounce(tmp_path):
+    found = figures_of("vacuum_bounce", tmp_path)
+    assert found["centre"] == pytest.approx(2.411869295083, abs=1e-9)
+    assert max(found["action error"], found["gradient error"]) < 1e-8
+
+
+def test_travelling_front(tmp_path):
+    found = figures_of("travelling_front", tmp_path)
+    assert max(found["speed error"], found["shape error"]) < 1e-9

@@ -1,5 +1,5 @@
 site_name: jaxlag
-site_description: Differential equations on a half line, in JAX
+site_description: Differential equations on a half line or the whole line, in JAX
 
 theme:
   name: material
@@ -15,6 +15,7 @@ nav:
       - accuracy.md
       - sources.md
       - nonlinear.md
+      - hard.md
       - bound-states.md
       - pipelines.md
       - devices.md

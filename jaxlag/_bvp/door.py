@@ -50,20 +50,23 @@ def solve_bvp(
     breakpoints: ArrayLike = (),
     far_left: ArrayLike = 0.0,
 ) -> Solution:
-    """Solve a nonlinear or variable-coefficient problem on a half line, or say why that failed.
+    """Solve a nonlinear or variable-coefficient problem on an unbounded line, or say why not.
 
         equation(x, u) = 0  on [start, ∞),    bc(u) = 0  at start,    u → far_field
 
-    It uses collocation and a damped Newton method, and chooses n and β. Gradients come from the
-    implicit function theorem, and reach everything that the callables close over. A miss sets
-    `.converged` to False and, outside `jit` and `vmap`, raises an `AccuracyWarning`.
+    It uses collocation and a damped Newton method. It chooses n and β, and adds pieces for a
+    singular wall, a power-law tail, a jump or a front. Gradients come from the implicit function
+    theorem, and reach everything that the callables close over. A miss sets `.converged` to False
+    and, outside `jit` and `vmap`, raises an `AccuracyWarning`.
 
     Args:
-        equation: A real function in `jax.numpy` of the scalar x and of u, where `u[k]` is the k-th
+        equation: A function in `jax.numpy` of the scalar x and of u, where `u[k]` is the k-th
             derivative. For a system `u[k]` is a vector, and it returns one value for each field.
+            It may be complex, and need not be analytic.
         bc: A callable of the wall's u that returns what must vanish, or a condition such as
             `Dirichlet`, which in a system holds for each field. Give one condition for each
-            solution that decays, and one for each parameter.
+            solution that decays, and one for each parameter. On the whole line it is None, or
+            holds at x = 0 to pin a solution that could slide.
         order: From 1 to 4. For a system, a tuple with one entry for each field.
         guess: A callable that gives u itself at a 1-D array x, such as an earlier `Solution`. Of
             several isolated solutions, the result is the one that the guess leads to.
@@ -73,10 +76,13 @@ def solve_bvp(
             default is 1e-10 in float64 and 1e-5 in float32.
         n: The degree, at most 1,000. It is needed under `jit` and `vmap`.
         beta: The scaling factor. One that is chosen here is a constant to `grad`. Under `jit` and
-            `vmap` the search for it is most of the cost, and a `guess` from `solve_bvp` lends
-            its own instead.
+            `vmap` the search for it is most of the cost, and is skipped for the β of a `guess`
+            from `solve_bvp`.
         far_field: The limit of u, or of each field.
-        start: The position of the wall, a scalar.
+        start: The position of the wall, a scalar, or −∞ for the whole line.
+        breakpoints: Points at which the equation may jump, in any order. u and its derivatives
+            below the order are continuous there. With `n`, they are the whole mesh.
+        far_left: The limit at −∞, on the whole line.
 
     Returns:
         A `Solution`. For a system it is a batch over the fields.

@@ -33,14 +33,15 @@ class Solution(BatchedFunction):
 
     where b is `start` or the last breakpoint. Before b it is made of polynomial pieces, and point
     sources add their Green's functions. It evaluates, differentiates, integrates, indexes and
-    plots as an `Expansion` does.
+    plots as an `Expansion` does. On the whole line it is two of these that meet at 0, and has
+    the attribute `far_left` too.
 
     Attributes:
         error: For each batch member, a bound on the largest error of u over the domain, relative
             to the largest |u − far_field|. It says nothing of derivatives.
         tol: The tolerance that was asked for.
         far_field: The limit that was given, for each member.
-        start: The position of the wall.
+        start: The position of the wall, or −∞.
         breakpoints: The breakpoints that were used, given or found.
         parameters: The unknown parameters that `solve_bvp` found, or None.
 

@@ -1,4 +1,4 @@
-"""`solve`: a linear problem with constant coefficients, to a tolerance."""
+"""`solve`: a linear problem, to a tolerance."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -50,7 +50,7 @@ def solve(
     point_sources: Iterable[tuple[ArrayLike, ArrayLike]] = (),
     far_left: ArrayLike = 0.0,
 ) -> Solution:
-    """Solve a linear problem on a half line to a tolerance, or say why that was not possible.
+    """Solve a linear problem on an unbounded line to a tolerance, or say why not.
 
         −u″ + γu = f + Σ strength · δ(x − position)  on [start, ∞),    u → far_field
 
@@ -63,16 +63,20 @@ def solve(
             a `Solution` or `Samples`. It must tend to γ · `far_field`.
         gamma: γ ≥ 0, or complex and off the negative axis. It broadcasts against the batch. At
             γ = 0 the answer is the bounded solution, whose limit follows from f.
-        operator: An `Elliptic` operator, in place of `gamma`.
-        bc: The conditions at `start`.
+        operator: An `Elliptic` operator or a `Transport`, in place of `gamma`. The coefficients of
+            a `Transport` may jump, and its flux is then continuous.
+        bc: The conditions at `start`, or None on the whole line.
         tol: The largest error allowed, relative to the largest |u − far_field|. The default is
             1e-10 in float64 and 1e-5 in float32.
-        n: The degree, at most 10,000. It is needed under `jit` and `vmap`.
+        n: The degree, at most 10,000, or 1,000 with a `Transport`. It is needed under `jit` and
+            `vmap`.
         beta: The scaling factor. One that is chosen here is a constant to `grad`.
         far_field: The limit of u. It broadcasts against the batch.
-        start: The position of the wall, a scalar.
-        breakpoints: Points at which f may jump or kink, in any order. Only at order 2.
+        start: The position of the wall, a scalar, or −∞ for the whole line.
+        breakpoints: Points at which f or a coefficient may jump or kink, in any order. Only at
+            order 2.
         point_sources: Pairs `(position, strength)`. Both broadcast against the batch.
+        far_left: The limit at −∞, on the whole line. It broadcasts against the batch.
 
     Returns:
         A `Solution` whose batch is that of all the arguments together.

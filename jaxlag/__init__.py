@@ -13,6 +13,7 @@ from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.norms import sobolev_norm
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.solution import Solution
+from jaxlag._modes.door import eigenmodes
 from jaxlag._problems.conditions import Dirichlet, LinearConditions, Neumann, Robin
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.project import project
@@ -39,6 +40,7 @@ __all__ = [
     "Solver",
     "Transport",
     "choose_solver",
+    "eigenmodes",
     "eigensolve",
     "gauss_laguerre",
     "laguerre_functions",

@@ -7,7 +7,7 @@ MOVED = {
     "_accuracy.tuning": "_solver.tuning",
     "_diagonal.grid": "_solver.grid",
     "_diagonal.solver": "_solver.solver",
-    "_front.eigensolve": "_eigen.spectrum",
+    "_front.eigensolve": "_functions.spectrum",
     "_problems.expansion": "_functions.expansion",
     "_problems.parts": "_functions.parts",
     "_problems.samples": "_functions.samples",

@@ -21,7 +21,13 @@ SIGNATURES = {
     "Solver": "(*, gamma=None, operator=None, bc, n, beta, num_nodes=None, num_samples=None)",
     "Transport": "(*, diffusion=1.0, drift=0.0, reaction=0.0)",
     "choose_solver": "(f, *, gamma=None, operator=None, bc, tol=None)",
-    "eigensolve": "(potential, *, bc, k=1, tol=None, n=None, beta=None, start=0.0)",
+    "eigenmodes": (
+        "(equation, bc=None, *, order=2, k=1, near=0.0, tol=None, n=None, beta=None, start=0.0)"
+    ),
+    "eigensolve": (
+        "(potential, *, bc=None, k=1, tol=None, n=None, beta=None, start=0.0, diffusion=1.0, "
+        "weight=1.0, breakpoints=())"
+    ),
     "gauss_laguerre": "(m, *, alpha=0.0, beta=1.0, scaled=True)",
     "laguerre_functions": "(n, x, *, alpha=0.0, beta=1.0)",
     "laguerre_polynomials": "(n, x, *, alpha=0.0)",
@@ -104,7 +110,9 @@ LEAVES = [
         f"{SERIES} {REST} parameters",
     ),
     (
-        lambda: jl.solve(0.0, operator=jl.Transport(reaction=1), start=-np.inf, breakpoints=[1]),
+        lambda: jl.solve(
+            0.0, operator=jl.Transport(reaction=1), start=-np.inf, breakpoints=[1], n=8
+        ),
         " ".join(within(side, f"{SERIES} {PIECES} {REST}") for side in ("left", "right")),
     ),
     (

@@ -16,7 +16,7 @@ ROWS = [
     ["_adapt"],
     ["_solver"],
     ["_elements"],
-    ["_solve", "_bvp", "_eigen"],
+    ["_solve", "_bvp", "_eigen", "_modes"],
 ]
 ROW = {folder: i for i, row in enumerate(ROWS) for folder in row}
 TREES = {
@@ -70,5 +70,5 @@ def test_no_module_uses_the_private_names_of_another(folder):
         defined |= {node.attr for node in members if isinstance(node.ctx, ast.Store)}
         used = {node.attr for node in members if ast.unparse(node.value) != "self"}
         private = {name for name in used if re.match("_[a-zA-Z]", name)} - defined
-        assert private <= {"_replace", "_asdict"}, module  # a named tuple's public methods
+        assert private <= {"_replace", "_asdict", "_fields", "_make"}, module  # a named tuple's
         assert [name for name in NAMES[module] if name[-1].startswith("_")] == []

@@ -78,6 +78,16 @@ def require_wall(bc: Any, start: ArrayLike) -> None:
         )
 
 
+def require_wall_or_none(bc: Any, start: ArrayLike, whole: bool) -> None:
+    """Refuse that, and conditions on the whole line too."""
+    if not whole:
+        require_wall(bc, start)
+    elif bc is not None:
+        raise ValueError(
+            f"bc={checks.describe(bc)} needs a wall, but start=-inf has none: pass bc=None."
+        )
+
+
 def places(name: str, value: ArrayLike, start: Array | None) -> Array:
     """Check points of the domain. `start` is None on the whole line."""
     points = checks.parameter(name, value, real=True)

@@ -13,11 +13,9 @@ import numpy as np
 from jaxlag._adapt import kinks, search
 from jaxlag._adapt.verdict import Found, Resolution, Trial
 from jaxlag._adapt.warning import warn
-from jaxlag._adapt.wide_grid import wide_grid
 from jaxlag._base.arrays import Array
 from jaxlag._base.precision import epsilon
 from jaxlag._problems.closure import MOST_DIRECTIONS, Closure
-from jaxlag._problems.probe import DENSITY
 
 SLACK = 10.0
 """The estimate for a derivative may be this many times `tol`. The promise is 100 times, which
@@ -122,24 +120,6 @@ def moving_jumps(
     before, at, after = bend[:-2], bend[1:-1], bend[2:]
     jumps = (at > 64 * (before + floor)) & (abs(after - at) < at / 4)
     return jumps.reshape(-1, len(places)).any(0)
-
-
-def report_moving_jumps(
-    door: str, shifted: Callable[[Array, Array], Array], n: int, beta: Array, start: Array
-) -> bool:
-    """Look for a moving jump within the reach of one series. `shifted` takes distances."""
-    t = wide_grid(n, DENSITY, np.dtype(float)).t
-    distance = t[(t > 1 / n) & (t < 4 * n)] / beta
-
-    def read(x: Array) -> Array:
-        return np.nan_to_num(shifted(np.zeros(1), x)[0], posinf=0, neginf=0)
-
-    values = read(distance)
-    curve = kinks.Curve(read, start.dtype, abs(values).max(-1), epsilon(start.dtype))
-    places = kinks.find(curve, distance, members_together(values))
-    if moving := len(places := places[moving_jumps(curve, shifted, places)]):
-        report_jump(door, start + places[0], "smooth the jump, or fix its place")
-    return bool(moving)
 
 
 def members_together(values: Array) -> Array:

@@ -32,9 +32,7 @@ class Scanning(Method[Found]):
     """
 
     octaves = 1.5, 3.0
-    """How far a scan looks to each side of a resolved solution's β, and of any other."""
-    wanders = True
-    """Whether to go on from the β of an unresolved solution, or go back to the first estimate."""
+    """How far a scan looks around a resolved solution's β, or else around the first estimate."""
 
     def __init__(self, beta: Array | None, fixed: bool, like: Array, cheap: float) -> None:
         """Solves are cheap up to n = `cheap`. They run in NumPy if `like` is there."""
@@ -58,7 +56,7 @@ class Scanning(Method[Found]):
             return
         for degree in [first] * (self.last is None and n > first) + [n]:
             resolved = self.doubt < RESOLVED
-            centre = self.xp.where(resolved | self.wanders, self.beta, self.home)
+            centre = self.xp.where(resolved, self.beta, self.home)
             octaves = self.xp.where(resolved, *self.octaves).astype(one.dtype)
             self._scan(degree, _spread(centre, octaves, MANY if degree <= self.cheap else FEW))
 

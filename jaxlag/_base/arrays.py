@@ -5,7 +5,7 @@ which is how cached tables are built in float64 whatever JAX's x64 flag says.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
@@ -95,7 +95,7 @@ def product(a: Array, b: Array) -> Array:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
-def join(parts: list[Array], trailing: int = 1) -> Array:
+def join(parts: Sequence[Array], trailing: int = 1) -> Array:
     """Concatenate along the first of the `trailing` axes. Those before them broadcast."""
     xp, shapes = namespace(parts), {a.shape[: a.ndim - trailing] for a in parts}
     if len(shapes) > 1:

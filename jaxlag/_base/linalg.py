@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import lapack
 
 from jaxlag._base.arrays import Array, namespace, pad_last
 from jaxlag._base.devices import on_each_shard, varying_alike
@@ -53,7 +54,24 @@ def _on_constants(name: str) -> Callable[[Array], Any]:
     return lambda a: getattr(np.linalg, name)(a) if namespace(a) is np else traced(constant(a))
 
 
-det, eigh, eigvals, inv = map(_on_constants, ("det", "eigh", "eigvals", "inv"))
+det, eig, eigh, eigvals, inv = map(_on_constants, ("det", "eig", "eigh", "eigvals", "inv"))
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """L⁻¹ for one constant matrix L Lᵀ. It is NaN unless that is positive definite."""
+    if namespace(matrix) is not np:
+        return _inverse_cholesky(constant(matrix))
+    factor, failed = lapack.dpotrf(matrix.T, lower=False)
+    return np.full_like(matrix, np.nan) if failed else lapack.dtrtri(factor, overwrite_c=True)[0].T
+
+
+@jax.jit
+def _inverse_cholesky(matrix: Array) -> Array:
+    def invert(a: jax.Array) -> Array:
+        factor, identity = jax.lax.linalg.cholesky(a), jnp.eye(len(a), dtype=a.dtype)
+        return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
+
+    return _one_at_a_time(invert, matrix)
 
 
 @jax.jit

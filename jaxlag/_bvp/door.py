@@ -12,7 +12,7 @@ from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
 from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
 from jaxlag._base.programs import Program
 from jaxlag._base.threads import one_thread
@@ -28,10 +28,7 @@ from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._functions.solution import Solution
 from jaxlag._problems import folding, forcing
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.equation import BoundaryProblem, pose_general
-
-MAX_ORDER = 4
-"""The highest order that the error estimate has been checked for."""
+from jaxlag._problems.equation import MAX_ORDER, BoundaryProblem, checked_orders, pose_general
 
 
 @relaxed
@@ -108,7 +105,7 @@ def solve_bvp(
     for name, value in (("equation", equation), ("guess", equation if guess is None else guess)):
         if not callable(value):
             raise TypeError(f"{name}={checks.describe(value)} is not callable: pass a function.")
-    order, whole = _orders(order), arguments.is_whole_line(start, far_left)
+    order, whole = checked_orders(order), arguments.is_whole_line(start, far_left)
     n, beta = arguments.sizes(n, beta, MAX_ORDER)
     if not whole:
         arguments.require_wall(bc, start)
@@ -197,7 +194,7 @@ def _search_traced(
         return jax.vmap(guess.run, out_axes=-1)(x[:, None])[:, 0]
 
     fixed, beta = beta is not None, None if beta is None else checks.positive(beta)
-    edges = checks.poison(edges, (edges >= edges[0]).all())
+    edges = checks.poison(edges, namespace(edges).all(edges >= edges[0]))
     method = Nonlinear(problem, edges, excess if guess else None, p, tol, beta, fixed)
     _, verdict, roots = method.attempt(Resolution(n, edges[1:]))
     started: Any = roots.remaining >= 0
@@ -220,15 +217,6 @@ def _attach_gradients(problem: BoundaryProblem, found: Fields, mesh: Mesh) -> Fi
     )
     c, p = system.split(z[0])
     return Fields(c, mesh, p)
-
-
-def _orders(order: Any) -> int | tuple[int, ...]:
-    if not isinstance(order, tuple | list):
-        return checks.count("order", order, least=1, most=MAX_ORDER)
-    if not order:
-        raise ValueError(f"order={checks.describe(order)} is empty: pass one entry for each field.")
-    named = {f"order[{i}]": k for i, k in enumerate(order)}
-    return tuple(checks.count(name, k, least=1, most=MAX_ORDER) for name, k in named.items())
 
 
 def _limit(name: str, value: ArrayLike, order: int | tuple[int, ...]) -> Array:

@@ -1,104 +1,156 @@
-"""The gradients of `eigensolve`, by first-order perturbation theory at n and at 2n.
+"""The gradients of `eigensolve`, by first-order perturbation theory, judged as the states are."""
 
-A level changes by ∫ dV u², which is also integrated on a far denser grid than the nodes.
-"""
-
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxlag._adapt import gradients
-from jaxlag._adapt.scan import tail_share
-from jaxlag._adapt.verdict import SAFETY, Trial
-from jaxlag._adapt.wide_grid import wide_grid
-from jaxlag._base.arrays import Array, is_traced, resize_last
+from jaxlag._adapt.verdict import SAFETY, Resolution, Trial
+from jaxlag._base.arrays import Array, is_traced, join
 from jaxlag._base.precision import epsilon
-from jaxlag._eigen import hamiltonian
-from jaxlag._eigen.method import Levels, Pair, States
-from jaxlag._eigen.potential import sample
+from jaxlag._base.tracing import peek
+from jaxlag._eigen import form, plan
+from jaxlag._eigen import wall as walls
+from jaxlag._eigen.form import Form, Grid
+from jaxlag._eigen.levels import Levels
+from jaxlag._eigen.medium import Medium, Terms
+from jaxlag._eigen.method import Findings, finer, form_on
+from jaxlag._elements import jumps
+from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._problems.closure import Closure
 from jaxlag._problems.forcing import LARGE_BLOCK
-from jaxlag._problems.probe import DENSITY, TRACED_DENSITY
-from jaxlag._spectral import synthesis
+
+NAMES = "the gradient", "the gradient of the states, unlike that of the levels,"
 
 
-def derivatives(start: Array, method: Levels, trial: Trial[Pair]) -> "Perturbed | None":
-    """What judges the gradients. `start` is the user's own, which V may close over as well."""
-    potential = method.potential
-    wall = start if is_traced(start) else potential.start
-    distance = np.resize(potential.edges[1:], LARGE_BLOCK).astype(potential.dtype)
-    v = gradients.closure(method.door, lambda x: sample(potential.function, wall + x), distance)
-    return Perturbed(v, method, trial.found) if v and v.count else None
+def derivatives(
+    live: Medium, places: Array, first: Levels, trial: Trial[Findings]
+) -> "Perturbed | None":
+    """What judges the gradients. `live` has the user's own `start`, which V may close over too."""
+    live = live if is_traced(live.start) else live._replace(start=first.survey.medium.start)
+    distance = np.resize(first.survey.x, LARGE_BLOCK).astype(live.dtype)
+    closure = gradients.closure(first.door, lambda x: join(list(live.raw(x)), 2), distance)
+    moving = peek(live.fold.places(places))[: len(places) * is_traced(places)]
+    return (
+        Perturbed(closure, moving, first, trial)
+        if closure and (closure.count or len(moving))
+        else None
+    )
 
 
-class Perturbed(Levels, gradients.Derivatives[Pair]):
-    """Solves that choose β for the derivatives too."""
+class Perturbed(Levels, gradients.Derivatives[Findings]):
+    """Solves that refine for the derivatives too. `moving` holds the traced breakpoints."""
 
-    def __init__(self, v: Closure, first: Levels, pair: Pair) -> None:
-        super().__init__(first.potential, first.mu, first.k, first.tol, pair.fine.hamiltonian.beta)
-        self.v, self.fixed, self.last = v, first.fixed, self.beta
-        self.sharp = pair.shape_error <= self.tol  # the other states say already that they miss
+    def __init__(
+        self, closure: Closure, moving: Array, first: Levels, trial: Trial[Findings]
+    ) -> None:
+        vars(self).update(vars(first))
+        self.closure, self.moving, self.first = closure, moving, first
+        self.sharp = trial.found.shape_error <= self.tol  # the others say already that they miss
 
-    def errors(self, trial: Trial[Pair]) -> dict[str, float]:
-        coarse, fine = (_change(self.v, states, DENSITY) for states in trial.found[:2])
-        levels = SAFETY * abs(coarse.levels - fine.levels) / fine.size + fine.unseen
-        c, u = fine.coefficients, trial.found.fine.coefficients()
-        grid = wide_grid(c.shape[-1] - 1, DENSITY, c.dtype)
-        apart = c - resize_last(coarse.coefficients, c.shape[-1])
-        size, gap, peak = (abs(grid.near(a)).max(-1) for a in (c, apart, u))
-        gap = np.maximum(SAFETY * gap - gradients.NOISE * epsilon(self.v.dtype) * peak, 0)
-        states = (np.where(gap == 0, 0, gap / size) + fine.unseen)[:, self.sharp]
-        return {
-            "the gradient": levels.max(),
-            "the gradient of the states, unlike that of the levels,": states.max(initial=0),
-        }
+    def errors(self, trial: Trial[Findings]) -> dict[str, float]:
+        errors = (float(a.sum(-1).max(initial=0)) for a in self._shares(trial))
+        return dict(zip(NAMES, errors, strict=True))
 
-    def report_jumps(self, trial: Trial[Pair]) -> bool:
-        c, beta = trial.found.fine.coefficients(), trial.found.fine.hamiltonian.beta
+    def attempt(self, resolution: Resolution) -> Trial[Findings]:
+        trial = super().attempt(resolution)
+        shares = np.nan_to_num(np.concatenate(self._shares(trial)), nan=1) / gradients.SLACK
+        both, worst = np.concatenate([trial.verdict.shares, shares]), shares.sum(-1).max(initial=0)
+        return trial._replace(
+            verdict=trial.verdict._replace(shares=both, secondary=worst, final=np.array(False))
+        )
 
-        def felt(t: Array, distance: Array) -> Array:
-            return self.v.shifted(t, distance) * (synthesis.evaluate(c, beta, distance) ** 2).sum(0)
+    def improve(self, trial: Trial[Findings]) -> Trial[Findings]:
+        edges, self.planner = trial.resolution.breakpoints, self.survey
+        return self.refine(
+            edges if len(edges) else self.start + plan.edges(self.survey, self.energy)
+        )
 
-        place = c.shape[-1] - 1, beta, self.potential.start
-        return self.v.can_jump and gradients.report_moving_jumps(self.door, felt, *place)
+    def report_jumps(self, trial: Trial[Findings]) -> bool:
+        medium, mesh = self.survey.medium, trial.found.states.mesh
+        if not (self.closure.can_jump or (len(self.moving) and mesh.pieces)):
+            return False
+        mesh = mesh._replace(edges=mesh.edges + self.start)
+        grid = CheckGrid(mesh, trial.resolution.n, self.survey.density, 0 * mesh.beta, medium.dtype)
 
-    def tails(self, states: States) -> Array:
-        tails, (betas, potentials, mu) = super().tails(states), states.hamiltonian
-        for i in np.flatnonzero(np.isfinite(states.levels).all(-1)):
-            energy = hamiltonian.Hamiltonian(betas[i], potentials[i], mu)
-            change = _change(self.v, States(energy, *(a[i] for a in states[1:])), TRACED_DENSITY)
-            bent = np.where(change.still, 0, tail_share(change.coefficients))
-            tails[i] += (bent + change.unseen).max(0)
-        return tails
+        def shifted(t: Array, x: Array) -> Array:
+            return self.closure.shifted(t, x - self.start).clip(-1e30, 1e30)
+
+        warned, self.first.pinned = jumps.examine(
+            self.door, shifted, grid, self.moving, medium.fold, medium.dtype
+        )
+        return warned
+
+    def _shares(self, trial: Trial[Findings]) -> tuple[Array, Array]:
+        """The relative errors of the levels' and the states' derivatives, for each element."""
+        (mesh, _, untamed, pencil, rows), layout, forms, levels, *_ = trial.found
+        n, level, noise = (
+            finer(trial.resolution.n),
+            levels[:, None],
+            gradients.NOISE * epsilon(self.closure.dtype),
+        )
+        local = layout.gather(vectors := rows @ pencil.inverse)
+        peak = abs(forms[1].values(local)).max((-1, -2))
+        floor = noise * forms[0].energies(local).quotients()[2][:, None]
+        nodes, dense = form.grid(mesh, n), form.grid(mesh, n, self.survey.density)
+        empty = np.zeros((0, mesh.pieces + 1))
+        of_levels, of_states = [empty], [empty]
+        for change, between in zip(
+            self._changes(nodes, untamed),
+            self._changes(dense, self._felt(forms[1], local)),
+            strict=True,
+        ):
+            own, checked = change.energies(local), between.energies(local)
+            slopes = own.total - level * own.mass
+            size = (checked.size + abs(level * checked.mass)).sum(
+                -1, keepdims=True
+            ) + floor / noise**0.5
+            unseen = (
+                np.maximum(abs(checked.total - level * checked.mass - slopes) - floor, 0) / size
+            )
+            by_mass = forms[0].defect(layout, vectors, levels) - forms[0].defect(
+                layout, vectors, levels + slopes.sum(-1)
+            )
+            moved = layout.gather(
+                pencil.resolve(change.defect(layout, vectors, levels) - by_mass) @ pencil.inverse
+            )
+            rough = _roughness(forms[0], moved) - noise * peak[:, None]
+            reached = np.maximum(abs(forms[1].values(moved)).max((-1, -2)), noise * peak)[:, None]
+            of_levels.append(SAFETY * unseen + _roughness(forms[0], local) / peak[:, None] / 30)
+            of_states.append((np.maximum(rough, 0) / reached + unseen)[self.sharp])
+        return np.concatenate(of_levels), np.concatenate(of_states)
+
+    def _felt(self, dense: Form, local: Array) -> Array:
+        """Where a state is above its rounding, which a huge derivative of V would magnify."""
+        u = abs(dense.values(local))
+        return np.any(u > 1e3 * epsilon(u.dtype) * u.max((-1, -2), keepdims=True), axis=0)
+
+    def _changes(self, points: Grid, usable: Array) -> list[Form]:
+        """The derivative of the form along each direction, less what the wall's power takes up."""
+        if not self.closure.count:
+            return []
+        survey, x, sides = self.survey, points.distance, self.survey.medium.fold.sides
+        forms = []
+        rungs: Any = (
+            survey.rungs
+            if points.mesh.pieces and survey.rungs and survey.rungs[2] < np.inf
+            else None
+        )
+        slopes = self.closure.slopes(np.append(x, rungs[0]) if rungs else x)
+        for rows in slopes.reshape(len(slopes), 3, sides, -1):
+            p, v, w = rows[..., : len(x)] * usable
+            if rungs:
+                (dp, dv, _), (own, _, _) = rows[..., len(x) :], rungs[1]
+                change = walls.measure(rungs[0], Terms(own, dv, own), rungs[2], None).c
+                first = (x < points.mesh.edges[1]) & usable & (survey.wall.power > 0)
+                v = v - first * change * survey.wall.p * x ** (survey.wall.a - 2)
+                ratio = (dp / own)[0, 0]
+                p = p - first * ratio * survey.wall.p * x**survey.wall.a
+            forms.append(form_on(survey, points, Terms(p, v, w))._replace(wall=np.zeros(())))
+        return forms
 
 
-class _Change(NamedTuple):
-    """The derivatives of the levels and states, with the axes `(directions, k)`."""
-
-    levels: Array
-    coefficients: Array
-    size: Array
-    """∫ |dV| u², against which a level's derivative is measured."""
-    unseen: Array
-    """The share of it by which the nodes and the dense grid disagree."""
-    still: Array
-    """Whether the state's derivative is mere rounding, as it is where dV is a constant."""
-
-
-def _change(v: Closure, states: States, density: int) -> _Change:
-    energy, n, rounding = states.hamiltonian, len(states.held) // 2, epsilon(v.dtype)
-    grid = wide_grid(n, density, states.levels.dtype)
-    u = grid.near(states.coefficients())
-    distance, cells = (a[: u.shape[-1]] / energy.beta for a in (grid.t, grid.cells))
-    slopes = v.slopes(np.append(hamiltonian.nodes(n, energy.beta), distance))
-    at_nodes, dense = np.where(states.held, 0, slopes[:, : 2 * n + 1]), slopes[:, 2 * n + 1 :]
-    levels, vectors = energy.responses(states.levels, states.vectors, at_nodes)
-    weights = np.where(abs(u) < n * epsilon(u.dtype) * abs(u).max(-1, keepdims=True), 0, u * u)
-    weights = (weights * cells).T
-    size = abs(dense) @ weights
-    moved = states._replace(vectors=vectors)
-    floor = gradients.NOISE * rounding * energy.energies(states.vectors)[2]
-    unseen = np.maximum(abs(dense @ weights - levels) - floor, 0) / np.maximum(size, floor)
-    still = np.linalg.norm(vectors, axis=-1) < gradients.NOISE * rounding
-    size = np.maximum(size, floor / rounding**0.5)
-    return _Change(levels, moved.coefficients(), size, unseen, still)
+def _roughness(nodes: Form, local: Array) -> Array:
+    """About the largest error on each element, from the last coefficients there."""
+    series = abs(nodes.series(local))
+    return 30 * series[..., -(series.shape[-1] // 8 + 1) :].sum(-1).max(-2)

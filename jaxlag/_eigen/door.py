@@ -9,58 +9,71 @@ import numpy as np
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
-from jaxlag._adapt.verdict import Resolution, Verdict
+from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, join, namespace, product, relaxed
 from jaxlag._base.precision import common_dtype, widen, with_precision
-from jaxlag._base.pytree import unchecked
+from jaxlag._base.pytree import changed, unchecked
+from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek, untraced_to_host
-from jaxlag._eigen import hamiltonian
-from jaxlag._eigen import potential as potentials
-from jaxlag._eigen.advice import explain
+from jaxlag._eigen import advice, basis, form, method, pencil
+from jaxlag._eigen import medium as media
+from jaxlag._eigen import wall as walls
 from jaxlag._eigen.derivatives import derivatives
-from jaxlag._eigen.hamiltonian import Hamiltonian
-from jaxlag._eigen.method import MODES_PER_STATE, Levels, Pair, States
-from jaxlag._eigen.potential import Potential
-from jaxlag._eigen.spectrum import Spectrum
-from jaxlag._functions import solution
-from jaxlag._problems import conditions, forcing
-from jaxlag._problems.conditions import Condition, Dirichlet, Flux
+from jaxlag._eigen.levels import MAX_UNKNOWNS, PIECE_DEGREE, Levels
+from jaxlag._eigen.medium import Medium
+from jaxlag._eigen.method import Findings, finer
+from jaxlag._eigen.survey import Survey
+from jaxlag._elements import domain
+from jaxlag._elements.mesh import Fields, Mesh
+from jaxlag._functions.parts import PowerPieces
+from jaxlag._functions.spectrum import Spectrum
+from jaxlag._problems import conditions, folding
+from jaxlag._problems.conditions import Condition, Dirichlet, Flux, Neumann
 from jaxlag._problems.forcing import Forcing
-from jaxlag._problems.probe import DENSITY, TRACED_DENSITY
 
-MAX_STATES = arguments.MAX_DENSE_DEGREE // MODES_PER_STATE
+MAX_STATES = 333
 
 
 @relaxed
 def eigensolve(
     potential: Forcing,
     *,
-    bc: Condition,
+    bc: Condition | None = None,
     k: int = 1,
     tol: float | None = None,
     n: int | None = None,
     beta: ArrayLike | None = None,
     start: ArrayLike = 0.0,
+    diffusion: Forcing = 1.0,
+    weight: Forcing = 1.0,
+    breakpoints: ArrayLike = (),
 ) -> Spectrum:
-    """Find the k lowest bound states on a half line, or say which could not be found.
+    """Find the k lowest bound states on an unbounded line, or say which could not be found.
 
-        −u″ + V u = λu  on [start, ∞),    ∫ u² dx = 1
+        −(p u′)′ + V u = λ w u  on [start, ∞),    ∫ w u² dx = 1
 
-    It chooses n and β, and checks by an independent count that no lower level was missed. Levels
-    and states are differentiable in all that V closes over, in μ and in `start`. A miss sets
-    `.converged` to False and, outside `jit` and `vmap`, raises an `AccuracyWarning`.
+    It chooses n and β, adds pieces for jumps, kinks, far wells and a singular wall, and checks by
+    an independent count that no lower level was missed. Levels and states are differentiable in
+    all that the coefficients close over, in μ and in `start`. A miss sets `.converged` to False
+    and, outside `jit` and `vmap`, raises an `AccuracyWarning`.
 
     Args:
         potential: A real callable that maps a 1-D array x to V there. V may grow without bound,
             tend to a limit, or be singular at the wall.
-        bc: `Dirichlet(0)`, `Neumann(0)` or `Robin(mu, 0)`, for any real μ.
+        bc: `Dirichlet(0)`, `Neumann(0)` or `Robin(mu, 0)`, or None on the whole line. Where
+            V ≈ c/x², `Dirichlet(0)` asks for the larger Frobenius exponent. Where p vanishes like
+            x or faster, `Neumann(0)` asks for the regular states.
         k: The number of states, at most 333.
         tol: The relative error allowed in each level. The default is 1e-10 in float64 and 1e-5 in
             float32. A level near zero is measured against 0.1% of its kinetic energy instead.
-        n: The degree, from k to 1,000. It is needed under `jit` and `vmap`.
+        n: The degree, at most 1,000. It is needed under `jit` and `vmap`.
         beta: The scaling factor. One that is chosen here is a constant to `grad`.
-        start: The position of the wall, a scalar.
+        start: The position of the wall, a scalar, or −∞ for the whole line.
+        diffusion: p, a number or a callable that is positive inside the domain.
+        weight: w, likewise.
+        breakpoints: Points at which a coefficient may jump, where u and p u′ are continuous. With
+            `n`, they are the whole mesh.
 
     Returns:
         A result with `.values`, `.error` and `.converged`, each of shape `(k,)`, and `.functions`,
@@ -75,37 +88,77 @@ def eigensolve(
         >>> print(f"{states.functions[0](1.0):.9f}")  # 2r e^(−r)
         0.735758882
     """
-    forcing.require_resampling(potential, "eigensolve", "potential")
-    k = checks.count("k", k, least=1, most=MAX_STATES)
-    n, beta = arguments.sizes(n, beta, k)
-    wall = start = arguments.wall_position(start)
-    mu, datum = _wall(bc)
-    x = arguments.first_points(start, common_dtype(start, mu, beta))
-    glimpse = potentials.sample(potential, x)
-    dtype = common_dtype(start, mu, beta, glimpse)
-    start, mu, beta = with_precision((start, mu, beta), dtype)
+    functions = media.check(diffusion=diffusion, potential=potential, weight=weight)
+    k, whole = checks.count("k", k, least=1, most=MAX_STATES), arguments.is_whole_line(start, 0)
+    arguments.require_wall_or_none(bc, start, whole)
+    mu, datum = _wall(Neumann(0.0) if whole else bc)
+    wall = arguments.wall_position(0.0 if whole else start)
+    places = arguments.places("breakpoints", breakpoints, None if whole else wall).reshape(-1)
+    n, beta = arguments.sizes(n, beta, 2 if len(places) else k)
+    numbers = wall, mu, beta, arguments.with_a_precision(breakpoints, places)
+    x = arguments.first_points(wall, common_dtype(numbers))
+    glimpse = [
+        media.sample(*pair, x) if callable(pair[1]) else pair[1]
+        for pair in functions._asdict().items()
+    ]
+    dtype = common_dtype(numbers, glimpse)
+    start, mu, beta, places = untraced_to_host(with_precision((wall, mu, beta, places), dtype))
+    fold = folding.whole_line(places) if whole else folding.Fold()
+    named = join([start[None], arguments.tidy(fold.places(places), start, dtype)])
+    _require_room(len(named), fold.sides, n, k)
+
     request = Request(arguments.tolerance(tol, dtype), n, peek(beta))
-
-    origin, known_mu = peek((start, mu))
-    if is_traced(origin, known_mu, request, peek(glimpse)):
-        verdict, pair = _search_traced(potential, origin, known_mu, k, request)
+    edges, known_mu = peek((named, mu))
+    concrete = not is_traced(edges, known_mu, request, peek(glimpse))
+    frozen = Medium(functions, peek(start), fold, concrete)
+    if concrete:
+        live = frozen._replace(start=wall)
+        search, found, error, n = _search(frozen, live, places, edges, known_mu, k, request)
     else:
-        _, verdict, pair = _search(potential, wall, origin, known_mu, k, request)
-    # The finer states are paid for, and their error is about the square of the others'.
-    states = pair.fine if n is None else pair.coarse
-    if is_traced(start, mu, beta, glimpse):
-        states = _attach_gradients(states, potential, start, mu, beta)
+        search, found, error, n = _search_traced(frozen, edges, known_mu, k, request)
+    mesh, levels = found.states.mesh, found.levels
+    origin = mesh._replace(edges=mesh.edges + peek(start))
+    nodes, rows, power = found.forms[0], found.states.rows, search.survey.wall.power
+    if is_traced(named, mu, beta, glimpse):
+        edges = (
+            domain.moving_edges(named, origin.edges, search.pinned)
+            if concrete
+            else origin.edges + (named - constant(named))
+        )
+        origin = Mesh(edges, mesh.beta if beta is None else beta)
+        live = frozen._replace(start=start)
+        nodes, rows, levels, power = _attach_gradients(search.survey, live, mu, origin, n, found)
 
-    results: Any = states.levels, states.coefficients(), verdict.error, pair.shape_error
-    if is_traced(datum):
+    layout, solved = found.layout, found.states.pencil
+    vectors = product(rows, solved.inverse) if request.n is None else solved.coarsened(rows, layout)
+    c = nodes.series(layout.gather(vectors))[..., : None if request.n is None else n + 1]
+    results: Any = levels, c.swapaxes(1, 2), error, found.shape_error
+    if not concrete or is_traced(datum):
         # Added as well, so that a gradient in the wall's value is NaN and not zero.
-        results = tuple(checks.poison(a + 0 * datum.real, datum == 0) for a in results)
+        datum = untraced_to_host(datum)
+        posed = (datum == 0) & search.survey.sound
+        results = tuple(checks.poison(a + 0 * datum.real, posed) for a in results)
     levels, c, error, shape_error = results
-    chosen, start = states.hamiltonian.beta, untraced_to_host(start)
-    parts = {"far_field": np.zeros((), dtype), "start": start, "error": shape_error}
-    functions = solution.build(c, chosen, tol=request.tol, **parts)
-    result = unchecked(Spectrum, values=levels, functions=functions, error=error, tol=request.tol)
+    zeros = np.zeros(fold.sides, dtype)
+    u = domain.unfold(
+        fold, Fields(c, origin, zeros), zeros, shape_error[:, None], request.tol, 0, None
+    )
+    if mesh.pieces and not whole:
+        powers = namespace(power).broadcast_to(power, (k,))
+        u = changed(u, pieces=unchecked(PowerPieces, coefficients=c[:, :-1, 0], power=powers))
+    result = unchecked(Spectrum, values=levels, functions=u, error=error, tol=request.tol)
     return with_precision(result, dtype)
+
+
+def _require_room(elements: int, sides: int, n: int | None, k: int) -> None:
+    degree = n or finer(PIECE_DEGREE)
+    if (unknowns := elements * sides * degree) > MAX_UNKNOWNS:
+        raise ValueError(
+            f"breakpoints makes {(elements - 1) * sides} pieces of degree {degree}, but the "
+            f"matrices are dense and take {MAX_UNKNOWNS} unknowns: pass fewer, or a smaller n."
+        )
+    if n and unknowns < k:
+        raise ValueError(f"n={n} gives {unknowns} unknowns for k={k} states: pass a larger n.")
 
 
 def _wall(bc: Any) -> tuple[Array | None, Array]:
@@ -125,34 +178,60 @@ def _wall(bc: Any) -> tuple[Array | None, Array]:
     return checks.parameter("mu", 0.0 if mu is None else mu, real=True), datum
 
 
-def _search(v: Forcing, wall: Array, start: Array, mu: Any, k: int, request: Request) -> Any:
-    potential = Potential(v, start, DENSITY, concrete=True)
-    x, remedy = start + potential.middles, "make it a number on the whole domain"
-    forcing.require_finite("potential", np.minimum(potential.values, 0), x, v, remedy)
-    method = Levels(potential, widen(mu), k, request.tol, widen(request.beta))
-    return answer(method, request, partial(explain, potential), partial(derivatives, wall, method))
+def _search(
+    medium: Medium, live: Medium, places: Array, named: Array, mu: Any, k: int, request: Request
+) -> tuple[Levels, Findings, Array, int]:
+    advice.require_sound(survey := Survey(medium, widen(mu)))
+    search = Levels(
+        survey, widen(named), k, request.tol, widen(request.beta), request.n is not None
+    )
+    judge = partial(derivatives, live, places, search)
+    with one_thread():
+        resolution, verdict, found = answer(search, request, partial(advice.explain, search), judge)
+    return search, found, verdict.error, resolution.n
 
 
-def _search_traced(v: Forcing, start: Array, mu: Any, k: int, request: Request) -> Any:
-    (tol, _, beta), resolution = request, Resolution(request.fixed_n("eigensolve"))
-
-    @jax.jit
-    def staged(mu: Array | None, beta: Array | None) -> tuple[Verdict, Pair]:
-        potential = Potential(v, start, TRACED_DENSITY, concrete=False)
-        return Levels(potential, mu, k, tol, beta).attempt(resolution)[1:]
-
-    return constant(staged(mu, None if beta is None else checks.positive(beta)))
-
-
-def _attach_gradients(states: States, v: Forcing, start: Array, mu: Any, beta: Any) -> States:
-    (chosen, known, _), levels, vectors = with_precision((states[0], *states[2:]), start.dtype)
-    beta = chosen if beta is None else beta
-    x = untraced_to_host(start) + hamiltonian.nodes(len(known) // 2, untraced_to_host(beta))
-    energy = Hamiltonian(beta, potentials.sample_live(v, x, known, states.held), mu)
-    return States(energy, states.held, *_follow(energy, levels, vectors))
+def _search_traced(
+    medium: Medium, named: Array, mu: Any, k: int, request: Request
+) -> tuple[Levels, Findings, Array, int]:
+    n, beta = request.fixed_n("eigensolve"), request.beta
+    search = Levels(
+        Survey(medium, mu),
+        named,
+        k,
+        request.tol,
+        None if beta is None else checks.positive(beta),
+        True,
+    )
+    _, verdict, found = search.attempt(Resolution(n, named[1:]))
+    return search, found, verdict.error, n
 
 
-@jax.jit
-def _follow(energy: Hamiltonian, levels: Array, vectors: Array) -> tuple[Array, Array]:
-    vectors = energy.differentiable(levels, vectors)
-    return energy.energies(vectors)[0], vectors
+def _attach_gradients(
+    survey: Survey, live: Medium, mu: Any, mesh: Mesh, n: int, found: Findings
+) -> Any:
+    """The form, the rows, the levels and the wall's power, as functions of all that is traced."""
+    states, mesh = with_precision((found.states, mesh), live.dtype)
+    nodes = form.grid(mesh._replace(edges=mesh.edges - mesh.edges[0]), finer(n))
+    wall = with_precision(survey.wall, live.dtype)._replace(mu=mu)
+    if survey.rungs and (mesh.pieces or not live.uniform or is_traced(live.functions.diffusion)):
+        distance, known, doubt = with_precision(survey.rungs, live.dtype)
+        usable = namespace(doubt).broadcast_to(doubt < np.inf, (1, len(distance)))
+        wall = walls.measure(distance, live.live(distance, known, usable), doubt, mu)
+    terms = live.live(nodes.distance, states.terms, found.states.untamed)
+    own = method.form_on(survey, nodes, terms, wall)
+    rows, levels = _follow(
+        own,
+        states.pencil,
+        states.rows,
+        (live.fold.sides, mesh.pieces, n, finer(n), found.layout.unknowns.min() < 0),
+    )
+    return own, rows, levels, wall.power
+
+
+@partial(jax.jit, static_argnums=3)
+def _follow(own: form.Form, solved: pencil.Pencil, rows: Array, sizes: Any) -> tuple[Array, Array]:
+    layout = basis.layout(*sizes)
+    rows = pencil.differentiable(own, layout, solved, rows)
+    energies = own.energies(layout.gather(product(rows, solved.inverse)))
+    return rows / energies.mass.sum(-1, keepdims=True) ** 0.5, energies.quotients()[0]

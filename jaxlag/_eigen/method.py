@@ -1,178 +1,201 @@
-"""How `eigensolve` solves at one resolution, how it measures the error, and how it scores a β."""
+"""How `eigensolve` solves on one mesh, and how it measures the error.
 
-from typing import NamedTuple
+It solves at 1.5 times the degree n that it judges, and sees how much a state loses by going down
+to n. A far finer quadrature and a count of the levels then look for what both degrees miss.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlag._adapt import search
-from jaxlag._adapt.arguments import MAX_DENSE_DEGREE
-from jaxlag._adapt.scan import FIRST_DEGREE, Scanning, tail_share
-from jaxlag._adapt.verdict import FLOOR_ROUNDINGS, SAFETY, Resolution, Trial, Verdict
-from jaxlag._adapt.wide_grid import WideGrid, wide_grid
-from jaxlag._base.arrays import Array, matmul, namespace
+from jaxlag._adapt.verdict import FLOOR_ROUNDINGS, SAFETY, Verdict
+from jaxlag._base.arrays import Array, namespace, product
 from jaxlag._base.precision import epsilon
-from jaxlag._eigen import hamiltonian
-from jaxlag._eigen.count import levels_below
-from jaxlag._eigen.hamiltonian import Hamiltonian
-from jaxlag._eigen.potential import Potential
-from jaxlag._problems.probe import DENSITY
-from jaxlag._spectral import calculus
-
-MODES_PER_STATE = 3
-"""The least n for each state that is asked for."""
+from jaxlag._eigen import barriers, basis, form, pencil
+from jaxlag._eigen.basis import Layout
+from jaxlag._eigen.form import Form, Grid
+from jaxlag._eigen.medium import Terms
+from jaxlag._eigen.pencil import Pencil
+from jaxlag._eigen.survey import Survey, part
+from jaxlag._elements.mesh import Mesh
 
 NEAR_ZERO = 1e-3
 """A level's error is relative to its size, or to this fraction of its kinetic energy if larger."""
 
+SLOWEST = 5.0
+"""The finer level's error is at most so many times its gain, if errors fall like 1/√n or faster."""
+
 MARGIN = 0.02
 """Levels are counted up to this fraction of a state's kinetic energy above it. That is well above
 the error of the count's finite elements."""
-
-UNRESOLVED = 0.15
-"""Above this share of the largest coefficient, a tail is that of noise."""
 
 VISIBLE = 1e-3
 """A state is positive where it first reaches this fraction of its peak."""
 
 
 class States(NamedTuple):
-    """The lowest states of one Hamiltonian, whose potential is cut off at `ceiling`."""
+    """The lowest states on a mesh, whose edges are distances from the wall."""
 
-    hamiltonian: Hamiltonian
-    held: Array
-    """The nodes at which the potential is cut off."""
+    mesh: Mesh
+    terms: Terms
+    """At Gauss's nodes."""
+    untamed: Array
+    """Where those are the formulas' own values."""
+    pencil: Pencil
+    rows: Array
+    """Those of the pencil, for states of unit mass that start upwards."""
+
+
+class Findings(NamedTuple):
+    """The states, and what was seen of each."""
+
+    states: States
+    layout: Layout
+    forms: tuple[Form, Form]
+    """On Gauss's nodes, and on the finer grid."""
     levels: Array
-    vectors: Array
-
-    def coefficients(self) -> Array:
-        """The coefficients in l_k of the states, each of unit norm in x."""
-        beta = self.hamiltonian.beta[..., None, None]
-        return beta**0.5 * matmul(self.vectors, self.hamiltonian.basis.series)
-
-
-class Pair(NamedTuple):
-    """The states at n and at 2n, and what was seen of each."""
-
-    coarse: States
-    fine: States
     shape_error: Array
     """The largest error of each function, relative to its peak."""
     trapped: Array
-    """Whether the level lies below V(∞)."""
+    """Whether the level lies below the continuum."""
     missed: Array
     """Whether there are more levels up to this one than were found."""
-    expected: Array
-    """The number of levels below V(∞), as the finite elements count them."""
 
 
-class Levels(Scanning[Pair]):
-    """Solves for the k lowest states at growing n, in NumPy if the potential is concrete."""
+def finer(n: int) -> int:
+    """The degree of the solve that judges degree n."""
+    return n + max(n // 2, 2)
 
-    door = "eigensolve"
 
-    def __init__(
-        self, potential: Potential, mu: Array | None, k: int, tol: Array, beta: Array | None
-    ) -> None:
-        first = max(FIRST_DEGREE, MODES_PER_STATE * k)
-        super().__init__(beta, beta is not None, like=potential.values, cheap=2 * first)
-        self.potential, self.mu, self.k, self.tol = potential, mu, k, tol
-        self.sizes = search.doublings(first, min(16 * first, MAX_DENSE_DEGREE))
+def layout_of(survey: Survey, pieces: int, n: int) -> Layout:
+    """The unknowns. With pieces, the factor t^σ is what makes u vanish at the wall."""
+    pinned = survey.wall.mu is None and not pieces
+    return basis.layout(survey.medium.fold.sides, pieces, n, finer(n), pinned)
 
-    def attempt(self, resolution: Resolution) -> Trial[Pair]:
-        self.adjust(n := resolution.n)
-        xp, potential = self.xp, self.potential
-        (coarse, _), (fine, spectrum) = self._solve(n, self.beta), self._solve(2 * n, self.beta)
-        _, kinetic, size = fine.hamiltonian.energies(fine.vectors)
-        grid = wide_grid(2 * n, DENSITY, fine.levels.dtype)
-        (coarse, rough), (fine, u) = _upright(coarse, grid), _upright(fine, grid)
 
-        # The same integral of V on a far denser grid shows a feature that the nodes step over.
-        distance, cells = (a[: u.shape[-1]] / self.beta for a in (grid.t, grid.cells))
-        least = self._occupied(fine.hamiltonian.potential)
-        ceiling = hamiltonian.ceiling(2 * n, self.beta, distance, least)
-        dense = xp.minimum(potential(distance), ceiling)
-        rounded = (distance < potential.valid[0]) & ~xp.isfinite(dense)
-        # Where u is only rounding, as it is inside a hard core, a huge V would magnify that.
-        noise = abs(u) < n * epsilon(u.dtype) * abs(u).max(-1, keepdims=True)
-        dense = xp.where(rounded | (noise & (dense > 0)), 0, dense - fine.levels[:, None])
-        weights = matmul(fine.vectors, fine.hamiltonian.basis.samples) ** 2
-        by_nodes = ((fine.hamiltonian.potential - fine.levels[:, None]) * weights).sum(-1)
-        unseen = abs((dense * cells * u * u).sum(-1) - by_nodes)
+def form_on(survey: Survey, points: Grid, terms: Terms, wall: Any = None) -> Form:
+    """The form with these terms, and the survey's wall unless another is given."""
+    start, x = survey.medium.start, points.distance
+    if points.mesh.pieces:  # c/x² overflows below the cut
+        x = (start + x).astype(start.dtype).astype(x.dtype) - start
+        x = x * (x > np.finfo(start.dtype).tiny ** 0.4)
+    return form.build(points, terms, wall or survey.wall, x)
 
-        scale = xp.maximum(abs(fine.levels), NEAR_ZERO * kinetic)
-        floor = FLOOR_ROUNDINGS * epsilon(potential.dtype)
-        # Two poor levels may agree by chance, but not with the finer state's tail small too.
-        tail = fine.coefficients()[:, -(n // 2 + 1) :]
-        energy = self.beta * (calculus.differentiate(tail) ** 2).sum(-1)
-        gap = SAFETY * abs(coarse.levels - fine.levels)
-        error = (gap + energy + unseen + floor * size) / scale
-        shape_error = SAFETY * abs(rough - u).max(-1) / abs(u).max(-1) + unseen / kinetic
-        trapped = fine.levels < potential.limit - floor * size
-        missed = self._missed(fine.levels, kinetic, spectrum) > 0
-        doubtful = missed | ~trapped
-        error, shape_error = (
-            xp.where(doubtful & ~xp.isnan(e), np.inf, e) for e in (error, shape_error + floor)
+
+def solve(
+    survey: Survey, mesh: Mesh, n: int, k: int, tol: Array, *, below: Array, returned: bool
+) -> tuple[Verdict, Findings]:
+    """`below` is an energy under all levels. `returned` says that the states of degree n are."""
+    xp, layout = survey.xp, layout_of(survey, mesh.pieces, n)
+    nodes, dense = form.grid(mesh, finer(n)), form.grid(mesh, finer(n), survey.density)
+    count, x = len(nodes.distance), dense.distance
+    both = survey(xp.concatenate([nodes.distance, x]))
+    raw, between = part(both, slice(count)), part(both, slice(count, None))
+    floors = barriers.floors(nodes, raw, k)
+    terms = barriers.tamed(nodes, raw, floors)
+    # So near the wall a formula may be 0/0, or x may be rounded onto it.
+    lost = x < xp.maximum(survey.valid[0], epsilon(survey.medium.dtype) * abs(survey.medium.start))
+    between = barriers.tamed(dense, between, floors, slack=2)
+    between = Terms(
+        *(a if a.shape[-1] == 1 else xp.where(lost & ~xp.isfinite(a), 0, a) for a in between)
+    )
+    forms = form_on(survey, nodes, terms), form_on(survey, dense, between)
+
+    p, v, w = terms
+    attraction = 4 * (xp.minimum(forms[0].wall, 0) ** 2 / (p * w)[0, 0])
+    shift = (
+        xp.fmax((v / w).min() - attraction, below)
+        if survey.medium.uniform and not mesh.pieces
+        else below
+    )
+    found, rows = pencil.lowest(forms[0], layout, shift.astype(v.dtype), k)
+    untamed = (v == raw.potential) & (nodes.distance <= survey.valid[1])
+    barred: Any = 0.0
+    if mesh.pieces:
+        local = layout.gather(product(rows, found.inverse))
+        lengths = barriers.shut_out(dense, between, floors, found.levels[k - 1])
+        barred = (lengths * barriers.pressure(nodes, forms[0], local)).sum(-2)
+    states = States(mesh, terms, untamed, found, rows)
+    return _judge(survey, states, layout, forms, barred, tol, returned)
+
+
+def _judge(
+    survey: Survey,
+    states: States,
+    layout: Layout,
+    forms: tuple[Form, Form],
+    barred: Array | float,
+    tol: Array,
+    returned: bool,
+) -> tuple[Verdict, Findings]:
+    xp, found, rounding = survey.xp, states.pencil, epsilon(survey.medium.dtype)
+    local = layout.gather(product(states.rows, found.inverse))
+    apart = local - layout.gather(found.coarsened(states.rows, layout))
+    own, lost, dense = forms[0].energies(local), forms[0].energies(apart), forms[1].energies(local)
+    (levels, kinetic, size), mass = own.quotients(), own.mass.sum(-1, keepdims=True)
+    floor, level = FLOOR_ROUNDINGS * rounding * size, levels[:, None]
+    gain = abs(lost.total - level * lost.mass) / mass * _slowness(survey, states.mesh)
+    unseen = abs(dense.total - own.total - level * (dense.mass - own.mass)) / mass
+    unseen = unseen + forms[1].ripple(local, levels) / mass
+    unseen = xp.maximum(unseen - 4 * FLOOR_ROUNDINGS * rounding * own.size / mass, 0)
+    unseen = unseen + barred / mass
+    scale, doubts = xp.maximum(abs(levels), NEAR_ZERO * kinetic), gain + SAFETY * unseen
+    error = (doubts.sum(-1) + floor) / scale
+
+    u = forms[1].values(local)
+    peak, series = abs(u).max((-1, -2))[:, None], abs(forms[0].series(local))
+    gap = SAFETY * abs(forms[1].values(apart)).max((-1, -2))[:, None] / peak
+    tails = 30 * series[..., -(series.shape[-1] // 8 + 1) :].sum(-1).max(-2) / peak
+    rough = xp.minimum(gap, xp.maximum(tails - 300 * rounding, 0)) + unseen / kinetic[:, None]
+    shape_error = xp.maximum(rough.max(-1), gap[:, 0] * returned)
+    others = abs(found.levels[: len(levels) + 1] - level) + np.diag(
+        np.full(len(levels) + 1, np.inf)
+    )[:-1, : layout.size].astype(level.dtype)
+    mixing = xp.minimum((floor + unseen.sum(-1) + kinetic * shape_error**2) / others.min(-1), 2)
+
+    trapped = levels + error * scale < survey.limit
+    missed = _missed(survey, states.mesh, found.levels, levels, kinetic, trapped & (error <= tol))
+    error, shape_error = (
+        xp.where((missed | ~trapped) & ~xp.isnan(e), np.inf, e)
+        for e in (error, shape_error + mixing)
+    )
+    shares = xp.maximum(doubts / scale[:, None], rough)
+    verdict = Verdict(error, tol, floor / scale, np.array(False), shares, rough.max(-1))
+    states = states._replace(rows=states.rows * _signs(u) / xp.sqrt(mass))
+    return verdict, Findings(states, layout, forms, levels, shape_error, trapped, missed)
+
+
+def _slowness(survey: Survey, mesh: Mesh) -> Any:
+    if mesh.pieces:
+        return SLOWEST
+    return survey.xp.maximum(SAFETY / abs(1.5**survey.wall.rate - 1), SLOWEST)
+
+
+def _missed(
+    survey: Survey, mesh: Mesh, spectrum: Array, levels: Array, kinetic: Array, good: Array
+) -> Array:
+    """One count, at the highest level that is otherwise good, most often settles all of them."""
+    xp = survey.xp
+    if xp is np and not good.any():
+        return good
+    if mesh.pieces:
+        survey = survey.with_edges(
+            mesh.points(np.linspace(-1, 1, 65, dtype=levels.dtype)[:-1], np.zeros(1, levels.dtype))
         )
-        expected = levels_below(potential, self.mu, self._threshold())
-        floor, exists = floor * size / scale, trapped | (np.arange(self.k) < expected)
-        sharp = xp.maximum(self.tol / 100, 30 * epsilon(potential.dtype))
-        final = tail_share(coarse.coefficients()).max() < sharp
-        final &= (error < xp.maximum(4 * floor, self.tol)).all()
-        verdict = Verdict(error, self.tol, floor, final, secondary=shape_error, counts=exists)
-        pair = Pair(coarse, fine, shape_error, trapped, missed, expected)
-        return Trial(resolution, verdict, pair)
+    margin = xp.minimum(MARGIN * kinetic, (survey.limit - levels) / 3)
 
-    def score(self, n: int, betas: Array, scouting: bool) -> tuple[Array, Array]:
-        """The best β leaves the smallest tails in the trapped states, and misses the fewest."""
-        xp, (states, spectrum) = self.xp, self._solve(n, betas)
-        trapped = states.levels < self.potential.limit
-        tails = xp.where(trapped, self.tails(states), 0).max(-1)
-        kinetic = states.hamiltonian.energies(states.vectors)[1]
-        # At too small a β the cut-off crowds the higher levels together, so they must not count.
-        spectrum = spectrum[:, : self.k + 1]
-        missed = self._missed(states.levels[:, -1:], kinetic[:, -1:], spectrum)[:, 0]
-        # And a lone node in a well, with its huge weight, makes a level that is far too low.
-        above = xp.minimum(states.levels[:, -1:] + kinetic[:, -1:] / 2, self._threshold())
-        invented = trapped.sum(-1) - levels_below(self.potential, self.mu, above)[:, 0]
-        wrong = xp.maximum(missed, 0) + 3 * xp.maximum(invented, 0)
-        # A large tail says little, so among those the finest basis that misses nothing wins.
-        tails = xp.where(tails < UNRESOLVED, tails, 1 - xp.log2(betas / betas[0]) / 200)
-        scores = xp.where(trapped.any(-1), tails, 2) + xp.log2(1 + wrong)
-        scores = xp.maximum(scores, 1e3 * epsilon(self.potential.dtype)) + 0 * kinetic[:, 0]
-        return betas, scores
+    def lacks(index: Any) -> Array:
+        counted = levels[index] + margin[index]
+        return survey.count(xp.asarray(counted)) > (spectrum < counted + margin[index]).sum()
 
-    def tails(self, states: States) -> Array:
-        """How much of each state is unresolved, at each β."""
-        return tail_share(states.coefficients())
-
-    def _solve(self, n: int, beta: Array) -> tuple[States, Array]:
-        """The k lowest states, and all the levels."""
-        distance = hamiltonian.nodes(n, beta)
-        values = self.potential(distance)
-        ceiling = hamiltonian.ceiling(n, beta, distance, self._occupied(values))
-        energy = Hamiltonian(beta, self.xp.minimum(values, ceiling), self.mu)
-        spectrum, vectors = energy.states(self.k)
-        return States(energy, values > ceiling, energy.energies(vectors)[0], vectors), spectrum
-
-    def _occupied(self, values: Array) -> Array:
-        """A V below which there are nodes enough for all k states."""
-        return self.xp.sort(values)[..., 2 * self.k]
-
-    def _threshold(self) -> Array:
-        return self.xp.minimum(self.potential.limit, np.finfo(self.potential.dtype).max / 4)
-
-    def _missed(self, levels: Array, kinetic: Array, spectrum: Array) -> Array:
-        """How many more levels there are up to each of these than the `spectrum` holds."""
-        xp, limit = self.xp, self._threshold()
-        margin = xp.minimum(MARGIN * kinetic, (limit - levels) / 2)
-        counted, allowed = (xp.minimum(levels + i * margin, limit) for i in (1, 2))
-        found = (spectrum[..., None, :] < allowed[..., None]).sum(-1)
-        return levels_below(self.potential, self.mu, counted) - found
+    any_missed = good.any() & lacks(len(good) - 1 - good[::-1].argmax())
+    if xp is not np or not any_missed:
+        return good & any_missed
+    return np.logical_or.accumulate([own and lacks(i) for i, own in enumerate(good)])
 
 
-def _upright(states: States, grid: WideGrid) -> tuple[States, Array]:
-    values = grid.near(states.coefficients())
-    xp, size = namespace(values), abs(values)
-    first = (size > VISIBLE * size.max(-1, keepdims=True)).argmax(-1)
-    sign = xp.sign(xp.take_along_axis(values, first[:, None], -1))
-    return states._replace(vectors=sign * states.vectors), sign * values
+def _signs(u: Array) -> Array:
+    xp = namespace(u)
+    u = u[:, 0] if u.shape[1] == 1 else xp.concatenate([u[:, 1, ::-1], u[:, 0]], -1)
+    first = (abs(u) > VISIBLE * abs(u).max(-1, keepdims=True)).argmax(-1)
+    return xp.sign(xp.take_along_axis(u, first[:, None], -1))

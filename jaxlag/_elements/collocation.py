@@ -47,7 +47,7 @@ class Collocation:
         self.problem, self.n, self.mesh = problem, n, mesh
         self.xp, self.rounding, dtype = namespace(mesh), epsilon(problem.dtype), mesh.beta.dtype
         count = n + 1 - problem.net * (problem.fields == 1)
-        t, self.tail = _tail_tables(n, count, problem.order, dtype)
+        t, self.tail = tail_tables(n, count, problem.order, dtype)
         s, self.piece = (
             _piece_tables(n, problem.order, dtype) if mesh.pieces else (t[:0], self.tail)
         )
@@ -160,7 +160,7 @@ class Collocation:
 
 
 @cached
-def _tail_tables(n: int, count: int, order: int, dtype: DType) -> tuple[Array, Array]:
+def tail_tables(n: int, count: int, order: int, dtype: DType) -> tuple[Array, Array]:
     """The nodes t, and the derivatives of each l_k at 0 and at those: (order + 1, t, k)."""
     t = quadrature.rule(count, np.dtype(np.float64))[0]
     tables = [recurrence.table(n, np.append(0.0, t)).T]

@@ -154,7 +154,7 @@ class Grading(Splitting):
         )
         worst = shares.argmax(0), np.arange(shares.shape[-1])
         growth = np.nan_to_num(growth.ravel()[shares[:, -1] > self.tol / 4], nan=1).max(initial=1)
-        return Symptoms(shares[worst], upper[worst], hidden[worst], spent.all(0), growth)
+        return Symptoms(shares[worst], upper[worst], hidden[worst], np.all(spent, axis=0), growth)
 
 
 def around(distances: Array) -> Array:

@@ -41,7 +41,7 @@ class Meshing(Scanning[Found]):
     near it, or everywhere if it is None.
     """
 
-    wanders, most = False, MAX_PIECES
+    most = MAX_PIECES
     pinned: Array = np.zeros(0)
     """The edges on jumps that stay, whatever the parameters do."""
     symptoms: Symptoms

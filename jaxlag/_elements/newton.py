@@ -1,7 +1,7 @@
 """Newton's method for collocation, damped, and differentiated at its root."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -133,12 +133,20 @@ def _norms(
 
 def differentiable_root(equations: Callable[[Array], Array], model: Linearized, z: Array) -> Array:
     """A known root z, with the derivatives that the implicit function theorem gives it."""
-
     # Multiplying by a fixed inverse leaves the root alone, and makes the Jacobian there −I.
-    def square(z: Array) -> Array:
-        return model.correction(equations(z))
+    return implicit_root(lambda z: model.correction(equations(z)), z)
 
-    def tangent_solve(jacobian: Callable[[Array], Array], b: Array) -> Array:
-        return jax.lax.custom_linear_solve(jacobian, b, lambda _, b: -b, lambda _, b: -b)
 
-    return jax.lax.custom_root(square, z, lambda _, z: z, tangent_solve)
+def implicit_root(correction: Callable[[Any], Any], z: Any, sweeps: int = 0) -> Any:
+    """The same for a correction whose Jacobian is −I, or so near it that `sweeps` mend the rest."""
+
+    def solve(apply: Callable[[Any], Any], b: Any) -> Any:
+        x = jax.tree.map(lambda b: -b, b)
+        for _ in range(sweeps):
+            x = jax.tree.map(lambda x, applied, b: x + applied - b, x, apply(x), b)
+        return x
+
+    def tangent_solve(jacobian: Callable[[Any], Any], b: Any) -> Any:
+        return jax.lax.custom_linear_solve(jacobian, b, solve, solve)
+
+    return jax.lax.custom_root(correction, z, lambda _, z: z, tangent_solve)

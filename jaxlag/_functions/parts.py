@@ -176,6 +176,49 @@ class Pieces(Part):
         return unit * (abs(self.coefficients).sum(-1) + abs(self.left) + abs(self.right)).max(-1)
 
 
+class PowerPieces(Part):
+    """A Legendre series on each piece. The first is multiplied by t^power, with t from 0 to 1."""
+
+    linear = ("coefficients",)
+    _children = ("coefficients", "power")
+    coefficients: Array
+    power: Array
+
+    @property
+    def terms(self) -> int:
+        return self.coefficients.shape[-1]
+
+    def values(self, frame: Frame, x: Array) -> Array:
+        xp, (piece, s, from_left, _) = namespace(self, x), locate(frame.edges, x)
+        t, power = (
+            xp.where(piece == 0, from_left / (frame.edges[1] - frame.edges[0]), 1),
+            self.power[..., None],
+        )
+        at_wall = xp.where(power == 0, 1, xp.where(power > 0, 0, np.inf))
+        factor = xp.where(t > 0, xp.where(t > 0, t, 1) ** power, at_wall)
+        return xp.where(
+            x < frame.edges[-1], factor * legendre.evaluate(self.coefficients, piece, s), 0
+        )
+
+    def derivative(self, frame: Frame) -> Self:
+        """(t^σ g)′ is t^(σ − 1) (σg + t g′). At σ = 0 that would be 0/0, and it is g′."""
+        xp, c, power = namespace(self, frame), self.coefficients, self.power[..., None, None]
+        slopes = 2 * legendre.differentiate(c)
+        first = (np.arange(c.shape[-2]) == 0)[:, None] & (power != 0)
+        slopes = (
+            xp.where(first, power * c + legendre.times_t(slopes), slopes)
+            / xp.diff(frame.edges)[:, None]
+        )
+        return changed(
+            self, coefficients=slopes, power=xp.where(self.power == 0, 0, self.power - 1)
+        )
+
+    def integral(self, frame: Frame) -> Array:
+        c, widths = self.coefficients, namespace(frame).diff(frame.edges)
+        first = (c[..., 0, :] * legendre.moments(self.power, c.shape[-1])).sum(-1)
+        return first * widths[0] + (c[..., 1:, 0] * widths[1:]).sum(-1)
+
+
 def locate(edges: Array, x: Array) -> tuple[Array, Array, Array, Array]:
     """For each point: its piece, its place s ∈ [−1, 1] there, and its distances from both ends.
 

@@ -19,6 +19,9 @@ from jaxlag._problems.conditions import Condition
 from jaxlag._problems.folding import Fold
 from jaxlag._problems.pointwise import Pointwise, as_vector
 
+MAX_ORDER = 4
+"""The highest order that the error estimate has been checked for."""
+
 
 class BoundaryProblem(PyTree):
     """equation(x, u, p) = 0 past the wall, wall(x, u, p) = 0 at it, and u → far_field.
@@ -57,7 +60,7 @@ class BoundaryProblem(PyTree):
     @property
     def lower(self) -> tuple[Array, ...]:
         """The indices into u of the derivatives below each field's order."""
-        return _lower(self.orders)
+        return lower(self.orders)
 
     @property
     def num_conditions(self) -> int:
@@ -111,10 +114,10 @@ def pose_general(
     """
     system, dtype = isinstance(order, tuple), limits[0].real.dtype
     orders = order if isinstance(order, tuple) else (order,)
-    given, kinds = _wall_function(bc, orders, system), set[str]()
+    given, kinds = wall_function(bc, orders, system), set[str]()
     flatten = functools.partial(ravel_pytree, folding.real_leaves(untraced_to_host(parameters)))
     p, unravel = flatten() if is_traced(parameters) else concretely(flatten)
-    lower, known = _lower(orders), len(p)
+    below, known = lower(orders), len(p)
 
     def unpack(p: Any) -> Any:
         return folding.restore_leaves(unravel(p[:known]), parameters)
@@ -129,21 +132,21 @@ def pose_general(
 
     def joined(x: Array, u: Array, p: Array) -> Array:
         right, left = fold.jets(u)
-        jumps = fold.join([(right - left)[lower]])
+        jumps = fold.join([(right - left)[below]])
         return jnp.append(jumps - p[known:] if slack else jumps, at_wall(x, u, p))
 
     def inside(x: Array, u: Array, p: Array) -> Array:
         sides = zip(fold.jets(u), fold.slopes, strict=True)
         values = [as_vector(call(equation, a, p, x if way == 1 else way * x)) for a, way in sides]
-        _require_one_for_each(len(values[0]), order)
+        require_one_for_each(len(values[0]), order)
         kinds.add(values[0].dtype.kind)
         return fold.join(values)
 
-    def trace(name: str, function: Callable[..., Array], slack: int = 0) -> Pointwise:
+    def traced(name: str, function: Callable[..., Array], slack: int = 0) -> Pointwise:
         shapes = (), (max(orders) + 1, len(orders) * fold.copies), (known + slack,)
-        return _trace(name, function, [np.zeros(shape, dtype) for shape in shapes], order)
+        return trace(name, function, [np.zeros(shape, dtype) for shape in shapes], order)
 
-    wall = trace("bc", at_wall)
+    wall = traced("bc", at_wall)
     if (
         kinds == {"c"}
         and fold.parts == 2
@@ -153,12 +156,12 @@ def pose_general(
         return pose_general(equation, bc, order, promoted, limits, fold)
     pins = wall.result.shape[0] - known
     slack = sum(orders) * fold.parts * (fold.sides == 2 and pins > 0)
-    inner = trace("equation", inside, slack)
+    inner = traced("equation", inside, slack)
     if "c" in kinds and fold.parts == 1:
         return pose_general(equation, bc, order, parameters, limits, fold._replace(parts=2))
     _require_conditions(known + pins, known, order, fold.parts)
 
-    wall = wall if fold.sides == 1 else trace("bc", joined, slack)
+    wall = wall if fold.sides == 1 else traced("bc", joined, slack)
     far_field = fold.join([namespace(a).broadcast_to(a, (len(orders),)) for a in limits])
     counts = {"orders": orders * fold.copies, "num_parameters": known, "slack": slack, "fold": fold}
     problem = unchecked(BoundaryProblem, equation=inner, wall=wall, far_field=far_field, **counts)
@@ -166,11 +169,23 @@ def pose_general(
     return Posed(problem, namespace(p).append(p, np.zeros(slack, dtype)), unpack)
 
 
-def _lower(orders: tuple[int, ...]) -> tuple[Array, ...]:
+def checked_orders(order: Any) -> int | tuple[int, ...]:
+    """Check `order`. A system's becomes a tuple."""
+    if not isinstance(order, tuple | list):
+        return checks.count("order", order, least=1, most=MAX_ORDER)
+    if not order:
+        raise ValueError(f"order={checks.describe(order)} is empty: pass one entry for each field.")
+    named = {f"order[{i}]": k for i, k in enumerate(order)}
+    return tuple(checks.count(name, k, least=1, most=MAX_ORDER) for name, k in named.items())
+
+
+def lower(orders: tuple[int, ...]) -> tuple[Array, ...]:
+    """The indices into u of the derivatives below each field's order."""
     return tuple(np.array([(k, f) for f, order in enumerate(orders) for k in range(order)]).T)
 
 
-def _trace(name: str, function: Callable[..., Array], point: list[Array], order: Any) -> Pointwise:
+def trace(name: str, function: Callable[..., Array], point: list[Array], order: Any) -> Pointwise:
+    """Trace a callable at this (x, u, p), and refuse what JAX cannot follow."""
     try:
         traced = Pointwise.trace(function, *point)
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -186,7 +201,8 @@ def _trace(name: str, function: Callable[..., Array], point: list[Array], order:
     return traced
 
 
-def _wall_function(bc: Any, orders: tuple[int, ...], system: bool) -> Callable[..., Any]:
+def wall_function(bc: Any, orders: tuple[int, ...], system: bool) -> Callable[..., Any]:
+    """`bc` as a callable of the wall's u."""
     if isinstance(bc, Condition):
         return _linear_wall(bc, orders, system)
     if bc is None or callable(bc):
@@ -221,7 +237,8 @@ def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callab
     return wall
 
 
-def _require_one_for_each(values: int, order: Any) -> None:
+def require_one_for_each(values: int, order: Any) -> None:
+    """Refuse an equation with more or fewer values than there are fields."""
     if values != np.size(order):
         raise ValueError(
             f"equation returns {values} value(s), but order={order} declares {np.size(order)} "

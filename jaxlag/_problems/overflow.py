@@ -73,7 +73,7 @@ def has_gradient(f: Callable[[Array], Array], x: Array) -> Array | None:
 def sidestep(points: Array, skipped: Any, spare: Array | int = 0) -> Array:
     """Put the `spare` point, along the last axis of `skipped`, in place of the skipped ones."""
     xp = jnp if is_traced(points, skipped, spare) else np
-    other = xp.take(points, xp.reshape(spare, 1), skipped.ndim - 1)
+    other = xp.take(xp.asarray(points), xp.reshape(spare, 1), skipped.ndim - 1)
     return xp.where(skipped[(..., *[None] * (points.ndim - skipped.ndim))], other, points)
 
 

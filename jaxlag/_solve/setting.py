@@ -69,12 +69,7 @@ def check(
     point_sources: Any,
 ) -> Setting:
     """Check the arguments."""
-    if not (whole := arguments.is_whole_line(start, far_left)):
-        arguments.require_wall(bc, start)
-    elif bc is not None:
-        raise ValueError(
-            f"bc={checks.describe(bc)} needs a wall, but start=-inf has none: pass bc=None."
-        )
+    arguments.require_wall_or_none(bc, start, whole := arguments.is_whole_line(start, far_left))
     start = arguments.wall_position(0.0 if whole else start)
     wall, limits = None if whole else start, [checks.parameter("far_field", far_field)]
     limits += [checks.parameter("far_left", far_left)] * whole

@@ -50,6 +50,20 @@ def antiderivative(c: Array) -> Array:
     return lower - pad_last(scaled[..., 1:], 0, 1)
 
 
+def times_t(c: Array) -> Array:
+    """The product with t = (1 + s)/2, of a series whose last coefficient is 0."""
+    odd, k = _odd(c), (_odd(c) - 1) / 2
+    up, down = c * (k + 1) / odd, c * k / odd
+    return (c + pad_last(up[..., :-1], 1, 0) + pad_last(down[..., 1:], 0, 1)) / 2
+
+
+def moments(power: Array, count: int) -> Array:
+    """∫₀¹ t^power P_k(2t − 1) dt for k below `count`, along a new last axis."""
+    xp, k = namespace(power), np.arange(count).astype(power.dtype)
+    power = power[..., None]
+    return xp.cumprod(xp.where(k == 0, 1, power + 1 - k) / (power + 1 + k), -1)
+
+
 def evaluate(c: Array, piece: Array, s: Array) -> Array:
     """Sum the series `c[..., piece, :]` at the 1-D points s, by Clenshaw's recurrence."""
     xp = namespace(c, piece, s)

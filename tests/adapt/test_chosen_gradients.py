@@ -209,7 +209,8 @@ def oscillator(a, place, width):
 
 
 @pytest.mark.parametrize(
-    ("place", "width", "mode"), [(1.0, 0.15, jax.grad), (2.5, 0.2, jax.jacfwd)]
+    ("place", "width", "mode"),
+    [(1.0, 0.15, jax.grad), (2.5, 0.2, jax.jacfwd), (1.0, 0.003, jax.grad)],
 )
 def test_a_level_under_a_bump_of_height_zero(place, width, mode):
     bump = bell(place, width)
@@ -229,11 +230,6 @@ def test_a_state_under_a_bump_of_height_zero():
         return u.derivative()(x) / u(x)
 
     assert_allclose(jax.grad(logarithmic_slope)(0.0), exact, rtol=PROMISE)
-
-
-def test_a_bump_too_narrow_for_one_series_warns():
-    with pytest.warns(jl.AccuracyWarning, match="the gradient may be off"):
-        jax.grad(lambda a: oscillator(a, 1.0, 0.003).values[0])(0.0)
 
 
 @pytest.mark.parametrize("door", ["solve_bvp", "eigensolve"])

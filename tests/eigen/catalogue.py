@@ -17,6 +17,9 @@ class Case(NamedTuple):
     levels: Any
     bc: Any = WALL
     start: float = 0.0
+    diffusion: Any = 1.0
+    weight: Any = 1.0
+    digits: int = 12
 
 
 def airy_levels(k, derivative=0):
@@ -82,26 +85,3 @@ CONVERGENT = {
         lambda x: -6 / jnp.cosh(x) ** 2 - 6 / jnp.cosh(x - 25) ** 2, [-4]
     ),
 }
-
-HARD = {
-    "square well": Case(lambda x: jnp.where(x < 1, -10.0, 0.0), [square_well_level(10)]),
-    "hard wall": Case(lambda x: jnp.where(x < 1, 0.0, np.inf), [np.pi**2]),
-    "two-dimensional hydrogen": Case(lambda r: 0.75 / r**2 - 2 / r, [-1 / 1.5**2]),
-    "barely bound": Case(lambda x: -1.001 * 2.001 / jnp.cosh(x) ** 2, [-1e-6]),
-    "a sharper well 25 widths out": Case(two_wells(25.0), [-4, -1]),
-    "a deeper well 300 widths out": Case(two_wells(300.0), [-4]),
-    "a narrow well between the nodes": Case(
-        lambda x: -6 / jnp.cosh(x) ** 2 - 2e4 / jnp.cosh(100 * (x - 20)) ** 2, [-1e4]
-    ),
-}
-
-BEST_EFFORT = {
-    "square well": 2e-2,
-    "hard wall": 0.1,
-    "two-dimensional hydrogen": 2e-9,
-    "barely bound": 5e-9,
-    "a sharper well 25 widths out": 1e-2,
-    "a deeper well 300 widths out": 0.4,
-    "a narrow well between the nodes": 0.4,
-}
-"""The most that a flagged level may be off. Missing the last two wells would give over 0.7."""

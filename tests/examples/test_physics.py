@@ -1,4 +1,4 @@
-"""The examples of `solve_bvp` and `eigensolve`, at their quick size."""
+"""The examples of `solve_bvp`, `eigensolve` and `eigenmodes`, at their quick size."""
 
 import pytest
 
@@ -44,3 +44,13 @@ def test_vacuum_bounce(tmp_path):
 def test_travelling_front(tmp_path):
     found = figures_of("travelling_front", tmp_path)
     assert max(found["speed error"], found["shape error"]) < 1e-9
+
+
+def test_double_well(tmp_path):
+    found = figures_of("double_well", tmp_path)
+    assert max(found["level error"], found["gradient error"]) < 1e-8
+
+
+def test_tollmien_schlichting(tmp_path):
+    found = figures_of("tollmien_schlichting", tmp_path)
+    assert found["critical reynolds number"] == pytest.approx(519.06, abs=0.01)

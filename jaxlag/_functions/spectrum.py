@@ -1,4 +1,4 @@
-"""What `eigensolve` returns."""
+"""What `eigensolve` and `eigenmodes` return."""
 
 import jax
 import numpy as np
@@ -11,13 +11,15 @@ from jaxlag._functions.solution import Solution
 
 
 class Spectrum(PyTree):
-    """The result of `eigensolve`.
+    """The result of `eigensolve` or `eigenmodes`.
 
     Attributes:
-        values: The levels, increasing, with shape `(k,)`.
-        functions: The states, as a `Solution` with the batch `(k,)`. Each has unit L² norm and is
-            positive next to the wall. Its own `.error` is that of the functions.
-        error: The relative error of each level. It is infinite for a state that is not bound.
+        values: The eigenvalues, with shape `(k,)`. Levels increase, and those of `eigenmodes` are
+            complex, nearest to `near` first.
+        functions: The states or modes, as a `Solution` with the batch `(k,)`, or `(k, fields)` for
+            a system. Its own `.error` is that of the functions. A state has ∫ w u² = 1 and starts
+            upwards. A mode has ∫ |u|² = 1, and is real and positive near its peak.
+        error: The relative error of each eigenvalue. It is infinite for one that is not discrete.
         tol: The tolerance that was asked for.
     """
 
@@ -41,6 +43,11 @@ class Spectrum(PyTree):
     def beta(self) -> jax.Array:
         """Their scaling factor."""
         return self.functions.beta
+
+    @property
+    def breakpoints(self) -> jax.Array:
+        """The breakpoints that were used, given or found."""
+        return self.functions.breakpoints
 
     def __repr__(self) -> str:
         if not isinstance(self.error, jax.Array) or is_traced(self):

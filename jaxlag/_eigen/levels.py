@@ -1,0 +1,208 @@
+"""Which bases `eigensolve` tries: one series while that promises to be enough, and then pieces."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxlag._adapt import kinks, search
+from jaxlag._adapt.arguments import MAX_DENSE_DEGREE
+from jaxlag._adapt.splitting import Splitting
+from jaxlag._adapt.verdict import Resolution, Trial
+from jaxlag._base.arrays import Array, join, namespace
+from jaxlag._base.precision import epsilon
+from jaxlag._eigen import method, plan
+from jaxlag._eigen.method import Findings, finer
+from jaxlag._eigen.survey import Survey
+from jaxlag._elements.mesh import Mesh
+
+PIECE_DEGREE, MAX_UNKNOWNS = 20, 3000
+"""The n of the pieces that the search makes, and its limit on the unknowns of the finer solve."""
+
+QUICK = 8
+"""The cells in each factor of 2 from which one series is planned."""
+
+DOUBT = 1.02
+"""A level surely exists if it does in wells that are shallower by this factor."""
+
+SPARE = 1.15
+"""A series reaches this many times as far as its states do."""
+
+
+class Levels(search.Method[Findings]):
+    """Solves for the k lowest states. Breakpoints are positions here, and `named` are the user's.
+
+    β is planned unless it is given. If n is `given`, the states of that degree are the result.
+    """
+
+    door = "eigensolve"
+    pinned: Array = np.zeros(0)
+    """The edges on jumps that stay, whatever the parameters do."""
+
+    def __init__(
+        self, survey: Survey, named: Array, k: int, tol: Array, beta: Array | None, given: bool
+    ) -> None:
+        self.survey, self.k, self.tol, self.beta, self.given = survey, k, tol, beta, given
+        self.start, self.breakpoints = named[0], named[1:]
+        self.planner = survey if len(named) > 1 else survey.thinned(QUICK)
+        self.depth = 3.5 - survey.xp.log(survey.xp.minimum(tol, 1e-4)) / 2 + 2 * (not given)
+        self.last = 2 * MAX_DENSE_DEGREE // 3 // survey.medium.fold.sides
+        self.most = MAX_UNKNOWNS // (finer(PIECE_DEGREE) * survey.medium.fold.sides) - 1
+
+    @functools.cached_property
+    def sure(self) -> Array:
+        """How many of the k levels surely exist."""
+        return self.survey.xp.minimum(self.planner.count(self.survey.limit, 1 / DOUBT), self.k)
+
+    @functools.cached_property
+    def possible(self) -> int:
+        """How many of them may."""
+        return int(min(self.survey.count(self.survey.limit, DOUBT), self.k))
+
+    @functools.cached_property
+    def energy(self) -> Array:
+        """About the highest level that is looked for."""
+        return plan.level(self.planner, self.sure)
+
+    @functools.cached_property
+    def below(self) -> Array:
+        """An energy under all levels."""
+        return plan.below_all(self.survey)
+
+    def choose(self) -> Trial[Findings]:
+        trials = []
+        if not len(self.breakpoints) and self._suits_a_series():
+            trials.append(plain := search.search(self.attempt, self._series))
+            if plain.verdict.settled and self._has_all(plain):
+                return plain
+        self.planner = self.survey
+        vars(self).pop("sure", None)
+        unsure = self.possible > self.sure
+        self.energy = self.survey.limit if unsure else plan.level(self.survey, self.sure)
+        edges = self.start + plan.edges(self.survey, self.energy)
+        trials.append(self.refine(edges[:: -(-len(edges) // self.most)]))
+        return min(
+            trials,
+            key=lambda t: (-np.count_nonzero(t.verdict.error <= self.tol), t.verdict.shortfall),
+        )
+
+    @functools.cached_property
+    def least_degree(self) -> float:
+        """That of one series that could hold the highest state."""
+        far = SPARE * plan.reach(self.planner, self.energy, self.depth)
+        return plan.degree(self.planner, self.energy, far) * bool(self.sure)
+
+    def _suits_a_series(self) -> bool:
+        return self.least_degree < self.last and bool(self.last**-self.survey.wall.rate < self.tol)
+
+    def _has_all(self, trial: Trial[Findings]) -> bool:
+        return (found := int(trial.found.trapped.sum())) == self.k or found >= self.possible
+
+    def _series(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
+        """Each degree is what the digits of the last one suggest."""
+        n, last = max(28 + 2.5 * self.least_degree, 2 * self.k), self.last
+        while True:
+            step = 2 ** (int(n).bit_length() - 4)
+            yield Resolution(n := max(min(int(-(-n // step) * step), last), self.k))
+            first, second = np.log(np.array(tried[-1].verdict.shortfall) * self.tol)
+            digits = min(-max(first * (first > np.log(self.tol)) or second, second), 30)
+            growth = max(1.1 * (np.log(self.tol / 3) / -max(digits, 3)) ** 1.1, 1.25)
+            before = max(tried[-2].verdict.shortfall) if len(tried) > 1 else np.inf
+            slow = len(tried) > 1 and not max(tried[-1].verdict.shortfall) < before / 100
+            if slow or n >= last or n * growth > 1.3 * last:
+                return
+            n *= min(float(growth), 3)
+
+    def refine(self, edges: Array) -> Trial[Findings]:
+        """Search from a mesh with these edges, and the named ones."""
+        named = np.append(self.start, self.breakpoints)
+        edges = np.union1d(named, edges.astype(self.survey.medium.dtype))
+        return search.search(self.attempt, Halving(self._curve(), edges, self.most, self._skin))
+
+    def attempt(self, resolution: Resolution) -> Trial[Findings]:
+        xp, (n, breakpoints, beta), survey = self.survey.xp, resolution, self.survey
+        edges = apart(join([self.start[None], breakpoints])) - self.start
+        if (beta := self.beta if beta is None else beta) is None:
+            length = plan.reach(self.planner, self.energy, self.depth, edges[-1]) - edges[-1]
+            length = (
+                xp.minimum(length, 10 * edges[-1])
+                if len(edges) > 1
+                else xp.where(self.sure > 0, length, n)
+            )
+            beta = xp.asarray(4 * n / (SPARE * length), edges.dtype)
+        plain = survey.medium.uniform and len(edges) == 1
+        below = np.asarray(-np.inf, edges.dtype) if plain else self.below
+        verdict, found = method.solve(
+            survey, Mesh(edges, beta), n, self.k, self.tol, below=below, returned=self.given
+        )
+        if xp is np and not self.given:
+            counts = (found.levels < survey.limit) | (np.arange(self.k) < self.sure)
+            shares = np.nan_to_num(np.asarray(verdict.shares), nan=1) * counts[:, None]
+            settled = (verdict.error < 4 * verdict.floor) | (verdict.error <= self.tol)
+            final = ~counts | (settled & (verdict.secondary <= self.tol))
+            verdict = verdict._replace(counts=counts, shares=shares, final=final)
+        return Trial(Resolution(n, edges[1:] + self.start, beta), verdict, found)
+
+    def _skin(self, x: Array) -> Array:
+        """The distance in which the highest state dies out, where it is forbidden."""
+        p, v, w = self.survey(x - self.start)
+        return 25 / np.sqrt(((v - self.energy * w) / p).max(0))
+
+    def _curve(self) -> kinks.Curve:
+        """What jumps or kinks where a coefficient does. It stays finite at a hard wall."""
+        unit = abs(self.energy - self.below)
+
+        def read(x: Array) -> Array:
+            p, v, w = np.broadcast_arrays(*self.survey(x - self.start))
+            v = np.arcsinh(np.nan_to_num(v / w / unit).clip(-1e30, 1e30))
+            return np.nan_to_num(np.concatenate([v, np.log(p), np.log(w)]), neginf=-800)
+
+        medium = self.survey.medium
+        return kinks.Curve(
+            read, medium.dtype, np.ones(3 * medium.fold.sides), epsilon(medium.dtype), 1.0
+        )
+
+
+class Halving(Splitting):
+    """Splits the pieces that hold the most error, for as long as that helps."""
+
+    def __init__(
+        self, curve: kinks.Curve, edges: Array, most: int, skin: Callable[[Array], Array]
+    ) -> None:
+        super().__init__(curve, edges, edges[-1], most)
+        self.skin = skin
+
+    def _cuts(self, edges: Array, bad: Array) -> Array:
+        """A barrier's skin gets its own piece at once, as halving would show no gain for long."""
+        if not len(bad):
+            return bad
+        ends = edges[np.append(bad, bad + 1)]
+        spans = edges[np.append(bad + 1, bad)] - ends
+        inside, outside = np.split(
+            self.skin(np.append(ends + spans / 1e4, ends - spans / 1e4).clip(edges[0])), 2
+        )
+        steep = (16 * inside < abs(spans)) & ~(outside < 16 * inside)
+        return np.append(super()._cuts(edges, bad), (ends + inside * np.sign(spans))[steep])
+
+    def _resolution(self, edges: Array) -> Resolution:
+        return Resolution(PIECE_DEGREE, edges[1:])
+
+    def _stalls(self, tried: list[Trial[Any]]) -> bool:
+        totals = [np.asarray(trial.verdict.shares).max(0).sum() for trial in tried]
+        patience = 2 if tried[-1].verdict.shortfall[0] in (1, np.inf) else 5
+        return len(tried) > patience and min(totals[-patience:]) > min(totals[:-patience]) / 2
+
+    def _ahead(self, distances: Array) -> Array:
+        """The plan is seldom far off, so the first step is short."""
+        planned = distances[-1] <= self.bulk - self.edges[0]
+        return distances[-1] * np.array([1.3, 3.0]) if planned else super()._ahead(distances)
+
+
+def apart(edges: Array) -> Array:
+    """Edges with none so near the last that a piece's stiffness would swamp its neighbours'."""
+    xp, share = namespace(edges), epsilon(edges.dtype) ** 0.75
+    close = xp.diff(edges) <= share * (edges[1:] - edges[0])
+    if xp is np:
+        return edges[np.append(True, ~close)]
+    return edges + xp.pad(xp.cumsum(close) * close, (1, 0)) * (1e3 * share * (edges - edges[0]))

@@ -1,0 +1,209 @@
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from scipy.integrate import quad
+
+import jaxlag as jl
+from tests.eigen.catalogue import FREE, WALL, square_well_level, two_wells
+from tests.flagging import flagged_if_missed
+from tests.modes.catalogue import CASES, LAYER, Case, blasius, orr_sommerfeld, schrodinger, sech2
+
+pytestmark = pytest.mark.slow
+
+
+def errors(case, modes):
+    return abs(modes.values - np.asarray(case.values)) / np.maximum(np.abs(case.values), 1e-2)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_modes_with_nothing_given(name):
+    modes = (case := CASES[name]).solve()
+    assert modes.converged.all()
+    assert (errors(case, modes) <= np.maximum(modes.error, 10.0**-case.digits)).all()
+
+
+@pytest.mark.parametrize("name", ["levels near 100", "weakly bound", "Orr-Sommerfeld"])
+def test_a_loose_tolerance_is_honoured(name):
+    assert errors(CASES[name], CASES[name].solve(tol=1e-2)).max() < 1e-2
+
+
+def test_modes_are_normalized_and_their_sizes_are_accepted():
+    case, x, root = CASES["complex oscillator"], np.linspace(-7, 7, 29), 1j**0.5
+    modes = pickle.loads(pickle.dumps(case.solve(k=1)))
+    u = modes.functions[0]
+    assert u.converged
+    assert_allclose(u(x), (root.real / np.pi) ** 0.25 * np.exp(-root * x**2 / 2), atol=1e-10)
+    again = case.solve(k=1, n=modes.n, beta=modes.beta)
+    assert again.n == modes.n
+    assert_allclose(again.functions(x)[0], u(x), atol=1e-10)
+
+
+def test_a_system_has_a_batch_of_modes_and_fields():
+    u = CASES["a conjugate pair"].solve().functions(1.0)
+    assert_allclose(u[:, 1] / u[:, 0], [2j, -2j, 2j], rtol=1e-10)
+    u = CASES["a double eigenvalue"].solve(k=2).functions(1.0)
+    assert abs(np.linalg.det(u)) > 0.1
+
+
+@settings(max_examples=5)
+@given(st.floats(-6, 6), st.floats(-1.2, 1.2))
+def test_eigenvalues_follow_a_complex_change_of_scale(exponent, angle):
+    w = jnp.asarray(10.0**exponent * np.exp(0.5j * angle))
+    modes = jl.eigenmodes(schrodinger(lambda x: (w * x) ** 2), WALL, k=2)
+    assert_allclose(modes.values / w, [3, 7], rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("equation", "bc", "values"),
+    [
+        (schrodinger(lambda x: -12 * sech2(x)), WALL, [-4]),
+        (schrodinger(lambda x: 1j * sech2(x) / 10), WALL, []),
+        (lambda x, u, lam: u[2] + 3 * u[1] - lam * u[0], WALL, []),
+        (lambda x, u, lam: u[2] - 3 * u[1] - lam * u[0], WALL, []),
+    ],
+)
+def test_what_is_not_discrete_is_never_converged(equation, bc, values):
+    with pytest.warns(jl.AccuracyWarning, match=f"Only {len(values)} of the k=2"):
+        modes = jl.eigenmodes(equation, bc, k=2)
+    assert modes.converged.sum() == len(values)
+    assert_allclose(modes.values[: len(values)], values, rtol=1e-10)
+
+
+@pytest.mark.parametrize("bc", [lambda u: [], jl.Dirichlet(0, 0)])
+def test_the_wrong_number_of_conditions_is_flagged(bc):
+    with pytest.warns(jl.AccuracyWarning, match="condition"):
+        assert not jl.eigenmodes(schrodinger(jnp.square), bc).converged.any()
+
+
+HARD = {
+    "a jump": Case(schrodinger(lambda x: -10.0 * (x < 1)), [square_well_level(10)], WALL, near=-5),
+    "a critical wall": Case(schrodinger(lambda r: r**2 - 0.25 / r**2), [2], WALL),
+    "a far well": Case(schrodinger(two_wells(25.0)), [-4], WALL, near=-5.0),
+    "a very far well": Case(schrodinger(two_wells(300.0)), [-4], WALL, near=-5.0),
+}
+
+
+@pytest.mark.parametrize("name", HARD)
+def test_a_hard_problem_is_right_or_flagged(name):
+    modes = flagged_if_missed(HARD[name].solve, tol=2e-2)
+    assert (errors(HARD[name], modes) <= 2e-2)[modes.converged].all()
+
+
+def test_no_eigenvalue_is_closest_to_a_point_where_they_gather():
+    with pytest.warns(jl.AccuracyWarning):
+        assert not jl.eigenmodes(schrodinger(lambda r: -2 / r), WALL).converged.any()
+
+
+def test_a_formula_that_is_no_number_is_named():
+    equation = schrodinger(lambda x: x**2 + jnp.where(abs(x - 1) < 0.01, np.nan, 0))
+    with pytest.warns(jl.AccuracyWarning, match=r"not a number at \|x\|=0.99"):
+        jl.eigenmodes(equation, WALL, n=48)
+
+
+def rotated(angle, power=1, bc=WALL, **sizes):
+    """λ = 3 e^(i angle/2)."""
+
+    def equation(x, u, lam):
+        return (
+            -u[2] + (jnp.exp(1j * angle) * x**2 - lam) * u[0] + jnp.where(power > 1, u[0] ** 2, 0)
+        )
+
+    return jl.eigenmodes(equation, bc, **sizes)
+
+
+def test_under_vmap_each_member_is_judged_alone():
+    def member(angle, power, value):
+        return rotated(angle, power, jl.Dirichlet(value), n=48)
+
+    modes = jax.jit(jax.vmap(member))(*np.array([[0, 1, 1, 1], [1, 1, 2, 1], [0, 0, 0, 1.0]]))
+    assert modes.converged[:, 0].tolist() == [True, True, False, False]
+    assert_allclose(modes.values[:, 0], [3, 3 * np.exp(0.5j), np.nan, np.nan], rtol=1e-10)
+    assert modes.functions(np.ones(3)).shape == (4, 1, 3)
+
+
+def test_gradients_under_jit():
+    def parts(angle):
+        modes = rotated(angle, n=72, beta=16.0)
+        return modes.values[0].imag, jnp.log(modes.functions[0](2.0) / modes.functions[0](1.0)).real
+
+    slopes = jax.jit(jax.jacrev(parts))(1.0)
+    assert_allclose(slopes, [1.5 * np.cos(0.5), 0.75 * np.sin(0.5)], rtol=1e-9)
+
+
+def test_plain_second_derivatives_at_the_wall_and_through_overflow():
+    def value(mu):  # −μ², whatever V does past the overflow
+        equation = schrodinger(lambda x: (mu + 0.01) ** 4 / jnp.cosh(x) ** 2)
+        return jl.eigenmodes(equation, jl.Robin(mu, 0), near=-1.0).values[0].real
+
+    assert_allclose(jax.grad(jax.grad(value))(-0.01), -2, rtol=1e-8)
+
+
+def test_gradient_under_a_bump_of_height_zero():
+    def bump(x, width):
+        return jnp.exp(-(((x - 1) / width) ** 2))
+
+    def value(a, width):
+        return jl.eigenmodes(schrodinger(lambda x: x**2 + a * bump(x, width)), FREE).values[0].real
+
+    exact = quad(lambda x: bump(x, 0.2) * 2 * np.exp(-x * x) / np.pi**0.5, 0, 3, epsabs=1e-13)[0]
+    assert_allclose(jax.grad(value)(0.0, 0.2), exact, rtol=1e-8)
+    with pytest.warns(jl.AccuracyWarning, match="the gradient may be off"):
+        jax.grad(value)(0.0, 0.003)
+
+
+def test_gradient_through_a_base_flow():
+    """Thinning the layer by a factor is the same as dividing α and R by it."""
+
+    def growth(base, alpha=0.179, reynolds=580.0):
+        equation = orr_sommerfeld(base, alpha, reynolds)
+        return jl.eigenmodes(equation, jl.Dirichlet(0, 0), order=4, near=0.36).values[0].imag
+
+    def scaled(factor):
+        return growth(LAYER, *np.array([0.179, 580.0]) / factor)
+
+    difference = (scaled(1 + 1e-5) - scaled(1 - 1e-5)) / 2e-5
+    assert_allclose(jax.grad(lambda a: growth(blasius(a * a / 2)))(1.0), difference, rtol=1e-7)
+
+
+@pytest.mark.usefixtures("float32")
+def test_float32():
+    modes = (case := CASES["a conjugate pair"]).solve()
+    assert modes.values.dtype == modes.functions(1.0).dtype == np.complex64
+    assert errors(case, modes).max() < 1e-5
+
+
+OSCILLATOR = schrodinger(jnp.square)
+
+
+@pytest.mark.parametrize(
+    ("equation", "options", "error", "message"),
+    [
+        (lambda x, u, lam: u[2] + lam * u[0] + u[0] ** 3, {}, ValueError, "equation is not linear"),
+        (lambda x, u, lam: u[2] + lam * u[0] + sech2(x), {}, ValueError, "equation is not linear"),
+        (lambda x, u, lam: u[2] + lam * u[0].conj(), {}, ValueError, "equation is not linear"),
+        (lambda x, u, lam: u[2] + lam**2 * u[0], {}, ValueError, "equation is not affine"),
+        (lambda x, u, lam: u[2] + u[0] / lam, {}, ValueError, "equation is not affine"),
+        (lambda x, u, lam: u[2] - u[0], {}, ValueError, "does not depend on the eigenvalue"),
+        (lambda x, u, lam: u[4] - lam * u[0], {}, ValueError, "pass the true order"),
+        (lambda x, u, lam: np.exp(x) * u[0], {}, TypeError, "jax.numpy"),
+        (OSCILLATOR, {"bc": jl.Dirichlet(1.0)}, ValueError, "bc is not linear.* the value 0"),
+        (OSCILLATOR, {"bc": lambda u, lam: u[1] + lam**0.5 * u[0]}, ValueError, "bc is not affine"),
+        (OSCILLATOR, {"bc": lambda u: u}, ValueError, "bc gives 3"),
+        (OSCILLATOR, {"bc": None}, TypeError, "there is a wall"),
+        (OSCILLATOR, {"start": -np.inf}, ValueError, "pass bc=None"),
+        (OSCILLATOR, {"near": [1, 2]}, ValueError, "near has shape"),
+        (OSCILLATOR, {"k": 101}, ValueError, "k=101"),
+        (OSCILLATOR, {"k": 9, "n": 8}, ValueError, "n=8"),
+        (OSCILLATOR, {"order": (2,) * 40}, ValueError, "40 series"),
+        (None, {}, TypeError, "equation=None"),
+    ],
+)
+def test_bad_input(equation, options, error, message):
+    with pytest.raises(error, match=message):
+        jl.eigenmodes(equation, **{"bc": WALL} | options)

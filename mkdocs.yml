@@ -17,6 +17,7 @@ nav:
       - nonlinear.md
       - hard.md
       - bound-states.md
+      - stability.md
       - pipelines.md
       - devices.md
       - migrating.md

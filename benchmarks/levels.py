@@ -36,7 +36,7 @@ def woods_saxon(r: Any, depth: Any, xp: Any) -> Any:
 
 
 PROBLEMS = {
-    "Hydrogen": Problem(lambda r, z, xp: -2 * z / r, (1e-12, 135), 32),
+    "Hydrogen": Problem(lambda r, z, xp: -2 * z / r, (0, 145), 32),
     "Morse": Problem(
         lambda x, d, xp: 100 * d * (xp.exp(-2 * x) - 2 * xp.exp(-x)), (-1.6, 5), 44, start=-1.6
     ),

@@ -14,5 +14,5 @@ def figures_of(name, out):
     colours = matplotlib.image.imread(out / f"{name}.png")[..., :3]
     # Axes and text are grey, so only data bring colour.
     assert (np.ptp(colours, axis=-1) > 0.2).mean() > 0.002
-    lines = re.findall(r"^([a-z ]+): (\d\S*)", printed, re.MULTILINE)
+    lines = re.findall(r"^([a-z ]+): (-?\d\S*)", printed, re.MULTILINE)
     return {label: float(number) for label, number in lines}

@@ -16,6 +16,7 @@ nav:
       - sources.md
       - nonlinear.md
       - hard.md
+      - time.md
       - bound-states.md
       - stability.md
       - pipelines.md

@@ -9,6 +9,7 @@ from jaxlag._adapt.warning import AccuracyWarning
 from jaxlag._base.pytree import restore as _restore  # noqa: F401
 from jaxlag._bvp.door import solve_bvp
 from jaxlag._eigen.door import eigensolve
+from jaxlag._evolve.door import evolve
 from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.norms import sobolev_norm
 from jaxlag._functions.samples import Samples
@@ -42,6 +43,7 @@ __all__ = [
     "choose_solver",
     "eigenmodes",
     "eigensolve",
+    "evolve",
     "gauss_laguerre",
     "laguerre_functions",
     "laguerre_polynomials",

@@ -28,6 +28,8 @@ SIGNATURES = {
         "(potential, *, bc=None, k=1, tol=None, n=None, beta=None, start=0.0, diffusion=1.0, "
         "weight=1.0, breakpoints=())"
     ),
+    "evolve": "(u0, t, *, gamma=None, operator=None, bc, forcing=None, tol=None, n=None, "
+    "beta=None, steps=None, far_field=0.0, start=0.0, progress=False)",
     "gauss_laguerre": "(m, *, alpha=0.0, beta=1.0, scaled=True)",
     "laguerre_functions": "(n, x, *, alpha=0.0, beta=1.0)",
     "laguerre_polynomials": "(n, x, *, alpha=0.0)",
@@ -119,6 +121,7 @@ LEAVES = [
         lambda: jl.eigensolve(lambda r: -2 / r, bc=jl.Dirichlet(0)),
         f"values {within('functions', f'{SERIES} {REST}')} error tol",
     ),
+    (lambda: jl.evolve(0.0, 1.0, gamma=0, bc=lambda t: WALL), f"{SERIES} {REST} t steps"),
 ]
 
 

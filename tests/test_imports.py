@@ -16,7 +16,7 @@ ROWS = [
     ["_adapt"],
     ["_solver"],
     ["_elements"],
-    ["_solve", "_bvp", "_eigen", "_modes"],
+    ["_solve", "_bvp", "_eigen", "_modes", "_evolve"],
 ]
 ROW = {folder: i for i, row in enumerate(ROWS) for folder in row}
 TREES = {

@@ -86,9 +86,11 @@ def closure(
         return None
 
 
-def report_jump(door: str, place: Array | float, remedy: str) -> None:
+def report_jump(door: str, place: Array | float, remedy: str, variable: str = "x") -> None:
     """Warn of a jump whose movement the gradient does not follow."""
-    warn(f"The gradient of {door} is wrong if it moves the jump at x={place:.6g}: {remedy}.")
+    warn(
+        f"The gradient of {door} is wrong if it moves the jump at {variable}={place:.6g}: {remedy}."
+    )
 
 
 def report_unfollowed(door: str, place: Array, edges: int, *, mirrored: bool) -> None:

@@ -56,6 +56,17 @@ class Program(PyTree):
         """The shape and dtype of the result."""
         return self.code.jaxpr.outvars[0].aval
 
+    @property
+    def inputs(self) -> list[Any]:
+        """Those of the arguments."""
+        return [v.aval for v in self.code.jaxpr.invars[len(self.constants) :]]
+
+    def reads(self, index: int) -> bool:
+        """Whether it uses this argument."""
+        jaxpr = self.code.jaxpr
+        used = [*jaxpr.outvars, *(v for step in jaxpr.eqns for v in step.invars)]
+        return any(v is jaxpr.invars[len(self.constants) + index] for v in used)
+
     def run(self, *arguments: Array) -> Array:
         """Call the function."""
         return jax.core.eval_jaxpr(self.code.jaxpr, (), *self.constants, *arguments)[0]

@@ -1,5 +1,6 @@
 """Drawing with matplotlib, which is imported only when a plot is asked for."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,8 @@ from jaxlag._base.arrays import Array
 VISIBLE = 2e-3
 """A function is drawn for as long as it differs from its limit by this fraction of its range."""
 
-MAX_CURVES = 200
-"""A larger batch is thinned evenly to this many members."""
+MAX_CURVES, MAX_LABELS = 200, 12
+"""A larger batch is thinned evenly to so many members, and a legend to so many entries."""
 
 
 def live_range(u: Callable[[Array], Array], start: float) -> Array:
@@ -27,7 +28,7 @@ def live_range(u: Callable[[Array], Array], start: float) -> Array:
 
 def curves(x: Array, values: Array, ax: Any, style: dict[str, Any]) -> Any:
     """Draw values of shape `(*batch, len(x))`."""
-    ax, rows = _axes(ax), _rows(values)
+    ax, rows = axes(ax), _rows(values)
     lines = ax.plot(x, rows.real.T, **style)
     if np.iscomplexobj(rows):
         for line, row in zip(lines, rows, strict=True):
@@ -36,9 +37,23 @@ def curves(x: Array, values: Array, ax: Any, style: dict[str, Any]) -> Any:
     return ax
 
 
+def mark_times(ax: Any, lines: list[Any], t: Array, style: dict[str, Any]) -> None:
+    """Colour `curves` by their times and label the first of each, unless `style` has done so."""
+    from matplotlib import colormaps
+
+    times, first, rank = np.unique(_rows(t[..., None]), return_index=True, return_inverse=True)
+    if not {"color", "c"} & set(style):
+        for line, share in zip(lines, itertools.cycle(rank.ravel() / len(times))):
+            line.set_color(colormaps["viridis"](share))
+    if "label" not in style:
+        for time, i in zip(times, first, strict=True):
+            lines[i].set_label(f"t = {time:.4g}")
+        ax.legend(handles=[lines[i] for i in first[:: -(-len(first) // MAX_LABELS)]])
+
+
 def spectrum(coefficients: Array, ax: Any, style: dict[str, Any]) -> Any:
     """Draw the sizes of coefficients of shape `(*batch, n + 1)`."""
-    ax, sizes = _axes(ax), abs(_rows(coefficients))
+    ax, sizes = axes(ax), abs(_rows(coefficients))
     ax.plot(sizes.T, **{"marker": "."} | style)
     ax.set(xlabel="degree k", ylabel="|coefficient|", yscale="log" if sizes.any() else "linear")
     return ax
@@ -46,7 +61,7 @@ def spectrum(coefficients: Array, ax: Any, style: dict[str, Any]) -> Any:
 
 def history(residual: Array, beta: Array, ax: Any, style: dict[str, Any]) -> Any:
     """Draw the residual against the step, with β on a second scale."""
-    ax = _axes(ax)
+    ax = axes(ax)
     ax.semilogy(_rows(residual).T, **style)
     ax.set(xlabel="step", ylabel="residual")
     twin = ax.twinx()
@@ -60,7 +75,8 @@ def _rows(values: Array) -> Array:
     return rows[:: -(-len(rows) // MAX_CURVES)]
 
 
-def _axes(ax: Any) -> Any:
+def axes(ax: Any) -> Any:
+    """These axes, or else the current ones."""
     if ax is not None:
         return ax
     try:

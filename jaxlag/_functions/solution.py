@@ -55,6 +55,7 @@ class Solution(BatchedFunction):
         *("series", "tail", "pieces", "sources", "far_field", "error"),
         *("start", "breakpoints", "tol", "parameters"),
     )
+    _for_each_member: ClassVar[tuple[str, ...]] = ("far_field", "error")
     series: Expansion
     tail: Tail | None
     pieces: Pieces | None
@@ -127,7 +128,7 @@ class Solution(BatchedFunction):
             leaf = leaf.reshape(leaf.shape[:rank] + (1,) * (len(shape) - rank) + rest)
             return jnp.broadcast_to(leaf, shape + rest).reshape(math.prod(shape), *rest)[members]
 
-        own = {name: vars(self)[name] for name in (*parts(self), "far_field", "error")}
+        own = {name: vars(self)[name] for name in (*parts(self), *self._for_each_member)}
         shared = {name: leaf for name, leaf in fields(self).items() if name not in own}
         if stacked:
             shared = jax.tree.map(functools.partial(take, rank=stacked), shared)

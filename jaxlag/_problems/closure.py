@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, DType, is_traced
 from jaxlag._base.devices import concretely
+from jaxlag._base.precision import widen
 from jaxlag._base.programs import Program
 from jaxlag._base.tracing import in_blocks, peek
 
@@ -35,6 +36,27 @@ def directions(values: list[Array], most: int = MOST_DIRECTIONS) -> list[Array |
         move = own * weights * np.maximum(abs(np.nan_to_num(a, posinf=0, neginf=0)).ravel(), 1)
         moves[key], first = move.reshape(count, *a.shape).astype(a.dtype), first + a.size
     return [moves.get(id(a)) for a in values]
+
+
+def slopes(function: Callable[[], Array]) -> Array | None:
+    """The derivatives of one whole array, with a first axis over directions, if it has any."""
+    program = _stage(function)
+    moves, frozen = directions(program.constants), program.peek()
+    if all(a is None for a in moves):
+        return None
+
+    def along(moves: list[Array | None]) -> Array:
+        return jax.jacfwd(lambda t: frozen.moved(moves, t).run())(0.0)
+
+    return widen(np.asarray(concretely(lambda: jax.jit(jax.vmap(along))(moves))))
+
+
+def _stage(function: Callable[[], Array]) -> Program:
+    def staged() -> Array:
+        with jax.ensure_compile_time_eval():
+            return function()
+
+    return Program.trace(staged)
 
 
 class Closure:
@@ -85,8 +107,4 @@ class Closure:
         return in_blocks(read, self.block, x.astype(self.dtype))
 
     def _trace(self, x: Array) -> Program:
-        def staged() -> Array:
-            with jax.ensure_compile_time_eval():
-                return self.function(x)
-
-        return Program.trace(staged)
+        return _stage(lambda: self.function(x))

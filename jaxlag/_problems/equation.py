@@ -184,7 +184,9 @@ def lower(orders: tuple[int, ...]) -> tuple[Array, ...]:
     return tuple(np.array([(k, f) for f, order in enumerate(orders) for k in range(order)]).T)
 
 
-def trace(name: str, function: Callable[..., Array], point: list[Array], order: Any) -> Pointwise:
+def trace(
+    name: str, function: Callable[..., Array], point: list[Array], order: Any, remedy: str = ""
+) -> Pointwise:
     """Trace a callable at this (x, u, p), and refuse what JAX cannot follow."""
     try:
         traced = Pointwise.trace(function, *point)
@@ -196,7 +198,8 @@ def trace(name: str, function: Callable[..., Array], point: list[Array], order: 
     if (index := traced.index_past_the_end()) is not None:
         raise ValueError(
             f"{name} reads an entry that does not exist (index {index}). With order={order}, u "
-            f"holds u[0] to u[{np.max(order)}] for {np.size(order)} field(s): pass the true order."
+            f"holds u[0] to u[{np.max(order)}] for {np.size(order)} field(s): "
+            f"{remedy or 'pass the true order'}."
         )
     return traced
 

@@ -44,8 +44,7 @@ class Pointwise(Program):
     @property
     def dtype(self) -> DType:
         """The dtype of the arguments."""
-        last: Any = self.code.jaxpr.invars[-1].aval
-        return last.dtype
+        return self.inputs[-1].dtype
 
     def __call__(self, x: Array, u: Array, p: Array) -> Array:
         if namespace(x, u, p) is np:

@@ -6,7 +6,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._adapt import arguments
+from jaxlag._adapt import arguments, coverage
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
 from jaxlag._base import checks
@@ -120,7 +120,7 @@ def solve(
     task = Task(problem, where.limits[0], where.start, places, *where.sources(), allowed)
     limits = [problem.a[0] * limit for limit in untraced_to_host(where.limits)]
     if isinstance(f, Samples) and not is_traced(known := peek((limits, where.start, f))):
-        setting.check_coverage(f, [a[..., None] for a in known[0]], known[1], allowed)
+        coverage.check(f, [a[..., None] for a in known[0]], known[1], allowed)
     if where.whole:
         f, task = mirror.fold(f, task, where.limits, limits, shape)
         glimpse = f(x)

@@ -7,15 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._adapt import arguments
-from jaxlag._adapt.warning import warn
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced, namespace
 from jaxlag._base.tracing import peek, untraced_to_host
 from jaxlag._functions.samples import Samples
 from jaxlag._problems.forcing import Forcing
-
-DIED_AWAY = 1e-4
-"""Data that end above this fraction of their peak, and above `tol`, seem to be cut short."""
 
 
 class Setting(NamedTuple):
@@ -102,23 +98,6 @@ def past_the_data(f: Forcing, x: Array, whole: bool) -> Array | bool:
         return False
     knots = peek(f.x)
     return (x > knots[-1]) | (whole & (x < knots[0]))
-
-
-def check_coverage(f: Samples, limits: list[Array], start: Array, tol: Array) -> None:
-    """Warn of data that end too soon. `limits` are those of f, at the knots or for all of them."""
-    x, values = peek((f.x, f.values))
-    for limit, end, name in zip(limits, (-1, 0), ("far_field", "far_left"), strict=False):
-        size = abs(values - limit)
-        if (size[..., end] > max(DIED_AWAY, tol) * size.max(-1)).any():
-            warn(
-                f"The samples end at x={x[end]:.6g}, before f has died away, and f is taken to "
-                f"equal gamma * {name} from there on. Extend the data, or set {name}."
-            )
-    if len(limits) == 1 and x[0] - start > 1.001 * (x[1] - x[0]):
-        warn(
-            f"The samples begin at x={x[0]:.6g}, well after start={start:.6g}, and f is "
-            "taken to be constant in between. Add samples near the wall, or move start."
-        )
 
 
 def _stack(entries: list[Array]) -> Array:

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._adapt import arguments, gradients
+from jaxlag._adapt import arguments, coverage, gradients
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
@@ -32,7 +32,7 @@ from jaxlag._problems.transport import NAMES, Transport
 from jaxlag._solve import flux, transported
 from jaxlag._solve.flux import Terms
 from jaxlag._solve.medium import Medium
-from jaxlag._solve.setting import Setting, check_coverage, require_members
+from jaxlag._solve.setting import Setting, require_members
 from jaxlag._solve.transported import WORK, Transported
 
 
@@ -92,7 +92,7 @@ def _search(
     frozen = medium.frozen(concrete=True)
     frozen.require_sound()
     if isinstance(frozen.f, Samples):
-        check_coverage(frozen.f, frozen.limits_of(frozen.f), frozen.start, request.tol)
+        coverage.check(frozen.f, frozen.limits_of(frozen.f), frozen.start, request.tol)
     edges, beta = np.union1d(widen(peek(named)), frozen.places), widen(peek(request.beta))
     _require_room(len(edges), frozen, request.n)
     method = Transported(frozen, edges, request.tol, beta, request.n is not None)

@@ -28,6 +28,7 @@ WORK = {
         "plain `grad`",
     ],
     "hard_problems": ["Ekman layer, with nothing given", "again under `jit`", "100 pieces"],
+    "evolution": ["heat equation", "Chebyshev under", "SciPy", "their gradient"],
     "levels": ["Quartic, one call", "under `jit` and `vmap`"],
 }
 

@@ -1,4 +1,4 @@
-"""The examples of `solve_bvp`, `eigensolve` and `eigenmodes`, at their quick size."""
+"""The examples of `solve_bvp`, `evolve` and the eigenproblems, at their quick size."""
 
 import pytest
 
@@ -54,3 +54,15 @@ def test_double_well(tmp_path):
 def test_tollmien_schlichting(tmp_path):
     found = figures_of("tollmien_schlichting", tmp_path)
     assert found["critical reynolds number"] == pytest.approx(519.06, abs=0.01)
+
+
+def test_soil_temperature(tmp_path):
+    found = figures_of("soil_temperature", tmp_path)
+    assert found["diffusivity"] == pytest.approx(0.05, rel=0.02)
+    assert found["surface error"] < 0.1
+
+
+def test_burgers_dataset(tmp_path):
+    found = figures_of("burgers_dataset", tmp_path)
+    assert found["solutions"] == 40
+    assert found["largest error"] < 1e-7

@@ -1,0 +1,70 @@
+"""Saying why `evolve` missed its tolerance."""
+
+import numpy as np
+
+from jaxlag._adapt import warning
+from jaxlag._adapt.verdict import Trial
+from jaxlag._evolve.method import Evolving, Findings
+from jaxlag._evolve.pacing import MAX_STEPS
+
+
+def explain(method: Evolving, trial: Trial[Findings], given: set[str]) -> list[str]:
+    """The likely causes of a miss. `given` says which of n and β the user fixed."""
+    (n, _, beta), (error, tol, *_), (_, _, errors, pace) = trial
+    t, missed, causes = method.model.numbers.t, ~(error <= tol), []
+    if pace and pace.exhausted:
+        return [
+            f"{MAX_STEPS} steps reach only t={pace.steps[-1]:.4g}. The forcing is stiff, or it or "
+            "bc is rough or fast in time: move a stiff linear term into the operator, loosen tol, "
+            "or go on from an earlier time in a second call."
+        ]
+    if pace and (over := t > pace.ended[..., None]).any():
+        first = np.unravel_index(pace.ended.argmin(), pace.ended.shape)
+        member = f" in batch member {list(map(int, first))}" * bool(first)
+        causes.append(
+            f"The solution blows up near t={pace.ended[first]:.4g}{member}: ask for earlier times."
+            if pace.blown[first]
+            else f"No step can be taken past t={pace.ended[first]:.4g}{member}, where forcing or "
+            "bc is not a number, or is not smooth in u. A root or a logarithm needs abs(u[0]), "
+            "since u can be slightly negative where it has died away."
+        )
+        missed &= ~over
+    if (missed & ~method.counts).any():
+        causes.append("At t=0 a series cannot hold a rough u0: use u0 itself there.")
+        missed &= method.counts
+    if not missed.any():
+        return causes
+    times = t[missed.reshape(-1, len(t)).any(0)]
+    causes.append(
+        f"It misses from t={times[0]:.4g}" + f" to t={times[-1]:.4g}" * (len(times) > 1) + "."
+    )
+    worst = np.where(missed, np.nan_to_num(error, nan=np.inf), 0).argmax()
+    size, total, cut, unseen, floor = (a.ravel()[worst] for a in errors)
+    stepped = method.model.drive is not None
+    largest = max(abs(method.survey.excess).max(), np.nan_to_num(errors.size).max())
+    if total < 30 * floor or total * size < 100 * method.model.rounding * largest:
+        return [*causes, warning.rounding_cause(method.model.rounding)]
+    if not np.isfinite(total) and stepped:
+        causes.append(
+            "A step failed: the solution blows up, forcing is not a number, or the steps are too "
+            "long for it."
+        )
+    elif unseen > total / 2:
+        causes.append(
+            "Some of u0 or of the forcing is too narrow, too rough or too far out for the series, "
+            "or decays like a power of x: smooth it, move start nearer to it, or loosen tol."
+        )
+    elif cut > total / 100 or not stepped:
+        causes.append(
+            "One series does not resolve u. A front may have run far from the wall, the times may "
+            "span too wide a range, or a coefficient or the forcing may jump in x: ask for early "
+            "and late times in separate calls, move with the front by a drift, or loosen tol."
+        )
+    else:
+        causes.append(
+            "The steps' errors may grow, as in an unstable problem, or forcing or bc may be rough "
+            "or narrow: smooth it, or loosen tol."
+        )
+    if stepped and not method.paced:
+        causes.append("The given steps may be too few, or may not end at a jump: leave them out.")
+    return causes + warning.given_sizes(n, np.asarray(beta), given)

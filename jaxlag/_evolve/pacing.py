@@ -1,0 +1,118 @@
+"""Choosing the steps, on the host, by comparing each with two of half its length."""
+
+import bisect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlag._adapt import kinks
+from jaxlag._base.arrays import Array
+from jaxlag._base.precision import epsilon
+from jaxlag._evolve import blind, radau
+from jaxlag._evolve.step import State, Stepper
+from jaxlag._evolve.system import apply
+
+MAX_STEPS = 4096
+"""The most steps that the search takes, besides those that end at the user's times."""
+
+RUNAWAY = 1e4
+"""A member that has grown by this factor while its steps shrank to nothing has blown up."""
+
+
+class Pace(NamedTuple):
+    """The steps that were chosen, and what was met on the way."""
+
+    steps: Array
+    breaks: Array
+    """The times at which the drive jumps or kinks."""
+    ended: Array
+    """For each member, the time past which no step could be taken, or ∞."""
+    blown: Array
+    """Whether it was because the member blew up."""
+    exhausted: bool
+    """Whether the steps ran out."""
+
+
+def pace(
+    stepper: Stepper, z: Array, times: Array, tol: float, tick: Callable[[Array], None]
+) -> Pace:
+    """Steps whose errors, as far as they last until the next of the `times`, are below `tol`."""
+    dtype, span, batch = stepper.drive.wall.inputs[0].dtype, times[-1], z.shape[:-1]
+    t: Any = np.float64(0)
+    h, rounding, ends = span, epsilon(dtype), list[float]()
+    stops, breaks = np.unique(times[times > 0]).tolist(), []
+    ended, blown, calm = np.full(batch, np.inf), np.zeros(batch, bool), np.zeros(batch)
+    ahead, horizon = calm, t
+    while stops and len(ends) < MAX_STEPS + len(times) and (ended == np.inf).any():
+        shortest = rounding**0.6 * max(t, 1e-6 * stops[0])
+        pieces = np.ceil((stops[0] - t) / max(h, shortest) - 1e-9)
+        end: Any = np.float64(stops[0] if pieces <= 1 else dtype.type(t + (stops[0] - t) / pieces))
+        state, size, error, unseen = _judge(stepper, z, t, end, times)
+        # A solution that starts from nothing is measured by what a longer step showed.
+        scale = np.fmax(size, ahead * (t < horizon))
+        allowed = tol * scale + 16 * rounding * (scale + abs(stepper.far)) + np.finfo(float).tiny
+        ratios = (np.where(ended < np.inf, 0, e / allowed) for e in (error + unseen, unseen))
+        ratio, rough = (np.nan_to_num(r, nan=np.inf, posinf=np.inf).max() for r in ratios)
+        h = (end - t) * np.clip(0.8 * ratio ** (-1 / (radau.STAGES + 1)), 0.2, 4)
+        if ratio > 1 and end - t > 1.5 * shortest:
+            if t >= horizon and np.isfinite(size).any():
+                ahead, horizon = np.asarray(size), end
+            if 1 < rough < np.inf and (place := _break(stepper, state, t, end)) is not None:
+                bisect.insort(stops, place)
+                breaks.append(place)
+                h = end - t
+            continue
+        failed = (ended == np.inf) & ~np.isfinite(error + size)
+        if end - t > 1e3 * shortest:
+            calm = np.fmax(calm, size)
+        ended, blown = np.where(failed, t, ended), blown | (failed & (_size(stepper, z) > calm))
+        if end == stops[0]:
+            h = max(h, span / 8 * (stops.pop(0) in breaks))
+        t, z = end, np.where(failed[..., None], np.nan, state.z)
+        ends.append(t)
+        tick(t)
+    exhausted = bool(stops) and bool((ended == np.inf).any())
+    return Pace(np.array(ends), np.array(breaks), ended, blown, exhausted)
+
+
+def _size(stepper: Stepper, z: Array) -> Array:
+    return abs(apply(z, stepper.nodes.values)).max(-1)
+
+
+def _judge(
+    stepper: Stepper, z: Array, t0: Array, t1: Array, times: Array
+) -> tuple[State, Array, Array, Array]:
+    """A step, the size of u after it, its error, and the effect of what its stages do not see."""
+    whole, middle = stepper(z, t0, t1), (t0 + t1) / 2
+    halves = stepper(stepper(z, t0, middle).z, middle, t1)
+    load = blind.between_stages(stepper, whole, t0, t1, blind.moments((t1 - t0) / times[-1]))
+    # Slower than the modes' own decay, since the forcing passes some of it on to slow ones.
+    wait = times[np.searchsorted(times, t1)] - t1
+    fading = 1 / (1 + np.maximum(stepper.system.rates.real, 0) * wait)
+    error, unseen = (
+        _size(stepper, fading * e) for e in (whole.z - halves.z, whole.response * load)
+    )
+    size = abs(stepper.jets(whole.z, whole.g)[0] - stepper.far[..., None]).max(-1)
+    return whole, size, error, unseen
+
+
+def _break(stepper: Stepper, state: State, t0: Array, t1: Array) -> float | None:
+    """A time within the step at which the drive jumps or kinks."""
+
+    def read(t: Array) -> Array:
+        flux, source = blind.readings(stepper, state, t)
+        rows = np.nan_to_num(flux.reshape(len(t), -1).T)
+        return (
+            rows
+            if source is None
+            else np.vstack(
+                [rows, source @ (1 + np.cos(source.shape[1] * np.arange(source.shape[1])) / 2)]
+            )
+        )
+
+    dtype = stepper.drive.wall.inputs[0].dtype
+    curve = kinks.Curve(read, dtype, abs(read(np.linspace(t0, t1, 256))).max(-1), epsilon(dtype))
+    (place,), (sharp,), (at_end,) = kinks.locate(curve, np.array([t0]), np.array([t1]))
+    place = float(dtype.type(place))
+    return place if sharp and not at_end and t0 < place < t1 else None

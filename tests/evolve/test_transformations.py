@@ -1,0 +1,177 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.special import erfc
+from numpy.testing import assert_allclose
+
+import jaxlag as jl
+from tests.evolve.catalogue import COLD, EXACT_IN_TIME, HOT, SEALED, STEPPED, advect, gaussian
+
+pytestmark = pytest.mark.slow
+
+
+def same_gradients(found, exact, point, rtol=1e-7, transform=jax.jit):
+    point = jnp.array(point)
+    assert_allclose(transform(jax.jacrev(found))(point), jax.jacfwd(exact)(point), rtol, 1e-11)
+
+
+def plain(function):
+    return function
+
+
+def test_gradients_with_no_steps():
+    def found(p):
+        a, gamma, wall, t, start, far = p
+        operator = jl.Elliptic(0.0, a)
+        u = jl.evolve(
+            far, t, operator=operator, bc=jl.Dirichlet(wall), n=48, far_field=far, start=start
+        )
+        hump = jl.evolve(lambda x: jnp.exp(-a * x * x), t, gamma=gamma, bc=SEALED, n=64, beta=8.0)
+        return jnp.where(u.converged & hump.converged, 1, np.nan) * jnp.stack([u(1.0), hump(1.0)])
+
+    def exact(p):
+        a, gamma, wall, t, start, far = p
+        front = far + (wall - far) * erfc((1 - start) / (2 * jnp.sqrt(a * t)))
+        return jnp.stack(
+            [front, jnp.exp(-gamma * t - a / (1 + 4 * a * t)) / jnp.sqrt(1 + 4 * a * t)]
+        )
+
+    same_gradients(found, exact, [0.7, 0.0, 2.0, 1.5, 0.2, 0.5])
+
+
+def test_gradients_in_a_drift_and_in_mu():
+    def found(p):
+        b, mu, t = p
+        options = {"n": 64, "beta": 10.0}
+        solute = jl.evolve(0.0, t, operator=jl.Transport(drift=b), bc=HOT, **options)
+        return jnp.stack(
+            [solute(1.0), jl.evolve(0.0, t, gamma=0.0, bc=jl.Robin(mu, mu), **options)(1.0)]
+        )
+
+    def exact(p):
+        b, mu, t = p
+        root = 2 * jnp.sqrt(t)
+        solute = (erfc((1 - b * t) / root) + jnp.exp(b) * erfc((1 + b * t) / root)) / 2
+        return jnp.stack(
+            [solute, erfc(1 / root) - jnp.exp(mu + mu * mu * t) * erfc(1 / root + mu * root / 2)]
+        )
+
+    same_gradients(found, exact, [0.0, 1.5, 0.8])
+
+
+def front(p, t, x):
+    return p[0] * (1 - jnp.tanh(p[0] * (x - p[0] * t - p[2]) / (2 * p[1])))
+
+
+def burgers(p, t, **sizes):
+    return jl.evolve(
+        lambda x: front(p, 0.0, x),
+        t,
+        operator=jl.Transport(diffusion=p[1]),
+        bc=lambda t: jl.Dirichlet(front(p, t, 0.0)),
+        forcing=advect,
+        **sizes,
+    )
+
+
+@pytest.mark.parametrize("steps", [8, 70])
+def test_gradients_through_steps_at_times_that_end_them(steps):
+    same_gradients(
+        lambda p: burgers(p, p[3:], n=64, beta=12.0, steps=steps)(0.7),
+        lambda p: front(p, p[3:], 0.7),
+        [1.0, 0.5, 0.1, 0.0, 0.5, 1.0],
+    )
+
+
+def test_gradients_through_steps_with_a_rest():
+    def wave(p, t, x):
+        a, b, _ = p
+        return jnp.exp(3j * t + (b - jnp.sqrt(b * b + 12j * a)) / (2 * a) * x).real
+
+    def found(p):
+        def bc(t):
+            return jl.Robin(p[2], p[2] * wave(p, t, 0.0) - jax.grad(wave, 2)(p, t, 0.0))
+
+        operator = jl.Transport(diffusion=lambda x: p[0] + 0 * x, drift=p[1])
+        return jl.evolve(
+            lambda x: wave(p, 0.0, x), 1.0, operator=operator, bc=bc, n=40, beta=3.5, steps=8
+        )(0.5)
+
+    same_gradients(found, lambda p: wave(p, 1.0, 0.5), [0.8, 0.5, 2.0])
+
+
+def test_under_vmap_each_member_is_judged_alone():
+    def member(viscosity, t):
+        return burgers([1.0, viscosity, 0.0], t, n=64, steps=8)
+
+    t = jnp.array([[0.5, 1.0], [0.5, 1.0], [1.0, 0.5], [0.5, 1.0]])
+    u = jax.jit(jax.vmap(member))(jnp.array([0.5, 0.08, 0.5, -0.5]), t)
+    assert u.converged.all(-1).tolist() == [True, False, False, False]
+    assert_allclose(u[0](1.0), 1 - np.tanh(1 - t[0]), atol=1e-10)
+    assert np.isnan(u(1.0)[2:]).all()
+    assert u[0, 1].t == 1
+
+
+def test_the_sizes_of_a_result_serve_under_jit():
+    first = (case := STEPPED["a wall that jumps"]).solve()
+    u = jax.jit(lambda steps: case.solve(n=first.n, beta=first.beta, steps=steps))(first.steps)
+    assert u.converged.all()
+    assert case.errors(u).max() < 1e-10
+
+
+@pytest.mark.parametrize("name", ["a wall that jumps", "a brief pulse", "a far source"])
+def test_what_even_steps_cannot_see_is_flagged(name):
+    case = STEPPED[name]
+    u = jax.jit(lambda: case.solve(n=32, beta=40.0, steps=3))()
+    assert case.errors(u).ravel()[-1] > 1e-4
+    assert u.error.ravel()[-1] > 1e-4
+
+
+def test_a_rough_start_is_flagged_under_jit():
+    case = EXACT_IN_TIME["a box"]
+    u = jax.jit(lambda height: case._replace(u0=lambda x: height * case.u0(x)).solve(n=64))(1.0)
+    assert (case.errors(u) < u.error).all()
+
+
+def test_jit_asks_for_its_sizes():
+    with pytest.raises(TypeError, match="pass n"):
+        jax.jit(lambda t: jl.evolve(0.0, t, gamma=0.0, bc=HOT))(1.0)
+    with pytest.raises(TypeError, match="pass steps"):
+        jax.jit(lambda t: jl.evolve(0.0, t, gamma=0.0, bc=HOT, forcing=advect, n=8))(1.0)
+
+
+def test_a_plain_gradient_resolves_a_start_whose_amplitude_is_zero():
+    def reading(height):
+        return jl.evolve(lambda x: height * gaussian(0, x, 9.0, 0.05), 1.0, gamma=0.0, bc=HOT)(8.0)
+
+    assert_allclose(jax.grad(reading)(0.0), gaussian(1.0, 8.0, 9.0, 0.05), rtol=1e-8)
+
+
+def test_a_plain_gradient_grades_its_steps():
+    def reading(rate):  # the hot wall of u_t = u″ − rate · u
+        return jl.evolve(0.0, 1.0, gamma=0.0, bc=HOT, forcing=lambda t, x, u: -rate * u[0])(0.5)
+
+    exact = -(1.125 * erfc(0.25) - 0.5 * np.exp(-1 / 16) / np.pi**0.5)
+    assert_allclose(jax.grad(reading)(0.0), -erfc(0.25) - exact, rtol=1e-8)
+
+
+def test_a_jump_that_moves_is_named():
+    def box(width):
+        return jl.evolve(lambda x: 1.0 * (x < width), 1.0, gamma=0.0, bc=COLD, tol=1e-6)(1.0)
+
+    def pulse(end):
+        return jl.evolve(0.0, 1.0, gamma=0.0, bc=lambda t: jl.Dirichlet(1.0 * (t < end)))(1.0)
+
+    for reading, place in (box, "x=0.4"), (pulse, "t=0.4"):
+        with pytest.warns(jl.AccuracyWarning, match=f"moves the jump at {place}"):
+            jax.grad(reading)(0.4)
+
+
+def test_reverse_mode_keeps_few_states():
+    def memory(steps):
+        gradient = jax.grad(lambda p: burgers(p, 1.0, n=128, beta=12.0, steps=steps)(0.7))
+        compiled = jax.jit(gradient).lower(jnp.array([1.0, 0.5, 0.0])).compile()
+        return compiled.memory_analysis().temp_size_in_bytes
+
+    assert memory(40_000) < 40_000 * 128 * 8 / 10

@@ -1,11 +1,50 @@
-"""Saying why `evolve` missed its tolerance."""
+"""Refusing a problem that `evolve` cannot take, and saying why it missed its tolerance."""
 
 import numpy as np
 
 from jaxlag._adapt import warning
 from jaxlag._adapt.verdict import Trial
+from jaxlag._base.arrays import Array
+from jaxlag._base.checks import describe
 from jaxlag._evolve.method import Evolving, Findings
 from jaxlag._evolve.pacing import MAX_STEPS
+from jaxlag._evolve.survey import Survey
+from jaxlag._problems import forcing
+from jaxlag._problems.transport import NAMES
+
+
+def require_sound(survey: Survey) -> None:
+    """Refuse functions that are not numbers, run backwards, or lack their limits."""
+    model, x, finite = survey.model, survey.x, "make it finite on the whole domain"
+    forcing.require_finite("u0", model.excess(survey.distance), x, model.u0, finite)
+    within = (survey.distance > 1e-6 * survey.reach) & (survey.distance < 2 * survey.reach)
+    for name, values in zip(NAMES, survey.coefficients, strict=True):
+        given = getattr(model.operator, name)
+        forcing.require_finite(name, np.where(within, values, 1), x, given, finite)
+    a = survey.coefficients[0] + 0 * x
+    for index in map(tuple, np.argwhere(within & (a.real < -model.rounding * abs(a)))[:1]):
+        place = f" at x={x[index[-1]]:.6g}" * callable(model.operator.diffusion)
+        raise ValueError(
+            f"diffusion={a[index]:.6g}{place} has a negative real part, so the equation runs "
+            "backwards in time and has no stable solution: change its sign."
+        )
+    far = f"far_field={describe(model.numbers.far)}"
+    if left := _left_over(abs(survey.excess), survey.noise):
+        raise ValueError(
+            f"u0 does not tend to {far}: it is still {left:.6g} away near x={x[-1]:.0e}. Pass "
+            "its limit as far_field."
+        )
+    if left := _left_over(survey.source, 0.0):
+        raise ValueError(
+            f"{far} is not steady: forcing - reaction * far_field is still {left:.6g} in size "
+            f"near x={x[-1]:.0e}. Solve for u less its limit, or balance the two in forcing."
+        )
+
+
+def _left_over(size: Array, noise: Array | float) -> float:
+    """The largest value at the end of the lattice, among the members that have not died away."""
+    left = size[..., -1]
+    return float(np.where(left > np.maximum(1e-6 * size.max(-1), noise), left, 0).max())
 
 
 def explain(method: Evolving, trial: Trial[Findings], given: set[str]) -> list[str]:

@@ -15,27 +15,21 @@ from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
-from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
-from jaxlag._base.pytree import unchecked
+from jaxlag._base.precision import widen, with_precision
 from jaxlag._base.threads import one_thread
-from jaxlag._base.tracing import constant, peek, untraced_to_host
-from jaxlag._evolve import advice, course, drive, system
+from jaxlag._base.tracing import constant, peek
+from jaxlag._evolve import advice, course, posing, system
 from jaxlag._evolve.derivatives import derivatives, live_plan
-from jaxlag._evolve.drive import Drive, is_zero
 from jaxlag._evolve.method import FIRST, LAST, Evolving, Findings
-from jaxlag._evolve.model import Model, Numbers
-from jaxlag._evolve.survey import Survey, guarded
+from jaxlag._evolve.model import Model
+from jaxlag._evolve.survey import Survey
 from jaxlag._functions import solution
 from jaxlag._functions.evolution import Evolution, evolution
 from jaxlag._functions.samples import Samples
-from jaxlag._problems import transport
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.forcing import Forcing, require_resampling, sample_raw
+from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.operators import Elliptic
-from jaxlag._problems.problem import operator_leaves
 from jaxlag._problems.transport import Transport
-
-MAX_STEPS = 10**6
 
 MAX_ENTRIES = 2**27
 """The most numbers in the check's result, or in its matrices, outside `jit`."""
@@ -99,12 +93,13 @@ def evolve(
         >>> print(u.converged, u(1.0).round(8))
         [ True  True] [0.15729921 0.47950012]
     """
-    times = _times(t)
-    model, traced = _pose(u0, t, _transport(gamma, operator), bc, forcing, far_field, start)
+    times = posing.times(t)
+    operator = posing.as_transport(gamma, operator)
+    model, traced = posing.pose(u0, t, operator, bc, forcing, far_field, start)
     n, beta = arguments.sizes(n, beta, 4)
     beta = None if beta is None else peek(with_precision(beta, model.dtype))
     request, known = Request(arguments.tolerance(tol, model.real), n, beta), peek(model.numbers.t)
-    ends = _ends(steps, known) if model.drive else None
+    ends = posing.step_ends(steps, known) if model.drive else None
     frozen = model.frozen(host=False)
     if is_traced(peek((traced, frozen.numbers, beta, ends)), frozen.drive):
         found, error = _traced(model, request, ends)
@@ -126,89 +121,6 @@ def evolve(
     return with_precision(evolution(u, t.reshape(times.shape), plan.steps), model.dtype)
 
 
-def _times(t: ArrayLike) -> Array:
-    t = checks.parameter("t", t, real=True)
-    if t.ndim > 1 or not t.size:
-        raise ValueError(f"t has shape {t.shape}: pass a time, or a 1-D array of at least one.")
-    if not is_traced(known := peek(t)):
-        checks.require(known >= 0, "t", known, "is negative: u0 is at time 0, so pass t >= 0")
-        rising = np.diff(known.ravel(), prepend=0) >= 0
-        checks.require(rising, "t", known.ravel(), "is before the time ahead of it: sort t")
-    return t
-
-
-def _transport(gamma: Any, operator: Any) -> Transport:
-    """Either way to name the operator, as a `Transport`."""
-    gamma, operator = operator_leaves(gamma, operator)
-    if isinstance(operator, Transport):
-        transport.require_resampling(operator, "evolve")
-        return operator
-    c, a, *higher = (
-        (gamma, checks.parameter("a", 1.0)) if operator is None else operator.coefficients
-    )
-    if higher:
-        raise ValueError(
-            f"operator={operator!r} has order {2 + 2 * len(higher)}, but evolve takes order 2: "
-            "pass gamma, jl.Elliptic(a0, a1) or a jl.Transport."
-        )
-    a, c = (v[..., None] if v.ndim else v for v in (a, c))
-    return unchecked(Transport, diffusion=a, drift=checks.parameter("b", 0.0), reaction=c)
-
-
-def _pose(
-    u0: Forcing, t: Any, operator: Transport, bc: Any, forcing: Any, far_field: Any, start: Any
-) -> tuple[Model, Any]:
-    """Check the problem. Also gives a glimpse of its functions of x."""
-    t, timed = (times := _times(t)), arguments.with_a_precision(t, times)
-    if arguments.is_whole_line(start, 0):
-        raise ValueError(
-            "start=-inf is the whole line, but evolve needs a wall: for an even or an odd problem "
-            "pass start=0 with jl.Neumann(0) or jl.Dirichlet(0), or else put the wall far out."
-        )
-    arguments.require_wall(bc, start)
-    require_resampling(u0, "evolve", "u0")
-    place, far = arguments.wall_position(start), checks.parameter("far_field", far_field)
-    given = {"u0": u0 if callable(u0) else checks.numbers("u0", u0), **vars(operator)}
-    arrays = {name: a for name, a in given.items() if not callable(a)}
-    typed = arrays, place, far, timed, bc if isinstance(bc, Condition) else None
-    real = real_dtype(common_dtype(typed))
-    x, wall = arguments.first_points(place, real), drive.first_wall(bc, real)
-    glimpses = {name: sample_raw(f, x, name) for name, f in given.items() if callable(f)}
-    dtype = common_dtype(typed, glimpses)
-    shapes = {name: a.shape[:-1] for name, a in (arrays | glimpses).items()}
-    walls = np.broadcast_shapes(*(a.shape for a in wall if a is not None))
-    if 0 in (shape := checks.batch_shape(**shapes, bc=walls, far_field=far.shape)):
-        raise ValueError(f"The arguments make an empty batch, {shape}: pass a member or more.")
-
-    driver = None
-    if forcing is not None or callable(bc):
-        moving = drive.trace_wall(bc, real_dtype(dtype))
-        dtype = np.result_type(dtype, moving.result.dtype)
-        forcing = (lambda *_: 0.0) if forcing is None and not is_zero(far) else forcing
-        source = None if forcing is None else drive.trace_forcing(forcing, dtype)
-        dtype = dtype if source is None else source.result.dtype
-        last = np.full((), np.inf, real_dtype(dtype))
-        driver = unchecked(Drive, wall=moving, forcing=source, last=last, host=False)
-    numbers = untraced_to_host(with_precision(Numbers(t, place, far, wall), dtype))
-    model = Model(u0, operator, numbers._replace(t=numbers.t.reshape(-1)), driver, shape, dtype)
-    return model._replace(drive=guarded(model)), [arrays, glimpses]
-
-
-def _ends(steps: Any, t: Array) -> Array | None:
-    """The times at which the given steps end."""
-    if steps is None:
-        return None
-    if not np.ndim(steps):
-        count = checks.count("steps", steps, least=1, most=MAX_STEPS)
-        return t[-1] * (np.arange(1, count) / count).astype(t.dtype)
-    ends = peek(checks.parameter("steps", steps, real=True))
-    if ends.ndim > 1 or len(ends) > MAX_STEPS:
-        raise ValueError(f"steps has shape {ends.shape}: pass a count, or up to {MAX_STEPS} times.")
-    if not is_traced(ends):
-        checks.require(ends >= 0, "steps", ends, "is negative: pass times from 0 on")
-    return abs(ends).astype(t.dtype)
-
-
 def _traced(model: Model, request: Request, ends: Array | None) -> tuple[Findings, Array]:
     n, frozen = request.fixed_n("evolve"), model.frozen(host=False)
     if model.drive and ends is None:
@@ -228,7 +140,7 @@ def _searched(
     frozen = model.frozen(host=True)
     sizes, (t, wall, far, _) = _sizes(frozen, request.n), frozen.numbers
     survey = Survey(frozen, widen(request.tol))
-    survey.require_sound()
+    advice.require_sound(survey)
     if isinstance(model.u0, Samples):
         coverage.check(model.u0, [far[..., None]], wall, request.tol, "u0", "")
     layout = "{l_bar}{bar}| {elapsed}{postfix}"
@@ -251,14 +163,12 @@ def _searched(
 def _sizes(model: Model, n: int | None) -> list[int]:
     """The degrees that fit into memory."""
     members, count = math.prod(model.shape), len(model.numbers.t)
-    shapes = [a.shape[:-1] for a in model.coefficients(np.ones(1))] + [
-        getattr(model.numbers.wall.mu, "shape", ())
-    ]
-    matrices = math.prod(np.broadcast_shapes(*shapes)) * (not system.is_diagonal(model))
+    shapes, mu = [a.shape[:-1] for a in model.coefficients(np.ones(1))], model.numbers.wall.mu
+    operators = math.prod(np.broadcast_shapes(*shapes, () if mu is None else mu.shape))
+    matrices = 0 if system.is_diagonal(model) else operators
     sizes = search.doublings(FIRST, LAST) if n is None else [n]
-    fit = [
-        k for k in sizes if 2 * k * max(members * (count + 30), 16 * k * matrices) <= MAX_ENTRIES
-    ]
+    # A member's stages and readings take as much room as 30 times do.
+    fit = [k for k in sizes if 2 * k * (members * (count + 30) + 16 * k * matrices) <= MAX_ENTRIES]
     if not fit:
         raise ValueError(
             f"A batch of shape {model.shape} at {count} time(s) is too large for evolve outside "

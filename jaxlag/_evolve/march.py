@@ -13,10 +13,10 @@ from jaxlag._base.precision import epsilon
 from jaxlag._base.tracing import constant, peek
 from jaxlag._evolve import blind
 from jaxlag._evolve.blind import Lookout
-from jaxlag._evolve.step import Stepper
+from jaxlag._evolve.step import SAVED, Stepper
 
 STORED_STEPS = 64
-"""Reverse mode keeps a state for each of up to so many steps, and past that for √steps of them."""
+"""Reverse mode keeps the stages of up to so many steps, and past that of √steps at a time."""
 
 
 class Schedule(NamedTuple):
@@ -107,7 +107,9 @@ def _scan(
     stepper: Stepper, lookout: Lookout | None, z: Array, plan: Schedule, *, count: int, moments: int
 ) -> Track:
     advance = jax.checkpoint(
-        lambda track, t0, t1: _advance(stepper, lookout, moments, track, t0, t1), prevent_cse=False
+        lambda track, t0, t1: _advance(stepper, lookout, moments, track, t0, t1),
+        prevent_cse=False,
+        policy=jax.checkpoint_policies.save_only_these_names(SAVED),
     )
 
     def step(carry: tuple[Track, Any], row: tuple[Array, ...]) -> tuple[tuple[Track, Any], None]:

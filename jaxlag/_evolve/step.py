@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from jaxlag._base.arrays import Array, DType, matmul, namespace, with_rank
 from jaxlag._base.cache import cached
@@ -19,6 +21,9 @@ from jaxlag._evolve.system import System, apply, datum
 from jaxlag._spectral import analysis, calculus, quadrature, recurrence
 
 MAX_SWEEPS = 40
+
+SAVED = "jaxlag_stages"
+"""The name under which reverse mode keeps a step's stages, so that it need not iterate again."""
 
 NUDGE = 4
 """A step keeps this many roundings inside its ends, so that it sees one side of a jump there."""
@@ -95,10 +100,10 @@ class Stepper(NamedTuple):
         def respond(loads: Array) -> Array:
             if namespace(loads, weights) is np:
                 return np.einsum("ij...,j...->i...", weights, loads)
-            return (
-                sum(weights[:, j] * loads[j] for j in range(1, radau.STAGES))
-                + weights[:, 0] * loads[0]
-            )
+            # By diagonals, since the transpose of any other order is a reduction, which is slow.
+            i = np.arange(radau.STAGES)
+            first, *rest = (weights[i, i - k] * jnp.roll(loads, k, 0) for k in range(radau.STAGES))
+            return sum(rest, first)
 
         known = decay * z + respond(wall.datum[..., None] * self.system.inflow)
 
@@ -163,10 +168,11 @@ def _root(defect: Callable[[Array], Array], guess: Array, settled: Array) -> Arr
     def invert(linear: Callable[[Array], Array], b: Array) -> Array:
         return _iterate(lambda x: linear(x) - b, b, constant(settled))
 
+    found = _iterate(lambda x: constant(defect(x)), *constant((guess, settled)))
     return jax.lax.custom_root(
         defect,
-        guess,
-        lambda defect, guess: _iterate(defect, guess, constant(settled)),
+        checkpoint_name(constant(found), SAVED),
+        lambda _, found: found,
         lambda linear, b: jax.lax.custom_linear_solve(linear, b, invert, invert),
     )
 
@@ -178,7 +184,8 @@ def _iterate(defect: Callable[[Array], Array], x: Array, settled: Array) -> Arra
     def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
         x, before, _, count = state
         x = x - (step := defect(x))
-        size, change = (abs(a).max(0).max(-1) for a in (x, step))
+        # The last stage settles last, or in the transposed iteration the first.
+        size, change = (xp.maximum(abs(a[0]), abs(a[-1])).max(-1) for a in (x, step))
         change = change / xp.where(size == 0, 1, size)
         active = (change > settled) & ((change < before) | (change > near))
         return x, change, active.any() & (count < MAX_SWEEPS), count + 1

@@ -1,5 +1,7 @@
 """The benchmarks run and report every comparison. At this size their timings mean nothing."""
 
+import importlib.util
+
 import pytest
 
 from tests import processes
@@ -32,9 +34,13 @@ WORK = {
     "levels": ["Quartic, one call", "under `jit` and `vmap`"],
 }
 
+PEERS = {"evolution": "diffrax", "levels": "pyslise"}
+
 
 @pytest.mark.parametrize("name", WORK)
 def test_prints_its_rows(name, monkeypatch):
+    if name in PEERS and not importlib.util.find_spec(PEERS[name]):
+        pytest.skip(f"needs {PEERS[name]}, from the extra `benchmarks`")
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # compiles sooner
     lines = processes.run("-m", f"benchmarks.{name}", "--tiny").splitlines()
     _, _, *rows = (line for line in lines if line.startswith("|"))

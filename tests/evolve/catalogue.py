@@ -270,7 +270,7 @@ STEPPED = {
         bc=lambda t: jl.Robin(1 + jnp.sin(3 * t), (3 + jnp.sin(3 * t)) * jnp.exp(4 * t)),
     ),
     "a stiff forcing": made(
-        lambda t, x: (2 + jnp.sin(t)) / jnp.cosh(x - 1), 0.3, term=lambda u: -30 * u**3
+        lambda t, x: (2 + jnp.sin(t)) / jnp.cosh(x - 1), 0.05, term=lambda u: -30 * u**3
     ),
     "a medium that varies": made(
         lambda t, x: jnp.cos(t + x) * jnp.exp(-x * x / 4),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxlag._adapt import search
-from jaxlag._adapt.scan import RESOLVED, Scanning
+from jaxlag._adapt.scan import Scanning
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._evolve import course, pacing, start
@@ -24,7 +24,6 @@ PATIENCE = 256
 
 LOCAL, TIGHTER = 1 / 8, 30
 """The share of `tol` for one step, and its divisor each time that their errors add up to more."""
-
 
 LOOSEST = 1e-5
 """The error of a step while the series is still far from enough."""
@@ -56,7 +55,7 @@ class Evolving(Scanning[Findings]):
         host = self.model.host
         like = np.zeros((), survey.dtype) if host else jax.numpy.zeros((), survey.dtype)
         super().__init__(beta, beta is not None, like, cheap=FIRST if host else 0)
-        self.octaves = (1.5, 3.0) if host else (1.5, 1.5)
+        self.octaves = 1.5, (3.0 if host else 1.5)
         self.sizes, self.steps, self.tick, self.local = sizes, steps, tick, LOCAL * self.tol
         self.step_tol: Array = self.local
         self.paced = steps is None and self.model.drive is not None
@@ -75,14 +74,15 @@ class Evolving(Scanning[Findings]):
             self.home = 2 * n / self.survey.reach
             self.beta = self.home if self.last is None else self.beta * 2**0.5
             self._pace(n, self.doubt**2)
-            self.adjust(n)
+            if not self._exhausted:
+                self.adjust(n)
         expected = 0 if self.fixed else self.doubt
         for _ in range(4):
             self._pace(n, expected)
             plan = self.plan(n, self.beta)
             both = course.pair(self.model, plan, self.survey.density)
             errors = course.measure(both, self.model.numbers.far, self.model.rounding)
-            if not self.pace or self.pace.exhausted or not self._steps_are_to_blame(errors):
+            if not self.pace or self._exhausted or not self._steps_are_to_blame(errors):
                 break
             self.local, expected = self.local / (1 if self.step_tol > self.local else TIGHTER), 0
         c, error, counts = both.c, errors.total, self.counts
@@ -91,9 +91,8 @@ class Evolving(Scanning[Findings]):
             over = self.model.numbers.t > self.pace.ended[..., None]
             c, error = np.where(over[..., None], np.nan, c), np.where(over, np.inf, error)
             if before:  # too few modes can blow up too, but not twice at one time
-                counts = counts & ~(
-                    over & np.isclose(self.pace.ended, before.ended, 1e-3, 0)[..., None]
-                )
+                again = np.isclose(self.pace.ended, before.ended, rtol=1e-3, atol=0)
+                counts = counts & ~(over & again[..., None])
             final = final | self.pace.exhausted
         verdict = Verdict(error, self.tol, errors.floor, final, counts=counts)
         return Trial(Resolution(n, beta=self.beta), verdict, Findings(c, plan, errors, self.pace))
@@ -103,9 +102,13 @@ class Evolving(Scanning[Findings]):
         settled = np.maximum(self.step_tol / 4, 8 * self.model.rounding).astype(self.survey.dtype)
         return Plan(n, beta, self.steps, self.survey.cuts, settled, lambda t: self.tick(n, t))
 
+    @property
+    def _exhausted(self) -> bool:
+        return bool(self.pace and self.pace.exhausted)
+
     def _pace(self, n: int, expected: Array | float) -> None:
         """Steps need not be much better than the series is `expected` to be."""
-        if self.paced:
+        if self.paced and not self._exhausted:
             self.step_tol = np.maximum(self.local, np.minimum(expected / 10, LOOSEST))
             plan = self.plan(n, self.beta)
             launched = course.launch(self.model, plan, *course.prepare(self.model, plan))
@@ -115,7 +118,7 @@ class Evolving(Scanning[Findings]):
             self.steps = self.pace.steps
 
     def _steps_are_to_blame(self, errors: Errors) -> bool:
-        missed = (errors.total > self.tol) & self.counts
+        missed = (errors.total > self.tol) & np.isfinite(errors.total) & self.counts
         others = 10 * (errors.cut + errors.unseen + errors.floor)
         tightest = self.local < self.model.rounding * TIGHTER
         return bool(missed.any() and (others < self.tol)[missed].all() and not tightest)
@@ -131,7 +134,7 @@ class Evolving(Scanning[Findings]):
             top = n - start.taper_width(n) * (first.taper[-1] < 1)
             tail = xp.where(size == 0, 0, (abs(c) * (k > 0.85 * top)).max(-1) / size)
             outside = xp.interp(4 * top / beta, survey.distance, survey.envelope)
-            return xp.where(counts, xp.nan_to_num(tail, nan=2 * RESOLVED + 1), 0).max() + outside
+            return xp.where(counts, xp.nan_to_num(tail, nan=1), 0).max() + outside
 
         scores = np.array(list(map(doubt, betas))) if self.model.host else jax.lax.map(doubt, betas)
         # Of those that are good enough, the largest best holds a layer at the first times.

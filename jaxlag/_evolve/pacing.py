@@ -16,8 +16,8 @@ from jaxlag._evolve.system import apply
 MAX_STEPS = 4096
 """The most steps that the search takes, besides those that end at the user's times."""
 
-RUNAWAY = 1e4
-"""A member that has grown by this factor while its steps shrank to nothing has blown up."""
+RUNAWAY = 1.1
+"""A member has blown up if it grew by this factor while its steps were all but nothing."""
 
 
 class Pace(NamedTuple):
@@ -66,7 +66,9 @@ def pace(
         failed = (ended == np.inf) & ~np.isfinite(error + size)
         if end - t > 1e3 * shortest:
             calm = np.fmax(calm, size)
-        ended, blown = np.where(failed, t, ended), blown | (failed & (_size(stepper, z) > calm))
+        if failed.any():
+            ended = np.where(failed, t, ended)
+            blown |= failed & (_size(stepper, z) > RUNAWAY * calm)
         if end == stops[0]:
             h = max(h, span / 8 * (stops.pop(0) in breaks))
         t, z = end, np.where(failed[..., None], np.nan, state.z)
@@ -103,13 +105,9 @@ def _break(stepper: Stepper, state: State, t0: Array, t1: Array) -> float | None
     def read(t: Array) -> Array:
         flux, source = blind.readings(stepper, state, t)
         rows = np.nan_to_num(flux.reshape(len(t), -1).T)
-        return (
-            rows
-            if source is None
-            else np.vstack(
-                [rows, source @ (1 + np.cos(source.shape[1] * np.arange(source.shape[1])) / 2)]
-            )
-        )
+        if source is None:
+            return rows
+        return np.vstack([rows, source @ np.random.default_rng(0).uniform(1, 2, source.shape[1])])
 
     dtype = stepper.drive.wall.inputs[0].dtype
     curve = kinks.Curve(read, dtype, abs(read(np.linspace(t0, t1, 256))).max(-1), epsilon(dtype))

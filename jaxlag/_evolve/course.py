@@ -122,7 +122,7 @@ class Pair(NamedTuple):
 
 def pair(model: Model, plan: Plan, density: int, course: Course | None = None) -> Pair:
     """Solve twice, unless the first `course` is known."""
-    finer = plan._replace(n=2 * plan.n, settled=plan.settled / 4)
+    finer = plan._replace(n=2 * plan.n, settled=np.maximum(plan.settled / 100, 4 * model.rounding))
     fine = follow(model, finer, density)
     unseen = fine.beyond + _left_out(model, finer, fine.start, density)
     return Pair((course or follow(model, plan)).c, fine.c, unseen)

@@ -162,17 +162,15 @@ def test_a_miss_names_its_own_cause(equation, bc, options, cause, not_the_cause)
 @pytest.mark.slow
 def test_endless_oscillation_stops_at_the_limit_of_the_mesh():
     program = """
-import resource, warnings, jax, jax.numpy as jnp, jaxlag as jl
+import re, warnings, jax, jax.numpy as jnp, jaxlag as jl
 jax.config.update("jax_enable_x64", True)
 with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     u = jl.solve_bvp(lambda x, u: u[2] - u[0] + jnp.sin(x) / (1 + x), jl.Dirichlet(0.0))
-print(u.converged, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, caught[0].message)
+assert not u.converged
+assert re.search(r"near x=\\d.*2048 pieces", str(caught[0].message), re.DOTALL)
 """
-    converged, kilobytes, message = processes.run("-c", program).split(maxsplit=2)
-    assert converged == "False"
-    assert int(kilobytes) < 2 * 2**20
-    assert re.search(r"near x=\d.*2048 pieces", message, re.DOTALL)
+    assert processes.peak_memory(program) < 2 * 2**30
 
 
 def again(u):

@@ -31,8 +31,8 @@ MODES, MAX_PIECES = (24, 32), 1024
 """The terms on a piece, in the answer and in its check, and the most pieces."""
 
 TAPER = 48
-"""The coefficients of a rough u0 fade out over so many degrees. A sharp cut would leave a ripple at
-the end of the series' reach, where it is too smooth to die away."""
+"""The coefficients of a rough u0 fade out over about so many degrees, or more in a long series. A
+sharp cut would leave a ripple at the end of its reach, where that is too smooth to die away."""
 
 
 class Cuts(NamedTuple):
@@ -87,7 +87,7 @@ def project(model: Model, cuts: Cuts | None, n: int, beta: Array, check: bool = 
 
 def taper_width(n: int) -> int:
     """The number of degrees over which a series of this degree fades out."""
-    return min(TAPER, n // 2)
+    return min(max(TAPER, n // 3), n // 2)
 
 
 def _taper(data: Array, table: Array) -> Array:

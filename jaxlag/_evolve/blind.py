@@ -75,7 +75,7 @@ def readings(stepper: Stepper, state: State, t: Array) -> tuple[Array, Array | N
 def between_stages(stepper: Stepper, state: State, t0: Array, t1: Array, count: int) -> Array:
     """A load as large as the part of the drive that is not smooth over this step."""
     fractions, weights, basis = _fit(count, t0.dtype)
-    rounding = NOISE * epsilon(stepper.drive.wall.inputs[0].dtype)
+    rounding = NOISE * epsilon(stepper.drive.real)
 
     def rough(values: Array) -> Array:
         miss = values - matmul(basis, matmul(basis.T, values))
@@ -108,7 +108,7 @@ class Lookout(NamedTuple):
         sink = xp.zeros(1, self.x.dtype) if self.sink is None else self.sink
         miss, beyond = f - sink - grid.values(matmul(seen, self.transform)), grid.t > 2 * n
         miss = xp.where(xp.isfinite(miss) | ~(beyond | (grid.t < 1e-6)), miss, 0)
-        rounding = NOISE * epsilon(stepper.drive.wall.inputs[0].dtype)
+        rounding = NOISE * epsilon(stepper.drive.real)
         size = above(miss, rounding * (abs(seen).max(-1, keepdims=True) + abs(sink))).mean(0)
         near = (size * grid.cells)[..., : grid.table.shape[-1]]
         return stepper.system.modes(matmul(near, grid.table.T)), (size * beyond).max(-1)

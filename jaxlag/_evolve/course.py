@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     cuts: Cuts | None
     settled: Array
     """The relative change at which an iteration stops."""
-    tick: Callable[[Array], None] = lambda t: None
+    tick: Callable[[Array], None]
 
 
 class Course(NamedTuple):
@@ -43,7 +43,7 @@ class Course(NamedTuple):
 
     c: Array
     start: Start
-    beyond: Array | float = 0.0
+    beyond: Array | float
     """A bound on what the forcing has done out of reach."""
 
 
@@ -120,12 +120,12 @@ class Pair(NamedTuple):
     unseen: Array
 
 
-def pair(model: Model, plan: Plan, density: int, course: Course | None = None) -> Pair:
-    """Solve twice, unless the first `course` is known."""
+def pair(model: Model, plan: Plan, density: int) -> Pair:
+    """Solve twice."""
     finer = plan._replace(n=2 * plan.n, settled=np.maximum(plan.settled / 100, 4 * model.rounding))
     fine = follow(model, finer, density)
     unseen = fine.beyond + _left_out(model, finer, fine.start, density)
-    return Pair((course or follow(model, plan)).c, fine.c, unseen)
+    return Pair(follow(model, plan).c, fine.c, unseen)
 
 
 def _left_out(model: Model, plan: Plan, first: Start, density: int) -> Array:

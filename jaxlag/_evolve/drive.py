@@ -58,6 +58,11 @@ class Drive(PyTree):
     last: Array
     host: bool
 
+    @property
+    def real(self) -> DType:
+        """The precision of the callables."""
+        return self.wall.inputs[0].dtype
+
     def frozen(self, host: bool) -> Self:
         """The same with constant leaves."""
         forcing = self.forcing and self.forcing.peek()
@@ -70,7 +75,7 @@ class Drive(PyTree):
     def at_wall(self, t: Array) -> Wall:
         """The condition at 1-D times, with a first axis over them."""
         if self.host:
-            t = t.astype(self.wall.inputs[0].dtype)
+            t = t.astype(self.real)
             size = FEW_TIMES if len(t) <= FEW_TIMES else 256
             both = concretely(lambda: in_blocks(lambda t: _wall(self.wall, t), size, t, axis=0))
         else:

@@ -63,8 +63,8 @@ def march(
     z: Array,
     plan: Schedule,
     count: int,
-    check: tuple[int, Lookout | None] | None = None,
-    tick: Callable[[Array], None] = lambda t: None,
+    check: tuple[int, Lookout | None] | None,
+    tick: Callable[[Array], None],
 ) -> Track:
     """The track at each of `count` times, along a new first axis.
 

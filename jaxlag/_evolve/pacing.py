@@ -38,7 +38,7 @@ def pace(
     stepper: Stepper, z: Array, times: Array, tol: float, tick: Callable[[Array], None]
 ) -> Pace:
     """Steps whose errors, as far as they last until the next of the `times`, are below `tol`."""
-    dtype, span, batch = stepper.drive.wall.inputs[0].dtype, times[-1], z.shape[:-1]
+    dtype, span, batch = stepper.drive.real, times[-1], z.shape[:-1]
     t: Any = np.float64(0)
     h, rounding, ends = span, epsilon(dtype), list[float]()
     stops, breaks = np.unique(times[times > 0]).tolist(), []
@@ -109,7 +109,7 @@ def _break(stepper: Stepper, state: State, t0: Array, t1: Array) -> float | None
             return rows
         return np.vstack([rows, source @ np.random.default_rng(0).uniform(1, 2, source.shape[1])])
 
-    dtype = stepper.drive.wall.inputs[0].dtype
+    dtype = stepper.drive.real
     curve = kinks.Curve(read, dtype, abs(read(np.linspace(t0, t1, 256))).max(-1), epsilon(dtype))
     (place,), (sharp,), (at_end,) = kinks.locate(curve, np.array([t0]), np.array([t1]))
     place = float(dtype.type(place))

@@ -57,7 +57,7 @@ class Stepper(NamedTuple):
     def inside(self, t0: Array, t1: Array, fractions: Array) -> Array:
         """Times within a step."""
         xp, t = namespace(t0, t1), t0 + (t1 - t0) * fractions.astype(t0.dtype)
-        margin = NUDGE * epsilon(self.drive.wall.inputs[0].dtype)
+        margin = NUDGE * epsilon(self.drive.real)
         return t + constant(xp.clip(t, t0 * (1 + margin), t1 * (1 - margin)) - t)
 
     def wall(self, t: Array, rank: int) -> Wall:

@@ -35,7 +35,7 @@ def batch(count: int, rounds: int) -> Iterator[Row]:
     for n in [64, 128, 256]:
         f, table = random(count, 2 * n + 1), random(2 * n + 1, n + 1)
         calls = functools.partial(make_solver(n), f), functools.partial(bare_product, f, table)
-        yield Row(f"{count} forcings, n = {n}", "a bare jitted product", *race(calls, rounds), 1.2)
+        yield Row(f"{count} forcings, n = {n}", "a bare jitted product", *race(calls, rounds))
 
 
 def against_numpy(count: int, rounds: int) -> Iterator[Row]:
@@ -49,37 +49,35 @@ def against_numpy(count: int, rounds: int) -> Iterator[Row]:
 
     # Apart, because the idle threads of one library's pool slow the other's.
     times = race([lambda: solver(f)], rounds) + race([banded], rounds)
-    yield Row(f"{count} forcings, n = 128", "NumPy's product and SciPy's banded solve", *times, 0.6)
+    yield Row(f"{count} forcings, n = 128", "NumPy's product and SciPy's banded solve", *times)
 
 
 def sweep(count: int, rounds: int) -> Iterator[Row]:
     solver = make_solver(128).replace(gamma=np.linspace(0.5, 2, count))
     f, table = random(count, 257), random(257, 129)
     times = race([lambda: solver(f), lambda: bare_product(f, table)], rounds)
-    yield Row(f"{count} different γ, n = 128", "a bare jitted product", *times, 2)
+    yield Row(f"{count} different γ, n = 128", "a bare jitted product", *times)
 
 
 def variable(count: int, rounds: int) -> Iterator[Row]:
     soil = jl.Transport(diffusion=lambda x: 1 + 0.5 * jnp.exp(-x), drift=0.3, reaction=1.0)
     solver, f, table = make_solver(128).replace(operator=soil), random(count, 257), random(257, 129)
     times = race([lambda: solver(f), lambda: bare_product(f, table)], rounds)
-    yield Row(
-        f"{count} forcings, shared `Transport`, n = 128", "a bare jitted product", *times, 1.2
-    )
+    yield Row(f"{count} forcings, shared `Transport`, n = 128", "a bare jitted product", *times)
 
 
 def grid_to_grid(count: int, rounds: int) -> Iterator[Row]:
     on_grid = make_solver(128).at(np.linspace(0, 20, 200), inputs=np.linspace(0, 20, 256))
     f, table = random(count, 256), random(256, 200)
     times = race([lambda: on_grid(f), lambda: bare_product(f, table)], rounds)
-    yield Row(f"{count} rows from grid to grid", "a bare jitted product", *times, 1.2)
+    yield Row(f"{count} rows from grid to grid", "a bare jitted product", *times)
 
 
 def gradient(count: int, rounds: int) -> Iterator[Row]:
     solver, f = make_solver(128), random(count, 257)
     both = jax.jit(jax.value_and_grad(lambda f: (solver(f).coefficients ** 2).sum()))
     times = race([lambda: both(f), lambda: solver(f)], rounds)
-    yield Row("jitted value and gradient in f", "the solve", *times, 2.5)
+    yield Row("jitted value and gradient in f", "the solve", *times)
 
 
 def evaluation(points: int, rounds: int) -> Iterator[Row]:
@@ -87,14 +85,14 @@ def evaluation(points: int, rounds: int) -> Iterator[Row]:
     x, few = jnp.linspace(0, 20, points), jnp.linspace(0, 20, points // 10)
     t, c = 4 * np.asarray(x), np.asarray(u.coefficients)
     ours, theirs, tenth = race([lambda: u(x), lambda: lagval(t, c), lambda: u(few)], rounds)
-    yield Row(f"one solution at {points} points, n = 128", "NumPy's `lagval`", ours, theirs, 0.25)
-    yield Row(f"{points} points", "a tenth of them", ours, tenth, 12)
+    yield Row(f"one solution at {points} points, n = 128", "NumPy's `lagval`", ours, theirs)
+    yield Row(f"{points} points", "a tenth of them", ours, tenth)
 
 
 def growth(count: int, rounds: int) -> Iterator[Row]:
     solver, large, small = make_solver(128), random(10 * count, 257), random(count, 257)
     times = race([lambda: solver(large), lambda: solver(small)], rounds)
-    yield Row(f"{10 * count} forcings", "a tenth of them", *times, 12)
+    yield Row(f"{10 * count} forcings", "a tenth of them", *times)
     table = random(257, 129)
     times = race([lambda: bare_product(large, table), lambda: bare_product(small, table)], rounds)
     yield Row(f"for comparison, a bare product of {10 * count} rows", "a tenth of them", *times)
@@ -103,7 +101,7 @@ def growth(count: int, rounds: int) -> Iterator[Row]:
         functools.partial(make_solver(n), jl.Expansion(random(n + 1), beta=4.0)) for n in sizes
     ]
     yield Row(
-        f"a step from an `Expansion`, n = {sizes[0]}", "a tenth of that n", *race(steps, rounds), 12
+        f"a step from an `Expansion`, n = {sizes[0]}", "a tenth of that n", *race(steps, rounds)
     )
 
 

@@ -41,11 +41,9 @@ def heat_rows(count: int, rounds: int) -> Iterator[Row]:
     alone, checked, product = jax.jit(lambda u0: solve(u0).series), jax.jit(solve), jax.jit(jnp.dot)
     assert checked(u0).converged.all()
     assert abs(alone(u0)(X) - exact(1.0, X)).max() < ERROR * exact(1.0, X).max(-1).min()
-    for work, call, target in ("", alone, 2.5), (", with `error`", checked, None):
+    for work, call in ("", alone), (", with `error`", checked):
         times = race([partial(call, u0), lambda: product(u0.coefficients, matrix)], 10 * rounds)
-        yield Row(
-            f"{count} start values of the heat equation{work}", "the bare product", *times, target
-        )
+        yield Row(f"{count} start values of the heat equation{work}", "the bare product", *times)
 
 
 def front(p: Any, t: Any, x: Any, xp: Any = jnp) -> Any:
@@ -141,23 +139,23 @@ def burgers_rows(count: int, rounds: int, solvers: int | None, own: bool) -> Ite
     ours = partial(jax.jit(lambda p: by_jaxlag(p)(X)), jnp.asarray(p))
     lines, peers = chebyshev_lines(DEGREE, LENGTH), []
     for name, tol in list(DIFFRAX.items())[:solvers]:
-        peers.append((f"Chebyshev under {name}", partial(by_diffrax(lines, name, tol), p), 1 / 3))
+        peers.append((f"Chebyshev under {name}", partial(by_diffrax(lines, name, tol), p)))
         if own:
             solve = by_diffrax(laguerre_lines(OURS["n"], OURS["beta"]), name, tol)
-            peers.append((f"Laguerre under {name}", partial(solve, p), 1))
+            peers.append((f"Laguerre under {name}", partial(solve, p)))
     for name, tol in list(SCIPY.items())[:solvers]:
-        peers.append((f"a loop over SciPy's {name}", partial(by_scipy, lines, name, tol, p), 0.01))
+        peers.append((f"a loop over SciPy's {name}", partial(by_scipy, lines, name, tol, p)))
     assert error(ours(), p) < ERROR
 
     def verified(call: Callable[[], Any]) -> None:
         assert error(call(), p) < ERROR
 
-    for against, call, target in peers:
+    for against, call in peers:
         (theirs,) = race([partial(verified, call)], 1)  # seconds long, so once is enough
-        yield Row(work, against, *race([ours], 3 * rounds), theirs, target)
+        yield Row(work, against, *race([ours], 3 * rounds), theirs)
 
     gradient = jax.jit(jax.grad(lambda p: (by_jaxlag(p)(X) ** 2).sum()))
-    yield Row("their gradient", "their solve", *race([partial(gradient, p), ours], rounds), 5)
+    yield Row("their gradient", "their solve", *race([partial(gradient, p), ours], rounds))
     if own:
         checked = partial(jax.jit(lambda p: ((u := by_jaxlag(p))(X), u.error)), p)
         yield Row("the same with `error`", "their solve", *race([checked, ours], rounds))

@@ -59,11 +59,7 @@ def smooth(rounds: int) -> Iterator[Row]:
     tol = next(t for t in 10 ** -np.arange(6, 11, 0.25) if abs(by_scipy(t) - EXACT).max() < 1e-10)
     assert abs(by_jaxlag() - EXACT).max() < 1e-10
     times = race([by_jaxlag, lambda: by_scipy(tol)], rounds)
-    yield Row(
-        "a warm `solve` of a new callable", f"SciPy's `solve_bvp`, tol = {tol:.1e}", *times, 1
-    )
-    first = float(subprocess.check_output([sys.executable, "-c", FIRST_CALL]))
-    yield Row("the first `solve` and evaluation in a process", "five seconds", first, 5.0, 1)
+    yield Row("a warm `solve` of a new callable", f"SciPy's `solve_bvp`, tol = {tol:.1e}", *times)
 
 
 def pieces(rounds: int) -> Iterator[Row]:
@@ -74,7 +70,7 @@ def pieces(rounds: int) -> Iterator[Row]:
         edges = np.arange(1.0, steps + 1)
         return lambda: jl.solve(f, gamma=1.0, bc=jl.Dirichlet(0.0), breakpoints=edges)
 
-    yield Row("100 breakpoints", "10 breakpoints", *race(map(staircase, [100, 10]), rounds), 15)
+    yield Row("100 breakpoints", "10 breakpoints", *race(map(staircase, [100, 10]), rounds))
 
 
 def boundary_layers(count: int, rounds: int) -> Iterator[Row]:
@@ -90,7 +86,7 @@ def boundary_layers(count: int, rounds: int) -> Iterator[Row]:
     tol = next(t for t in tols if error(falkner_skan.by_scipy(gradients, t)) < 1e-9)
     calls = lambda: sweep(gradients), lambda: falkner_skan.by_scipy(gradients, tol)
     against = f"a loop over SciPy's `solve_bvp`, tol = {tol:.1e}"
-    yield Row(f"{count} Falkner–Skan problems to 1e-9", against, *race(calls, rounds), 0.1)
+    yield Row(f"{count} Falkner–Skan problems to 1e-9", against, *race(calls, rounds))
 
 
 def gradient(rounds: int) -> Iterator[Row]:
@@ -100,7 +96,7 @@ def gradient(rounds: int) -> Iterator[Row]:
 
     assert abs(jax.grad(charge)(4.0) - np.cosh(2)) < 1e-9
     calls = lambda: jax.grad(charge)(4.0), lambda: charge(4.0)
-    yield Row("a warm plain `grad` of `solve_bvp`", "the solve", *race(calls, rounds), 5)
+    yield Row("a warm plain `grad` of `solve_bvp`", "the solve", *race(calls, rounds))
 
 
 def main() -> None:
@@ -110,6 +106,8 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     layers = boundary_layers(count, 1 + rounds // 5)
     print_table([*smooth(rounds), *pieces(rounds), *layers, *gradient(rounds)])
+    first = float(subprocess.check_output([sys.executable, "-c", FIRST_CALL]))
+    print(f"\nThe first `solve` and evaluation in a process take {first:.2g} s.")
 
 
 if __name__ == "__main__":

@@ -173,8 +173,8 @@ def rows(name: str, rounds: int) -> Iterator[Row]:
         assert error(values) < ERROR, (name, error(values))
     *ours, theirs = race([*calls, lambda: by_scipy(problem, tol)], rounds)
     against = f"SciPy, tol = {tol:.0e}, error {errors[tol]:.0e}"
-    yield Row(f"{name}, with nothing given", against, ours[0], theirs, 1)
-    yield Row(f"{name}, again under `jit`", against, ours[1], theirs, 1)
+    yield Row(f"{name}, with nothing given", against, ours[0], theirs)
+    yield Row(f"{name}, again under `jit`", against, ours[1], theirs)
 
 
 def pieces(rounds: int) -> Row:
@@ -183,7 +183,7 @@ def pieces(rounds: int) -> Row:
         return lambda: bvp(lambda x, u: u[2] - jnp.sinh(u[0]))(4.0, breakpoints=edges)
 
     times = race(map(double_layer, [100, 10]), rounds)
-    return Row("`solve_bvp` on 100 pieces", "10 pieces", *times, 12)
+    return Row("`solve_bvp` on 100 pieces", "10 pieces", *times)
 
 
 def main() -> None:

@@ -73,9 +73,9 @@ def rows(name: str, count: int, rounds: int) -> Iterator[Row]:
     assert abs(single / levels[0] - 1).max() < ERROR
     tol = next(tol for tol in TOLS if abs(loop(tol) / levels - 1).max() < ERROR)
     calls = lambda: by_jaxlag(problem, 1.0, np), lambda: by_pyslise(problem, 1.0, tol)
-    yield Row(f"{name}, one call", f"pyslise, tol = {tol:.0e}", *race(calls, 10 * rounds), 10)
+    yield Row(f"{name}, one call", f"pyslise, tol = {tol:.0e}", *race(calls, 10 * rounds))
     times = race([lambda: together(sweep), lambda: loop(tol)], rounds)
-    yield Row(f"{name}, {count} under `jit` and `vmap`", "its loop", *times, 1)
+    yield Row(f"{name}, {count} under `jit` and `vmap`", "its loop", *times)
 
 
 def main() -> None:

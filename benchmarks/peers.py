@@ -1,7 +1,7 @@
 """Race jaxlag against its peers on 4,096 forcings: `python -m benchmarks.peers`.
 
-It prints Markdown tables and draws error against time. It exits with 1 if a contender misses the
-error. A missed speed target is reported, and does not change the exit status.
+It prints Markdown tables and draws error against time. It exits with 1 if a contender's error is
+above the tolerance.
 """
 
 import argparse
@@ -78,17 +78,16 @@ def main(arguments: list[str] | None = None) -> int:
     versions = dict.fromkeys(m.version for m in chosen.values() if not m.version.startswith("jax "))
     print(f"{count:,} forcings in float64. {machine()}, {', '.join(versions)}.\n")
     print(report.times(chosen, skipped, count))
-    if not options.tiny:  # The targets are for the full batch.
+    if not options.tiny:  # The ratios mean something only for the full batch.
         print(f"\n{report.ratios(chosen)}\n\n{report.first_calls(chosen)}")
     figure.draw(results, count, options.out)
     print(f"Drew {options.out}", file=sys.stderr)
 
-    missed = [name for name, m in chosen.items() if not m.error <= TOLERANCE]
-    for name in missed:
-        print(
-            f"{name} misses {TOLERANCE:g}: its error is {chosen[name].error:.1e}", file=sys.stderr
-        )
-    return 1 if missed else 0
+    inaccurate = [name for name, m in chosen.items() if not m.error <= TOLERANCE]
+    for name in inaccurate:
+        error = chosen[name].error
+        print(f"{name} does not reach {TOLERANCE:g}: its error is {error:.1e}", file=sys.stderr)
+    return 1 if inaccurate else 0
 
 
 if __name__ == "__main__":

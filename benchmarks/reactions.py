@@ -41,7 +41,7 @@ def forcing(c: np.ndarray, x: np.ndarray) -> np.ndarray:
 def require_accurate(name: str, values: np.ndarray) -> None:
     error = abs(values - np.exp(-X) * np.cos(X)).max()
     if not error <= TOLERANCE:
-        raise SystemExit(f"{name} misses {TOLERANCE:g}: its error is {error:.1e}")
+        raise SystemExit(f"{name} does not reach {TOLERANCE:g}: its error is {error:.1e}")
 
 
 def by_scipy(q: np.ndarray, s: np.ndarray, mesh: np.ndarray, tol: float) -> np.ndarray:
@@ -111,11 +111,11 @@ def main() -> None:
         [lambda: ours(c, f), lambda: cholesky(c, f), lambda: gradient(c, f)], rounds
     )
     work = f"{count} different reactions, n = {N}"
-    rows = [Row(work, "a batched Cholesky in JAX", mine, dense, 1 / 3)]
+    rows = [Row(work, "a batched Cholesky in JAX", mine, dense)]
     for name, settings in MESHES.items():
         require_accurate(f"SciPy {name}", loop(*settings))
         looped = race([functools.partial(loop, *settings)], rounds)[0] * count / LOOP_MEMBERS
-        rows.append(Row(work, f"a loop over SciPy's `solve_bvp`, {name}", mine, looped, 1 / 300))
+        rows.append(Row(work, f"a loop over SciPy's `solve_bvp`, {name}", mine, looped))
     print_table([*rows, Row("their gradient in the reactions", "the solve", both, mine)])
 
 

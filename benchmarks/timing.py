@@ -28,21 +28,17 @@ def machine() -> str:
 
 
 class Row(NamedTuple):
-    """One comparison, in seconds, with the largest ratio that meets its target."""
+    """One comparison, in seconds."""
 
     work: str
     against: str
     ours: float
     theirs: float
-    target: float | None = None
 
 
 def print_table(rows: Iterable[Row]) -> None:
     """Print the comparisons as Markdown."""
-    print(
-        machine(), "", "| Work | ms | Against | ms | Ratio | Target |", "|---" * 6 + "|", sep="\n"
-    )
-    for work, against, ours, theirs, target in rows:
-        verdict = f"{target:g}" + ", missed" * (ours / theirs > target) if target else "none"
+    print(machine(), "", "| Work | ms | Against | ms | Ratio |", "|---" * 5 + "|", sep="\n")
+    for work, against, ours, theirs in rows:
         cells = work, f"{ours * 1e3:.3g}", against, f"{theirs * 1e3:.3g}", f"{ours / theirs:.3g}"
-        print("|", " | ".join((*cells, verdict)), "|", flush=True)
+        print("|", " | ".join(cells), "|", flush=True)

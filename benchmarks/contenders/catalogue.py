@@ -1,4 +1,4 @@
-"""The contenders, their settings and jaxlag's target against each. docs/peers.md has the search."""
+"""The contenders and their settings. docs/peers.md has the search."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,6 @@ class Contender(NamedTuple):
     library: str
     file: str
     settings: list[Settings]  # The cheapest that reach the tolerance, then others for the figure.
-    target: tuple[str, int] | None = None  # A stage, and the least ratio of its time to jaxlag's.
     timed: int = COUNT
     one_thread: bool = False
 
@@ -48,21 +47,18 @@ CONTENDERS = [
         "jax",
         "chebyshev_matrix",
         named("n cut", (56, 24.2), (36, 20.0), (44, 20.0), (66, 27.0)),
-        target=("total", 1),
     ),
     Contender(
         "Chebyshev matrix, far samples dropped",
         "jax",
         "chebyshev_matrix",
         named("n cut num_samples", (80, 42.0, 44), (80, 66.0, 24), (80, 52.0, 34), (80, 38.0, 52)),
-        target=("total", 1),
     ),
     Contender(
         "shenfun tables",
         "shenfun",
         "shenfun_tables",
         named("n beta num_samples", (79, 5.4, 63), (40, 4.5, 34), (60, 5.0, 48), (100, 5.4, 80)),
-        target=("solve", 3),
     ),
     Contender(
         "shenfun tables, folded",
@@ -76,14 +72,12 @@ CONTENDERS = [
             (160, 2.08, 62),
             folded=True,
         ),
-        target=("solve", 3),
     ),
     Contender(
         "Dedalus",
         "dedalus",
         "dedalus_batch",
         named("n cut", (57, 24.5), (32, 20.0), (44, 20.0), (70, 30.0), block=512),
-        target=("solve", 30),
         one_thread=True,  # Dedalus asks for this when it is imported.
     ),
     Contender(
@@ -91,7 +85,6 @@ CONTENDERS = [
         "shenfun",
         "shenfun_loop",
         named("n beta", (79, 5.4), (40, 4.5), (60, 5.0), (100, 5.4)),
-        target=("solve", 3000),
         timed=LOOP_MEMBERS,
         one_thread=True,  # Its matrices are too small to share out.
     ),
@@ -100,7 +93,6 @@ CONTENDERS = [
         "scipy",
         "scipy_bvp",
         named("n cut", (1200, 24.6), (75, 20.0), (300, 20.0), (3000, 30.0), grading=0.2),
-        target=("solve", 3000),
         timed=LOOP_MEMBERS,
         one_thread=True,
     ),

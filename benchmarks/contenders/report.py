@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from benchmarks.contenders.catalogue import CONTENDERS, JAXLAG
+from benchmarks.contenders.catalogue import JAXLAG
 from benchmarks.contenders.measurement import Measurement
 
 
@@ -37,26 +37,19 @@ def times(chosen: dict[str, Measurement], skipped: dict[str, str], count: int) -
 
 
 def ratios(chosen: dict[str, Measurement]) -> str:
-    """Each peer's time over jaxlag's, beside its target."""
-    ours, rows = chosen[JAXLAG.name], []
-    for peer in CONTENDERS:
-        if peer.target is None:
-            continue
-        stage, least = peer.target
-        target = f"{'warm total' if stage == 'total' else stage} ≥ {least:,}"
-        if peer.name not in chosen:
-            rows.append([peer.name, "", "", target, "skipped"])
-            continue
-        theirs = chosen[peer.name]
-        ratio = {"solve": theirs.solve / ours.solve, "total": theirs.total / ours.total}
-        verdict = "met" if ratio[stage] >= least else "missed"
-        rows.append([peer.name, *map(number, ratio.values()), target, verdict])
-    return table(["Peer", "Solve ÷ jaxlag's", "Warm total ÷ jaxlag's", "Target", "Result"], rows)
+    """Each peer's time over jaxlag's."""
+    ours = chosen[JAXLAG.name]
+    rows = [
+        [name, number(m.solve / ours.solve), number(m.total / ours.total)]
+        for name, m in chosen.items()
+        if not name.startswith(JAXLAG.name)
+    ]
+    return table(["Peer's time ÷ jaxlag's", "Solve", "Warm total"], rows)
 
 
 def first_calls(chosen: dict[str, Measurement]) -> str:
     """jaxlag's set-up, compilation and one call, over those of each peer that compiles."""
     first = {k: m.setup + m.compilation + m.total for k, m in chosen.items() if m.compilation}
     ours = first[JAXLAG.name]
-    rows = [[k, number(ours / v), "≤ 3"] for k, v in first.items() if not k.startswith(JAXLAG.name)]
-    return table(["Peer", "jaxlag's first call ÷ the peer's", "Target"], rows)
+    rows = [[k, number(ours / v)] for k, v in first.items() if not k.startswith(JAXLAG.name)]
+    return table(["Peer", "jaxlag's first call ÷ the peer's"], rows)

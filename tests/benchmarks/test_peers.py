@@ -31,7 +31,7 @@ def test_installed_contenders_reach_the_error_and_the_rest_are_skipped(tmp_path,
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_missed_error_fails_the_command_and_a_missing_peer_is_listed(
+def test_too_large_an_error_fails_the_command_and_a_missing_peer_is_listed(
     tmp_path, capsys, monkeypatch
 ):
     coarse = catalogue.Contender("coarse", "jax", "chebyshev_matrix", [{"n": 20, "cut": 24}])
@@ -39,7 +39,7 @@ def test_a_missed_error_fails_the_command_and_a_missing_peer_is_listed(
     monkeypatch.setattr(peers, "CONTENDERS", [coarse, absent])
     assert peers.main(["--tiny", "--out", str(tmp_path / "peers.png")]) == 1
     printed = capsys.readouterr()
-    assert "coarse misses 1e-10" in printed.err
+    assert "coarse does not reach 1e-10" in printed.err
     assert rows(printed.out)["absent"][0].startswith("skipped: cannot import no_such_library")
 
 
@@ -55,7 +55,7 @@ def test_a_mistyped_interpreter_is_refused(tmp_path, capsys):
     assert "is not an executable" in capsys.readouterr().err
 
 
-def test_each_target_is_judged_on_its_own_stage():
+def test_each_stage_has_its_own_ratio():
     def record(solve, total):
         return Measurement({}, "", 1, 1, 0.0, None, 0.0, solve, total, 0.0)
 
@@ -65,6 +65,6 @@ def test_each_target_is_judged_on_its_own_stage():
         "shenfun tables": record(5, 8),
     }
     table = rows(report.ratios(chosen))
-    assert table["Chebyshev matrix"] == ["2.00", "0.750", "warm total ≥ 1", "missed"]
-    assert table["shenfun tables"] == ["5.00", "2.00", "solve ≥ 3", "met"]
-    assert table["Dedalus"][-1] == "skipped"
+    assert table["Chebyshev matrix"] == ["2.00", "0.750"]
+    assert table["shenfun tables"] == ["5.00", "2.00"]
+    assert "jaxlag" not in table

@@ -24,7 +24,7 @@ WORK = {
     "reactions": ["Cholesky", "`solve_bvp`", "gradient"],
     "front_doors": [
         "a warm `solve`",
-        "the first `solve`",
+        "The first `solve`",
         "100 breakpoints",
         "Falkner–Skan",
         "plain `grad`",
@@ -44,7 +44,7 @@ def test_prints_its_rows(name, monkeypatch):
     monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # compiles sooner
     lines = processes.run("-m", f"benchmarks.{name}", "--tiny").splitlines()
     _, _, *rows = (line for line in lines if line.startswith("|"))
-    assert [work for work in WORK[name] if not any(work in row for row in rows)] == []
+    assert [work for work in WORK[name] if not any(work in line for line in lines)] == []
     for row in rows:
-        _, ours, _, theirs, ratio, _ = row.strip("|").split("|")
+        _, ours, _, theirs, ratio = row.strip("|").split("|")
         assert float(ratio) == pytest.approx(float(ours) / float(theirs), rel=0.02)

@@ -2,13 +2,14 @@ site_name: jaxlag
 site_description: Differential equations on a half line or the whole line, in JAX
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 
 nav:
   - Start here: index.md
+  - gallery.md
   - Using it:
+      - functions.md
       - batches.md
       - beta.md
       - variable.md
@@ -27,13 +28,9 @@ nav:
       - peers.md
   - Reference:
       - reference.md
+      - compatibility.md
       - paper.md
       - architecture.md
-
-validation:
-  omitted_files: warn
-  unrecognized_links: warn
-  anchors: warn
 
 markdown_extensions:
   - pymdownx.superfences

@@ -34,7 +34,7 @@ def layer(b: Any, **settings: Any) -> jl.Solution:
 blasius = layer(0.0, parameters=0.0)
 print(f"blasius shear: {blasius.derivative(2)(0.0):.12f}")
 
-# The first solution is every member's guess, and lends them its β.
+# Every member starts from the first solution, and uses its β.
 gradients = jnp.linspace(0, 2, 9 if args.quick else 257)
 sweep = jax.jit(jax.vmap(lambda b: layer(b, guess=blasius, parameters=blasius.parameters, n=48)))
 layers = sweep(gradients)

@@ -13,7 +13,7 @@ from tests.examples.running import figures_of
 from tests.processes import ROOT
 
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
-LINK = re.compile(r"\]\(([\w./-]+)(?:#[\w-]+)?\)")
+LINK = re.compile(r"\]\(([\w./-]+\.[a-z]+)(?:#[\w-]+)?\)")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

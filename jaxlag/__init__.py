@@ -5,7 +5,7 @@ listed here are the whole public API.
 """
 
 from jaxlag import _aliases  # noqa: F401
-from jaxlag._adapt.warning import AccuracyWarning
+from jaxlag._base.doubt import AccuracyWarning
 from jaxlag._base.pytree import restore as _restore  # noqa: F401
 from jaxlag._bvp.door import solve_bvp
 from jaxlag._eigen.door import eigensolve
@@ -19,14 +19,15 @@ from jaxlag._problems.conditions import Dirichlet, LinearConditions, Neumann, Ro
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.project import project
 from jaxlag._problems.transport import Transport
-from jaxlag._solve.door import solve
+from jaxlag._solve import arithmetic as _arithmetic  # noqa: F401
+from jaxlag._solve.door import approximate, solve
 from jaxlag._solver.choosing import choose_solver
 from jaxlag._solver.solver import Solver
 from jaxlag._solver.tuning import tune_beta
 from jaxlag._spectral.functions import laguerre_functions, laguerre_polynomials
 from jaxlag._spectral.quadrature import gauss_laguerre
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",
@@ -40,6 +41,7 @@ __all__ = [
     "Solution",
     "Solver",
     "Transport",
+    "approximate",
     "choose_solver",
     "eigenmodes",
     "eigensolve",

@@ -20,6 +20,8 @@ SIGNATURES = {
     "Solution": None,
     "Solver": "(*, gamma=None, operator=None, bc, n, beta, num_nodes=None, num_samples=None)",
     "Transport": "(*, diffusion=1.0, drift=0.0, reaction=0.0)",
+    "approximate": "(f, *, tol=None, n=None, beta=None, far_field=0.0, far_left=0.0, start=0.0, "
+    "breakpoints=())",
     "choose_solver": "(f, *, gamma=None, operator=None, bc, tol=None)",
     "eigenmodes": (
         "(equation, bc=None, *, order=2, k=1, near=0.0, tol=None, n=None, beta=None, start=0.0)"
@@ -45,7 +47,8 @@ SIGNATURES = {
 FUNCTION = {
     "__call__": "(self, x)",
     "derivative": "(self, order=1)",
-    "integral": "(self)",
+    "integral": "(self, a=None, b=None)",
+    "roots": "(self, level=0.0)",
     "plot": "(self, x=None, *, ax=None, **style)",
     "plot_coefficients": "(self, *, ax=None, **style)",
 } | dict.fromkeys(["beta", "n", "shape"])
@@ -121,6 +124,8 @@ LEAVES = [
         lambda: jl.eigensolve(lambda r: -2 / r, bc=jl.Dirichlet(0)),
         f"values {within('functions', f'{SERIES} {REST}')} error tol",
     ),
+    (lambda: jl.approximate(0.0), f"{SERIES} {REST}"),
+    (lambda: jl.approximate(0.0, breakpoints=[1]), f"{SERIES} {TAIL} {PIECES} {REST}"),
     (lambda: jl.evolve(0.0, 1.0, gamma=0, bc=lambda t: WALL), f"{SERIES} {REST} t steps"),
 ]
 

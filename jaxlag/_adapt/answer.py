@@ -20,8 +20,9 @@ def answer(
     `explain` gives the likely causes of a miss, and is told which sizes the user fixed.
     `derivatives` gives what judges a trial's gradients, or None if nothing needs judging.
     """
-    _, n, beta = request
+    tol, n, beta = request
     trial = method.choose() if n is None else method.attempt(Resolution(n, method.breakpoints))
+    trial = trial._replace(verdict=trial.verdict._replace(tol=tol))  # a method may aim lower
     if not trial.verdict.met:
         given = {name for name, size in (("n", n), ("beta", beta)) if size is not None}
         warning.report_miss(method.door, trial.verdict, explain(trial, given))

@@ -1,7 +1,7 @@
 """Warning of data that do not cover the domain."""
 
-from jaxlag._adapt.warning import warn
 from jaxlag._base.arrays import Array
+from jaxlag._base.doubt import warn
 from jaxlag._base.tracing import peek
 from jaxlag._functions.samples import Samples
 

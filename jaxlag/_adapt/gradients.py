@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxlag._adapt import kinks, search
 from jaxlag._adapt.verdict import Found, Resolution, Trial
-from jaxlag._adapt.warning import warn
 from jaxlag._base.arrays import Array
+from jaxlag._base.doubt import warn
 from jaxlag._base.precision import epsilon
 from jaxlag._problems.closure import MOST_DIRECTIONS, Closure
 

@@ -39,6 +39,8 @@ class Curve(NamedTuple):
     """The rounding unit of the values."""
     offset: Array | float = 0.0
     """The size of a constant that was subtracted from them, and left its rounding."""
+    cancelled: float = 0.0
+    """The size, over `peak`, of terms that may have cancelled in a small value."""
 
 
 class Sighting(NamedTuple):
@@ -106,7 +108,8 @@ def _roughness(curve: Curve, x: Array, widths: Array) -> Array:
         sizes = np.nan_to_num(abs(values), posinf=0)
         # Rounding x itself moves a value by its slope, which the median step measures.
         slope = np.median(np.nan_to_num(abs(np.diff(values))), -1) * POINTS / widths
-        noise = curve.noise * (sizes.max(-1) + curve.offset + slope * abs(x).max(-1))
+        terms = sizes.max(-1) + curve.offset + curve.cancelled * peak[..., 0]
+        noise = curve.noise * (terms + slope * abs(x).max(-1))
         return np.where(rough > NOISE * noise[..., None], rough / peak, 0).max(0)
 
     blocks = 1 + values.size // ENTRIES

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ClassVar, Generic, TypeAlias
+from typing import Any, Generic, TypeAlias
 
 import numpy as np
 
@@ -19,7 +19,7 @@ Refinement: TypeAlias = Callable[[list[Trial[Any]]], Iterator[Resolution]]
 class Method(Generic[Found]):
     """One problem of a front door, as the search sees it."""
 
-    door: ClassVar[str]
+    door: str
     sizes: list[int]
     """The values of n to try."""
     breakpoints: Array = np.zeros(0)

@@ -1,41 +1,11 @@
 """The one way to say that an answer missed its tolerance, and the causes that any door may name."""
 
-import inspect
-import warnings
-
 import numpy as np
 
 from jaxlag._adapt.verdict import Verdict
 from jaxlag._base.arrays import Array, DType
 from jaxlag._base.checks import ENABLE_X64
-
-
-class AccuracyWarning(UserWarning):
-    """An answer missed its tolerance. The message names the likely cause and the remedy.
-
-    It is raised where `error > tol`. Under `jit` and `vmap` nothing can be raised, so check
-    `.converged` there.
-
-    Examples:
-        To make every miss an exception:
-
-        >>> import warnings
-        >>> with warnings.catch_warnings():
-        ...     warnings.simplefilter("error", jl.AccuracyWarning)
-        ...     jl.solve(lambda x: np.exp(-x) * np.sin(9 * x), gamma=1, bc=jl.Dirichlet(0), n=8)
-        Traceback (most recent call last):
-        jaxlag.AccuracyWarning: solve missed tol=1e-10: ...
-    """
-
-    __module__ = "jaxlag"
-
-
-def warn(message: str) -> None:
-    """Warn at the user's own line, however deep in jaxlag or JAX this is called."""
-    level, frame = 1, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("jaxlag", "jax"):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, AccuracyWarning, stacklevel=level)
+from jaxlag._base.doubt import warn
 
 
 def report_miss(door: str, verdict: Verdict, causes: list[str]) -> None:

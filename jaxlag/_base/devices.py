@@ -59,6 +59,11 @@ def _is_explicitly_sharded(a: Array) -> bool:
     return isinstance(a, jax.Array) and any(jax.typeof(a).sharding.spec)
 
 
+def spans_devices(a: Array) -> bool:
+    """Whether a concrete array lies on several devices."""
+    return isinstance(a, jax.Array) and len(a.devices()) > 1
+
+
 def spans_processes(a: Array) -> bool:
     """Whether other processes hold parts of a concrete array that this one lacks."""
     return isinstance(a, jax.Array) and not (a.is_fully_addressable or a.is_fully_replicated)

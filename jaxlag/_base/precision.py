@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base.arrays import Array, DType, is_traced, namespace
-from jaxlag._base.devices import to_device
+from jaxlag._base.devices import spans_devices, to_device
 
 
 def common_dtype(*trees: Any) -> DType:
@@ -59,7 +59,7 @@ def with_precision(tree: Any, dtype: DType) -> Any:
         target = np.result_type(real, np.complex64) if a.dtype.kind == "c" else real
         if isinstance(a, jax.Array) and a.dtype == target and not getattr(a, "weak_type", False):
             return a
-        if is_traced(a) or (isinstance(a, jax.Array) and len(a.devices()) > 1):
+        if is_traced(a) or spans_devices(a):
             return jax.lax.convert_element_type(a, target)
         with np.errstate(over="ignore"):  # `range_error` reports it
             return to_device(np.asarray(a, target))

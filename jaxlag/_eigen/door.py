@@ -26,7 +26,7 @@ from jaxlag._eigen.method import Findings, finer
 from jaxlag._eigen.survey import Survey
 from jaxlag._elements import domain
 from jaxlag._elements.mesh import Fields, Mesh
-from jaxlag._functions.parts import PowerPieces
+from jaxlag._functions.pieces import PowerPieces
 from jaxlag._functions.spectrum import Spectrum
 from jaxlag._problems import conditions, folding
 from jaxlag._problems.conditions import Condition, Dirichlet, Flux, Neumann

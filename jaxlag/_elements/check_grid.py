@@ -8,7 +8,7 @@ from jaxlag._base.arrays import Array, DType, join, matmul, namespace, pad_last
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
 from jaxlag._elements.mesh import Mesh
-from jaxlag._functions.parts import locate
+from jaxlag._functions.pieces import locate
 from jaxlag._problems import probe
 from jaxlag._spectral import legendre
 

@@ -12,7 +12,7 @@ from jaxlag._base.precision import with_precision
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import peek, untraced_to_host
 from jaxlag._elements.mesh import Fields, Mesh
-from jaxlag._functions import solution
+from jaxlag._functions import part_sum
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.whole_line import WholeLine, whole
 from jaxlag._problems.equation import BoundaryProblem
@@ -55,7 +55,7 @@ def lent_beta(guess: Any, pieces: bool) -> Array | None:
     u = guess.right if isinstance(guess, WholeLine) else guess
     if not isinstance(u, Solution) or np.ndim(u.beta):
         return None
-    return peek(u.beta) if set(solution.parts(u)) == {"series", *["pieces"] * pieces} else None
+    return peek(u.beta) if set(part_sum.parts(u)) == {"series", *["pieces"] * pieces} else None
 
 
 def unfold(

@@ -14,7 +14,7 @@ from jaxlag._base.precision import epsilon
 from jaxlag._base.pytree import unchecked
 from jaxlag._base.tracing import constant
 from jaxlag._functions import solution
-from jaxlag._functions.parts import Pieces, locate
+from jaxlag._functions.pieces import Pieces, locate
 from jaxlag._spectral import analysis, calculus, legendre, quadrature, synthesis
 
 

@@ -20,7 +20,8 @@ import numpy as np
 from jaxlag._base.arrays import Array, namespace, pad_last, resize_last, with_rank
 from jaxlag._base.loops import recur, scan
 from jaxlag._base.pytree import unchecked
-from jaxlag._functions.parts import Pieces, decay
+from jaxlag._functions.parts import decay
+from jaxlag._functions.pieces import Pieces
 from jaxlag._spectral import legendre
 from jaxlag._spectral.calculus import signs
 

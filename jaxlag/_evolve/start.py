@@ -22,7 +22,7 @@ from jaxlag._evolve.drive import is_zero
 from jaxlag._evolve.model import Model
 from jaxlag._functions import projection
 from jaxlag._functions.expansion import Expansion
-from jaxlag._functions.parts import locate
+from jaxlag._functions.pieces import locate
 from jaxlag._functions.samples import Samples
 from jaxlag._problems import probe
 from jaxlag._spectral import analysis, legendre, quadrature, recurrence

@@ -1,4 +1,4 @@
-"""What every batch of functions on the half line can do: index, iterate and plot."""
+"""What every batch of functions on the half line can do: index, iterate, plot and find roots."""
 
 from collections.abc import Iterator
 from typing import Any, Self
@@ -8,12 +8,18 @@ import numpy as np
 
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced
+from jaxlag._base.precision import epsilon
 from jaxlag._base.pytree import PyTree
-from jaxlag._functions import plots
+from jaxlag._base.tracing import peek
+from jaxlag._functions import crossings, plots
 
 
 class BatchedFunction(PyTree):
     """A batch of functions of x."""
+
+    # NumPy and pandas then leave `array * u` to `__rmul__`.
+    __array_ufunc__ = None
+    __pandas_priority__ = 5000
 
     @property
     def shape(self) -> Shape:
@@ -29,6 +35,25 @@ class BatchedFunction(PyTree):
     def _series(self) -> tuple[Array, Array | float]:
         """The Laguerre coefficients, and where the domain starts."""
         raise NotImplementedError
+
+    def _graph(self, level: float) -> crossings.Graph:
+        """u − level, for one function in NumPy."""
+        raise NotImplementedError
+
+    def roots(self, level: ArrayLike = 0.0) -> jax.Array:
+        """The sorted points inside the domain at which one real function crosses a level.
+
+        A jump over the level counts, and a touch does not. Nor does a ripple that is smaller than
+        the function's own error, so a tail that has sunk below that has no roots. Their number
+        sets a shape, so this works under `grad` but not under `jit` or `vmap`.
+
+        Args:
+            level: A real number.
+
+        Returns:
+            A 1-D array, which may be empty.
+        """
+        return crossings.roots(self, level, type(self)._graph)
 
     def _live_range(self) -> Array:
         return plots.live_range(self, np.max(self._series()[1]))
@@ -69,6 +94,25 @@ class BatchedFunction(PyTree):
 
     def __bool__(self) -> bool:
         return True
+
+
+def bounds(a: ArrayLike, b: ArrayLike, start: Array) -> tuple[Array | None, Array]:
+    """Check the bounds of an integral. None stands for an end of the domain."""
+
+    def check(name: str, value: ArrayLike) -> Array:
+        x = checks.numbers(name, value, real=True)
+        if is_traced(known := peek((x, start))):
+            return x
+        points, wall = known[0], known[1].min()
+        # In another precision, a bound that was meant to be on the wall may lie just before it.
+        least = wall - max(map(epsilon, (points.dtype, wall.dtype))) * abs(wall)
+        remedy = f"lies outside the domain [{wall}, inf]: pass bounds within it"
+        checks.require(points >= least, name, points, remedy)
+        return x if is_traced(x) or (points >= wall).all() else np.maximum(points, wall)
+
+    lower, upper = None if a is None else check("a", a), check("b", np.inf if b is None else b)
+    checks.batch_shape(a=() if lower is None else lower.shape, b=upper.shape)
+    return lower, upper
 
 
 def per_member(leaf: jax.Array, shape: Shape) -> jax.Array:

@@ -1,18 +1,24 @@
 """Finite Laguerre series."""
 
 import functools
+import math
 from typing import Any, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, Shape, align, is_traced, resize_last, with_rank
 from jaxlag._base.devices import to_device
-from jaxlag._base.precision import common_dtype, epsilon, with_precision
+from jaxlag._base.precision import common_dtype, epsilon, widen, with_precision
 from jaxlag._base.pytree import changed
-from jaxlag._functions.batched import BatchedFunction, per_member
-from jaxlag._spectral import calculus, synthesis
+from jaxlag._functions.batched import BatchedFunction, bounds, per_member
+from jaxlag._functions.crossings import Graph
+from jaxlag._spectral import calculus, recurrence, synthesis
+
+FADED, LAST = 1e-4, 4
+"""A series whose last 4 coefficients are below this share of the largest was cut from a longer."""
 
 
 class Expansion(BatchedFunction):
@@ -40,9 +46,6 @@ class Expansion(BatchedFunction):
     coefficients: jax.Array
     alpha: float
 
-    # NumPy then leaves `array * u` to `__rmul__`.
-    __array_ufunc__ = None
-
     def __init__(self, coefficients: ArrayLike, *, beta: ArrayLike, alpha: float = 0.0) -> None:
         c = checks.parameter("coefficients", coefficients)
         if c.ndim == 0 or c.shape[-1] == 0:
@@ -50,7 +53,7 @@ class Expansion(BatchedFunction):
         beta = checks.scaling_factor(beta, scalar=False)
         if beta.ndim:
             shape = checks.batch_shape(coefficients=c.shape[:-1], beta=beta.shape)
-            c = jax.numpy.broadcast_to(c, shape + c.shape[-1:])
+            c = jnp.broadcast_to(c, shape + c.shape[-1:])
             beta = with_rank(beta, len(shape))
         self._assign(coefficients=c, beta=beta, alpha=checks.fixed_number("alpha", alpha))
 
@@ -80,9 +83,27 @@ class Expansion(BatchedFunction):
         order = checks.derivative_order(order)
         return changed(self, coefficients=_derivative(*self._arrays(), order=order))
 
-    def integral(self) -> jax.Array:
-        """∫₀^∞ u dx, with the shape of the batch."""
-        return _integral(*self._arrays(), alpha=self.alpha)
+    def integral(self, a: ArrayLike = None, b: ArrayLike = None) -> jax.Array:
+        """∫ u dx from a to b, which are 0 and ∞ by default.
+
+        The bounds broadcast against each other, and the result has the shape `(*batch, *theirs)`.
+        """
+        if a is None and b is None:
+            return _integral(*self._arrays(), alpha=self.alpha)
+        inputs = self.coefficients, self.beta, *bounds(0.0 if a is None else a, b, np.zeros(()))
+        return _between(*with_precision(inputs, common_dtype(inputs)), alpha=self.alpha)
+
+    def _graph(self, level: float) -> Graph:
+        c, beta, alpha = widen(self.coefficients), widen(self.beta), self.alpha
+        doubt, slopes = _doubt(self.coefficients), calculus.differentiate(c)
+        # The zeros of l_n^α reach about as far as those of l_(n + α/2).
+        t = recurrence.landmarks(self.n + max(math.ceil(alpha), 0))
+        return Graph(
+            lambda x: synthesis.evaluate(c, beta, x, alpha=alpha) - level,
+            lambda x: synthesis.evaluate(slopes, beta, x, alpha=alpha),
+            lambda x: doubt * recurrence.envelope(self.n, beta * x, alpha),
+            t / beta,
+        )
 
     def _series(self) -> tuple[Array, float]:
         return self.coefficients, 0.0
@@ -92,7 +113,7 @@ class Expansion(BatchedFunction):
 
     def _take(self, index: tuple[Any, ...]) -> Self:
         c = self.coefficients[(*index, slice(None))]
-        beta = jax.numpy.broadcast_to(self.beta, self.shape)[index] if self.beta.ndim else self.beta
+        beta = jnp.broadcast_to(self.beta, self.shape)[index] if self.beta.ndim else self.beta
         return changed(self, coefficients=c, beta=beta)
 
     def _with_coefficients(self, c: Array) -> Self:
@@ -159,6 +180,12 @@ def same_beta(first: Array, second: Array) -> Array:
     return abs(first - second) <= 2 * rounding * first
 
 
+def _doubt(c: Array) -> float:
+    """How far each coefficient may be off: by rounding, or by as much as was cut off."""
+    largest, last = abs(c).max(), abs(c[-LAST:]).max()
+    return 2 * float(max(epsilon(c.dtype) * largest, last * (last < FADED * largest)))
+
+
 @functools.partial(jax.jit, static_argnames="order")
 def _derivative(c: Array, beta: Array, *, order: int) -> Array:
     c, beta = align(c, beta[..., None])
@@ -171,6 +198,14 @@ def _derivative(c: Array, beta: Array, *, order: int) -> Array:
 def _integral(c: Array, beta: Array, *, alpha: float) -> Array:
     total, beta = align(calculus.integrate(calculus.change_alpha(c, alpha, 0.0)), beta)
     return total / beta
+
+
+@functools.partial(jax.jit, static_argnames="alpha")
+def _between(c: Array, beta: Array, a: Array, b: Array, *, alpha: float) -> Array:
+    x = jnp.stack(jnp.broadcast_arrays(*align(a, b)))
+    onwards, scale = align(calculus.integrate_from(c), beta[..., None])
+    rest = synthesis.evaluate(onwards / scale, beta, checks.poison(x, x >= 0), alpha=alpha)
+    return jnp.subtract(*jnp.moveaxis(rest, c.ndim - 1, 0))
 
 
 @functools.partial(jax.jit, static_argnums=2)

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.precision import epsilon
+from jaxlag._functions.parts import decay_integral
 
 SETTLED = 160.0
 """With the last edge this many decay lengths out, e^(−κx) is below rounding at a quarter of it."""
@@ -38,6 +39,11 @@ class PowerLaw(NamedTuple):
         """u at 1-D distances from the wall."""
         return self.mass[..., None] * (distance / self.edge) ** -self.power[..., None] / distance
 
+    def primitive(self, distance: Array) -> Array:
+        """∫ u dx from the edge to finite 1-D distances."""
+        logs = namespace(self, distance).log(distance / self.edge)
+        return self.mass[..., None] * decay_integral(self.power[..., None], logs)
+
     def integral(self) -> Array:
         """∫ u dx from the edge on."""
         xp = namespace(self)
@@ -55,6 +61,14 @@ def fit(u: Callable[[Array], Array], edge: Array, rate: Array) -> PowerLaw:
     holds &= abs(second * ratio**2 - past) < AGREEMENT * abs(past)
     ratio = xp.where(holds, ratio, 0.5)
     return PowerLaw(holds, edge, xp.where(holds, second * ratio, 0), -xp.log2(ratio))
+
+
+def sketch(u: Callable[[Array], Array], edge: Array, holds: Array) -> PowerLaw:
+    """The law through two points well before the edge, where u is still far above its noise."""
+    xp, distance = namespace(edge, holds), edge * np.array([1 / 64, 1 / 16], edge.dtype)
+    near, far = xp.moveaxis(u(distance) * distance, -1, 0)
+    ratio = xp.where(holds, far, 0.5) / xp.where(holds, near, 1)
+    return PowerLaw(holds, edge, xp.where(holds, far * ratio**2, 0), -xp.log2(ratio) / 2)
 
 
 def overhang(piece: Array, c: Array, beta: Array, far_field: Array | float = 0.0) -> Array:

@@ -9,7 +9,10 @@ import numpy as np
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, relaxed
 from jaxlag._base.pytree import changed, unchecked
-from jaxlag._functions import plots
+from jaxlag._functions import graphs, integrals, plots, scalars
+from jaxlag._functions.crossings import Graph
+from jaxlag._functions.derivatives import differentiate
+from jaxlag._functions.part_sum import combination
 from jaxlag._functions.solution import Solution
 
 
@@ -52,15 +55,33 @@ class WholeLine(Solution):
     def __call__(self, x: ArrayLike) -> jax.Array:
         return _evaluate(self, checks.numbers("x", x, real=True))
 
-    def derivative(self, order: int = 1) -> Self:
-        left, right = self.left.derivative(order), self.right.derivative(order)
-        return changed(self, left=left, right=right, sign=self.sign * (-1) ** order)
+    def _slope(self) -> Self:
+        left, right = differentiate(self.left, self.right)
+        return changed(self, left=left, right=right, sign=-self.sign)
 
     @relaxed
-    def integral(self) -> jax.Array:
-        step = jax.lax.stop_gradient(self.far_left - self.far_field)
-        endless = jnp.where(step == 0, 0, jnp.where(step.real < 0, -np.inf, np.inf))
-        return self.sign * self.left.integral() + self.right.integral() + endless
+    def _total(self) -> jax.Array:
+        step = integrals.endless(self.far_left - self.far_field)
+        return self.sign * self.left.integral() + self.right.integral() + step
+
+    @relaxed
+    def _between(self, a: Array | None, b: Array) -> jax.Array:
+        ends = np.asarray(-np.inf, b.dtype) if a is None else a, b
+        left = integrals.between(self.left, *(jnp.where(x < 0, -x, 0) for x in ends[::-1]))
+        right = integrals.between(self.right, *(jnp.where(x < 0, 0, x) for x in ends))
+        return self.sign * left + right
+
+    def _scaled(self, c: Array) -> Self:
+        return changed(self, left=scalars.scale(self.left, c), right=scalars.scale(self.right, c))
+
+    @relaxed
+    def _shifted(self, c: Array) -> Self:
+        right = scalars.shift(self.right, c, sides(self)[1:])
+        left = changed(self.left, far_field=self.left.far_field + self.sign * c, error=right.error)
+        return changed(self, left=left, right=right)
+
+    def _graph(self, level: float) -> Graph:
+        return graphs.graph(sides(self), level)
 
     def _take(self, index: tuple[Any, ...]) -> Self:
         return changed(self, left=self.left[index], right=self.right[index])
@@ -73,6 +94,14 @@ class WholeLine(Solution):
 def whole(left: Solution, right: Solution) -> Solution:
     """The solution with these two sides, of which the left one is mirrored."""
     return unchecked(WholeLine, left=left, right=right, sign=1)
+
+
+@relaxed
+def sides(u: Solution) -> list[Any]:
+    """The half line itself, or the right one and then the left one mirrored."""
+    if not isinstance(u, WholeLine):
+        return [u]
+    return [u.right, u.left if u.sign > 0 else combination([u.left], [-1.0])]
 
 
 @jax.jit

@@ -22,7 +22,7 @@ SMALL_BLOCK, LARGE_BLOCK = 512, 4096
 eager callable once for each shape, and that would otherwise cost far more than the solve."""
 
 MUST_DECAY = (
-    "make it finite on the whole domain. It must decay, or in jl.solve tend to gamma * far_field"
+    "make it finite on the whole domain. It must decay, or tend to the limit that far_field sets"
 )
 
 

@@ -7,7 +7,8 @@ from jaxlag._adapt.verdict import Trial
 from jaxlag._adapt.warning import given_sizes, range_cause, rounding_cause
 from jaxlag._base.arrays import Array
 from jaxlag._base.loops import Members, over_members, take
-from jaxlag._functions.solution import Solution, excess
+from jaxlag._functions.part_sum import excess
+from jaxlag._functions.solution import Solution
 from jaxlag._solve import far_out
 from jaxlag._solve.survey import Survey
 
@@ -20,12 +21,8 @@ TURNS_PER_MODE = 1 / 16
 
 def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str]:
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
-    (_, tol, floor, final, *_), u, x, error = (
-        trial.verdict,
-        trial.found,
-        survey.x,
-        trial.found.error,
-    )
+    _, tol, floor, final, *_ = trial.verdict
+    u, x, error = trial.found, survey.x, trial.found.error
     peaks = np.nanmax(abs(excess(u, u.start + x[:: survey.density])), -1, initial=0)
 
     def past_the_probe(members: Members) -> Array:
@@ -40,7 +37,7 @@ def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str
         return near_floor
     member = np.unravel_index(np.argmax(np.nan_to_num(error, nan=np.inf)), survey.shape)
     f = np.broadcast_to(survey.values, survey.shape + survey.x.shape)[member]
-    can_split = "n" in given and survey.task.problem.r == 1
+    can_split = "n" in given and survey.task.problem.r <= 1
     causes = []
     if (place := _break(survey, f, u.breakpoints)) is not None:
         place = survey.unfold(place, member)[0]
@@ -54,6 +51,13 @@ def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str
     if (turns := np.count_nonzero(np.diff(rises))) > max(12, TURNS_PER_MODE * u.n):
         causes.append(f"f has too much oscillation or noise ({turns} turns or more): loosen tol.")
     otherwise = "The problem has features on scales too far apart for one series: loosen tol."
+    if u.pieces and "n" not in given:  # the search has closed in on the trouble
+        edges = np.append(u.start, u.breakpoints)
+        place = survey.unfold(edges[np.diff(edges).argmin()], member)[0]
+        otherwise = (
+            f"f is not resolved near x={place:.6g}. It may be singular there, or lose its digits "
+            "to cancellation: rewrite it, or loosen tol."
+        )
     return causes + given_sizes(u.n, u.beta, given) + near_floor or [otherwise]
 
 

@@ -9,11 +9,15 @@ from jaxlag._base.checks import poison, positive
 from jaxlag._base.loops import Members, take
 from jaxlag._base.precision import joint_dtype
 from jaxlag._base.pytree import unchecked
+from jaxlag._base.tracing import constant
 from jaxlag._elements import exact_tail
 from jaxlag._elements.piecewise import Sweeps
 from jaxlag._functions import solution
-from jaxlag._functions.parts import FreeSources, Tail, WallSources, decay
+from jaxlag._functions.parts import Tail, decay
+from jaxlag._functions.pieces import Pieces
+from jaxlag._functions.power_law import SETTLED
 from jaxlag._functions.solution import Solution
+from jaxlag._functions.sources import FreeSources, WallSources
 from jaxlag._problems import conditions
 from jaxlag._problems.conditions import LinearConditions
 from jaxlag._problems.operators import wavenumbers
@@ -53,6 +57,10 @@ class Task(NamedTuple):
         """Where the series starts."""
         return self.breakpoints[-1] if len(self.breakpoints) else self.start
 
+    def modes(self, n: int) -> int:
+        """How many coefficients of f make a solution of degree n."""
+        return n if self.problem.r else n + 1
+
     def of(self, members: Members) -> "Task":
         """The task of these members. What they share stays shared."""
         if not members:
@@ -80,15 +88,20 @@ def source_beta(problem: Problem) -> Array:
 def assemble(
     task: Task, beta: Array, f: Array, f_pieces: Array | None, *, rounding: float
 ) -> tuple[Solution, Array]:
-    """Solve for f − a₀ · far_field, given as n Laguerre coefficients and as Legendre pieces.
+    """Solve for f − a₀ · far_field, given as `modes` Laguerre coefficients and as Legendre pieces.
 
     Returns:
-        The solution, of degree n, and the size of anything that was left out of it.
+        The solution, and the size of anything that was left out of it.
     """
     xp, batch = namespace(task, beta, f), np.broadcast_shapes(task.shape, f.shape[:-1])
     dtype = joint_dtype(task, f)
     f = _spread(f, batch, dtype, 1)
     f = poison(f, _spread(_is_valid(task), batch, np.dtype(bool))[..., None])
+    shared = {"start": task.start, "tol": task.tol, "breakpoints": task.breakpoints}
+    lost = xp.zeros(batch, beta.dtype)
+    if not task.problem.r:
+        parts = {} if f_pieces is None else _as_they_are(_spread(f_pieces, batch, dtype, 2), task)
+        return solution.build(f, beta, far_field=task.far_field, **shared, **parts), lost
     rows = _spread(xp.asarray(task.problem.rows), batch, dtype, 2)
     data = _spread(conditions.data(task.problem.bc), batch, dtype, 1)
     data = data - rows[..., 0] * _spread(task.far_field, batch, dtype)[..., None]
@@ -98,8 +111,6 @@ def assemble(
         c, lost, parts = _second_order(task, positive(beta), f, f_pieces, (rows, data), rounding)
     else:
         c, parts = _higher_order(task, beta, f, rows, data)
-        lost = xp.zeros(batch, beta.dtype)
-    shared = {"start": task.start, "tol": task.tol, "breakpoints": task.breakpoints}
     return solution.build(c, beta, far_field=task.far_field, **shared, **parts), lost
 
 
@@ -111,7 +122,8 @@ def _is_valid(task: Task) -> Array:
     xp = namespace(task)
     places = [(x >= task.start) & xp.isfinite(x) for x in (task.breakpoints, task.positions)]
     a0, far_field = align(task.problem.a[0], task.far_field)
-    tests = is_well_posed(task.problem), xp.isfinite(task.start), (a0 != 0) | (far_field == 0)
+    posed = is_well_posed(task.problem) if task.problem.r else a0 != 0
+    tests = posed, xp.isfinite(task.start), (a0 != 0) | (far_field == 0)
     return xp.stack(xp.broadcast_arrays(*align(*tests, *(ok.all(-1) for ok in places)))).all(0)
 
 
@@ -119,6 +131,16 @@ def _sources(task: Task, batch: Shape, dtype: DType) -> tuple[Array, Array]:
     distances = _spread(task.positions - task.start, batch, task.start.dtype, 1)
     distances = poison(distances, distances >= 0)
     return distances, _spread(task.strengths, batch, dtype, 1)
+
+
+def _as_they_are(f_pieces: Array, task: Task) -> dict[str, Any]:
+    """Order 0 is the limit of a large κ, whose exponentials are gone before any power law."""
+    xp, zeros = namespace(f_pieces, task), namespace(f_pieces).zeros_like(f_pieces[..., 0])
+    rate = xp.broadcast_to(2 * SETTLED / constant(task.origin - task.start), zeros.shape[:-1])
+    return {
+        "pieces": unchecked(Pieces, coefficients=f_pieces, left=zeros, right=zeros),
+        "tail": unchecked(Tail, amplitude=zeros[..., 0], rate=rate),
+    }
 
 
 def _second_order(

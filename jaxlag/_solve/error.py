@@ -7,49 +7,34 @@ oscillates. The same samples also give the interpolant If of twice the degree, a
     error ≤ max |u[If] − u[Pf]| + |G| applied to |f − If|,
 
 in which the large part is exact. Above order 2 only this second form is used, and its first term
-then also measures what the series misses of the unforced solutions.
+then also measures what the series misses of the unforced solutions. At order 0, G is the identity.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from jaxlag._adapt.verdict import SAFETY, Verdict
-from jaxlag._base.arrays import Array, DType, kernel, matmul, namespace, pad_last, resize_last
+from jaxlag._base.arrays import Array, DType, join, kernel, matmul, namespace, or_one, resize_last
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon, range_error
-from jaxlag._functions import solution
-from jaxlag._functions.parts import Roundings, locate
+from jaxlag._functions import part_sum
+from jaxlag._functions.parts import Roundings
+from jaxlag._functions.pieces import locate
 from jaxlag._functions.solution import Solution
 from jaxlag._problems import probe
 from jaxlag._solve import far_out
 from jaxlag._solve.assembly import Task
 from jaxlag._solve.green import Effect, green, wall_gain
-from jaxlag._solve.survey import on_lattice
-from jaxlag._spectral import legendre, synthesis
+from jaxlag._solve.survey import JUMP_ROUNDINGS, Evidence, on_lattice
+from jaxlag._spectral import calculus, legendre, synthesis
 
 OFF_THE_LATTICE = "series", "pieces"
 """The series is summed with the forcing's, and the pieces lie before the lattice begins."""
 
 MAX_PEAKS = 1024
 """The most extra points at which the size of u is looked for."""
-
-
-class Evidence(NamedTuple):
-    """The excess forcing, as the solve saw it and as it is.
-
-    `f` holds the 2n + 1 coefficients of the interpolant, `before` the values on the lattice `x`
-    from the wall, and `after` those on the lattice moved to the last edge. With pieces, `f_pieces`
-    holds their coefficients, and `checks` the values at `check_points`.
-    """
-
-    x: Array
-    f: Array
-    before: Array
-    after: Array
-    f_pieces: Array | None = None
-    checks: Array | None = None
 
 
 @cached
@@ -95,7 +80,7 @@ def judge(
     """
     rounding = epsilon(dtype)
     xp, x, offset = namespace(task, u, evidence), evidence.x, task.edges[-1] - task.start
-    size = evidence.f.shape[-1] + 1 if finer else u.n + 1
+    size = (finer or u).n + 1
 
     def series(*rows: Array) -> Array:
         c = xp.stack(xp.broadcast_arrays(*(resize_last(row, size) for row in rows)))
@@ -105,23 +90,28 @@ def judge(
 
     def rest(u: Solution) -> Array:
         """The other parts on the lattice, with x measured so that it is not rounded to the edge."""
-        frame = solution.frame(u)
+        frame = part_sum.frame(u)
         shifted = frame._replace(edges=frame.edges - frame.edges[-1])
-        others = [part for name, part in solution.parts(u).items() if name not in OFF_THE_LATTICE]
-        return solution.add_up(others, shifted, x, u.shape) if others else xp.zeros_like(x)
+        others = [part for name, part in part_sum.parts(u).items() if name not in OFF_THE_LATTICE]
+        return part_sum.add_up(others, shifted, x, u.shape) if others else xp.zeros_like(x)
 
-    weights, c = green(task.problem, offset + x, probe.cells(x)), u.series.coefficients
+    cells = probe.cells(x) * _is_clear(task, x, task.origin, rounding)
+    weights, c = green(task.problem, offset + x, cells), u.series.coefficients
+    kept = evidence.f[..., : task.modes(u.n)]
     more = () if finer is None else (evidence.f, finer.series.coefficients - resize_last(c, size))
-    own, projected, *others = series(c, evidence.f[..., : u.n], *more)
+    own, projected, *others = series(c, kept, *more)
     outside = rest(u)
-    scale = xp.maximum(abs(own + outside).max(-1), _size_at_features(task, u))
+    largest = xp.maximum(abs(own + outside).max(-1), _size_at_features(task, u))
+    scale = xp.maximum(largest, evidence.least)
     effect, response = weights.split(evidence.after - projected), weights.split(evidence.after)
-    shares = effect.total[..., None]
+    shares, stray = effect.total[..., None], xp.zeros(1, x.dtype)
     if u.pieces is not None:
-        on_pieces, signal, share = _judge_pieces(task, evidence, rounding, noise)
+        on_pieces, signal, share, stray = _judge_pieces(task, evidence, rounding, noise)
         effect, response = effect.plus(on_pieces), response.plus(signal)
         both = [xp.broadcast_to(s, u.shape + s.shape[-1:]) for s in (share, shares)]
         shares = xp.concatenate(both, -1)
+        dropped = calculus.integrate(evidence.f) - calculus.integrate(kept)
+        stray = join([stray, dropped[..., None] / u.beta])
     error = SAFETY * effect.total
     if finer is not None:
         change = abs(others[1] + rest(finer) - outside).max(-1)
@@ -131,15 +121,18 @@ def judge(
     floor, summation = _roundings(task, u, response.total, scale, rounding)
     floor = floor + far_out.past_the_probe(task, x, evidence.before)
     mass = (xp.maximum(abs(own + outside) - error[..., None], 0) * probe.cells(x)).sum(-1)
-    missed = SAFETY * far_out.missed_integral(task, u, x, evidence.after, projected, mass)
-    peak = abs(evidence.before).max(-1)
+    missed = far_out.missed_integral(task, u, evidence, projected, mass, stray)
+    missed = SAFETY * missed * xp.where(largest < scale, largest / scale, 1)[..., None]
+    peak = xp.maximum(abs(evidence.before).max(-1), evidence.least)
     scale = xp.where((scale == 0) & (error == 0) & (peak == 0), np.inf, scale)
     ends = range_error(scale, summation / rounding, u.n, dtype)
     ends = ends + range_error(peak, 0 * peak, u.n, dtype) * (response.total / scale)
     shares = SAFETY * shares / scale[..., None]
-    error = xp.maximum((error + lost + floor + summation) / scale + ends, missed)
+    if not task.problem.r:  # the errors of the pieces do not add up
+        shares = xp.where(shares > task.tol / 4, shares, 0)
+    error = xp.maximum((error + lost + floor + summation) / scale + ends, missed.sum(-1))
     floor = floor / scale + ends
-    shares = shares + pad_last(missed[..., None], len(task.edges) - 1, 0)
+    shares = shares + missed
     # Final if every miss is mostly rounding.
     final = (error <= task.tol) | ((floor > 0.8 * task.tol) & (error < 4 * floor))
     return Verdict(error, task.tol, floor, final, shares)
@@ -153,39 +146,52 @@ def _size_at_features(task: Task, u: Solution) -> Array:
     inner = edges[:-1, None] + xp.diff(edges)[:, None] * np.array([0, 0.2, 0.5, 0.8], edges.dtype)
     groups = [a.reshape(-1) for a in (inner, task.positions)]
     points = xp.concatenate([a[:: 1 + len(a) // MAX_PEAKS] for a in groups])
-    return abs(solution.excess(u, xp.where(points >= task.start, points, task.start))).max(-1)
+    return abs(part_sum.excess(u, xp.where(points >= task.start, points, task.start))).max(-1)
 
 
 def _judge_pieces(
     task: Task, evidence: Evidence, rounding: float, noise: float
-) -> tuple[Effect, Effect, Array]:
-    """The effect of the pieces' defect, that of their forcing, and each piece's share."""
+) -> tuple[Effect, Effect, Array, Array]:
+    """The effects of the pieces' defect and forcing. For each piece, its share and ∫ defect."""
     xp, edges, x = namespace(task, evidence), task.edges, evidence.x
     c, checks = evidence.f_pieces, evidence.checks
     assert c is not None
     assert checks is not None
     n, widths = c.shape[-1], xp.diff(edges)
-    _, cells, values = _pattern(n, edges.dtype)
+    half, cells, values = _pattern(n, edges.dtype)
     distance = check_points(edges, n, rounding) - task.start
     weights = green(task.problem, distance, cells * widths[:, None])
-    defect = checks - matmul(c, values)
+    clear = _is_clear(
+        task, np.tile(half, 2) * widths[:, None], abs(edges[:-1, None]) + widths[:, None], rounding
+    )
+    defect = xp.where(clear, checks - matmul(c, values), 0)
     effect = weights.split(defect)
 
     # The lattice sees narrow features inside a long piece.
     piece, s, _, _ = locate(edges, task.start + x)
-    inside = (task.start + x < edges[-1]) & (abs(s) < 1)
+    inside = (task.start + x < edges[-1]) & (abs(s) < 1) & _is_clear(task, x, task.start, rounding)
     missed = xp.where(inside, evidence.before - legendre.evaluate(c, piece, s), 0)
     sparse = green(task.problem, x, xp.minimum(probe.cells(x), widths[piece]))
 
+    level = abs(checks).max(-1) + abs(task.problem.a[0] * task.far_field)[..., None]
+    rounded = n * noise * level
+    if not task.problem.r:  # rounding x moves a value by its slope, and no solve smooths that
+        slopes = abs(legendre.differentiate(c)).sum(-1) / or_one(widths / 2)
+        rounded = noise * (8 * level + 2 * slopes * abs(edges[1:]))
+    stray = xp.where(abs(defect).max(-1) > rounded, (defect * cells).sum(-1) * widths, 0)
     share: Any = effect.total
     if xp is np:
         share, worst = share.copy(), np.broadcast_to(abs(defect).max(-1), share.shape).copy()
         index: Any = (..., piece)
         np.add.at(share, index, np.minimum(sparse.weights, sparse.norm) * abs(missed))
         np.maximum.at(worst, index, abs(missed))
-        level = abs(checks).max(-1) + abs(task.problem.a[0] * task.far_field)[..., None]
-        share = np.where(worst > n * noise * level, share, 0)
-    return effect.merged().plus(sparse.split(missed)), weights.split(checks).merged(), share
+        share = np.where(worst > rounded, share if task.problem.r else worst, 0)
+    return effect.merged().plus(sparse.split(missed)), weights.split(checks).merged(), share, stray
+
+
+def _is_clear(task: Task, gap: Array, edge: Array, rounding: float) -> Array | bool:
+    """Whether points at these gaps from an edge were read in their places, as order 0 needs."""
+    return bool(task.problem.r) or gap > JUMP_ROUNDINGS * rounding * abs(edge)
 
 
 def _roundings(
@@ -195,13 +201,13 @@ def _roundings(
 
     The host solves in double precision even for a float32 result, so the two units may differ.
     """
-    units, frame = Roundings(rounding, epsilon(scale.dtype), u.n), solution.frame(u)
+    units, frame = Roundings(rounding, epsilon(scale.dtype), u.n), part_sum.frame(u)
     floor = rounding * (6 * abs(u.far_field) + 2 * scale) + 2 * units.arithmetic * response
     if task.problem.r == 1:
         kappa, _, magnified = wall_gain(task.problem)
         turns = namespace(kappa).where(kappa.imag == 0, 0, abs(kappa) / kappa.real)
         floor = floor + rounding * (magnified + turns) * scale
     sums = {True: floor, False: 0 * floor}
-    for part in solution.parts(u).values():
+    for part in part_sum.parts(u).values():
         sums[part.exact] = sums[part.exact] + part.rounding(frame, units)
     return sums[True], sums[False]

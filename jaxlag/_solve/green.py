@@ -66,6 +66,8 @@ class Effect(NamedTuple):
 def green(problem: Problem, distance: Array, cells: Array) -> Green:
     """The weights at these distances from the wall. Their axes follow the problem's batch."""
     xp = namespace(problem, distance)
+    if not problem.r:
+        return Green(xp.sign(cells), xp.ones((1,) * distance.ndim, distance.dtype))
     axes = (..., *(None,) * distance.ndim)
     size, norm = (_second_order if problem.r == 1 else _higher_order)(problem, distance, axes)
     return Green(xp.minimum(size * cells, np.finfo(cells.dtype).max), norm)

@@ -14,7 +14,7 @@ from jaxlag._functions.solution import Solution
 from jaxlag._solve import error
 from jaxlag._solve.assembly import Task, assemble, source_beta
 from jaxlag._solve.scaling import Scan, beta_of
-from jaxlag._solve.survey import Reading, Survey, fits_lattice_table
+from jaxlag._solve.survey import Evidence, Reading, Survey, fits_lattice_table
 from jaxlag._spectral import analysis, legendre, quadrature
 
 SERIES_SIZES, PIECE_SIZES = search.doublings(16, 2048), search.doublings(16, 128)
@@ -39,12 +39,12 @@ _Solved = tuple[Solution, Array, Array, Array | None]
 class Linear(search.Method[Solution]):
     """Solves of one task. β is chosen for each resolution unless it is given."""
 
-    door = "solve"
     pinned: Array | bool = False
     """The traced breakpoints on a jump that stays. If they moved they would carry it along."""
 
     def __init__(self, survey: Survey, beta: Array | None) -> None:
         self.survey, self.beta, self.breakpoints = survey, beta, survey.task.breakpoints
+        self.door = "solve" if survey.task.problem.r else "approximate"
         self.most = int(np.clip(WORK // max(survey.members, 1), splitting.DEGREE, MAX_PIECES))
         self._scans: dict[float, Scan] = {}
         self._latest: dict[float, Reading] = {}
@@ -151,7 +151,8 @@ class Linear(search.Method[Solution]):
         members: Members = (),
     ) -> Verdict:
         survey, (u, lost, f, f_pieces), finer = self.survey, solved, None
-        evidence = error.Evidence(survey.x, f, take(survey.values, members, 1), after(members))
+        before, least = take(survey.values, members, 1), take(survey.least, members)
+        evidence = Evidence(survey.x, f, before, after(members), least)
         if checks is None:
             finer, _ = assemble(task, u.beta, f, None, rounding=survey.rounding)
         else:
@@ -181,4 +182,8 @@ def _solve(task: Task, n: int, beta: Array, samples: Array, rounding: float) -> 
     if count := len(task.breakpoints):
         transform = legendre.rule(min(n, MAX_PIECE_MODES)).transform.astype(task.start.dtype)
         f_pieces = matmul(samples[..., m:].reshape(*samples.shape[:-1], count, -1), transform)
-    return *assemble(task, beta, f[..., :n], f_pieces, rounding=rounding), f, f_pieces
+    return (
+        *assemble(task, beta, f[..., : task.modes(n)], f_pieces, rounding=rounding),
+        f,
+        f_pieces,
+    )

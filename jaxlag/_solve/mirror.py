@@ -2,7 +2,8 @@
 
 Each side of f is solved on a half line twice: as half of an even function, and of an odd one. So
 the batch gains two axes in front, for the side and the parity. Taking f's own even and odd parts
-would halve the work, but one of those is often all rounding, which no search can resolve.
+would halve the work, but one of those is often all rounding, which no search can resolve. At
+order 0 the sides do not feel each other, and there is one parity.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base.arrays import Array, Shape, join, namespace, with_rank
 from jaxlag._base.pytree import changed, unchecked
 from jaxlag._base.tracing import constant, untraced_to_host
-from jaxlag._functions import solution
+from jaxlag._functions import part_sum
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.whole_line import whole
 from jaxlag._problems import forcing, probe
@@ -46,6 +47,8 @@ def fold(
     def both(x: Array) -> Array:
         return _by_side([side(x, ends[0]), side(-x, ends[1])], rank + 1)
 
+    if not r:
+        return both, task._replace(far_field=_by_side(limits, rank))
     unit = np.eye(2 * r)
     matrix = np.stack([unit[1::2], unit[::2]]).reshape(2, *[1] * rank, r, 2 * r)
     problem = task.problem._replace(
@@ -75,8 +78,10 @@ class Mirrored(Linear):
 def joint_error(u: Solution) -> Array:
     """The error of the whole, in which the parts may cancel."""
     u = constant(u)
+    if u.shape[1] == 1:
+        return u.error.max((0, 1))
     xp, x = namespace(u), join([probe.lattice(DENSITY, u.start.dtype), u.breakpoints])
-    values, errors = solution.excess(u, x), u.error.reshape(4, *u.shape[2:])
+    values, errors = part_sum.excess(u, x), u.error.reshape(4, *u.shape[2:])
     values = values.reshape(*errors.shape, -1)
     size = abs(xp.stack([sum(map(xp.multiply, w.tolist(), values)) for w in WEIGHTS])).max((0, -1))
     own = abs(values).max(-1)
@@ -86,6 +91,8 @@ def joint_error(u: Solution) -> Array:
 
 def unfolded(u: Solution, error: Array) -> Solution:
     """The solution on the whole line."""
+    if u.shape[1] == 1:
+        return whole(*(changed(u[side, 0], error=error) for side in (1, 0)))
     members: Any = [u[side, parity] for side in (0, 1) for parity in (0, 1)]
-    sides = (solution.combination(members, weights.tolist()) for weights in WEIGHTS)
+    sides = (part_sum.combination(members, weights.tolist()) for weights in WEIGHTS)
     return whole(*(changed(side, error=error) for side in sides))

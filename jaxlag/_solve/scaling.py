@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxlag._base.arrays import Array, Shape, kernel, namespace
-from jaxlag._base.loops import Members, over_members
+from jaxlag._base.loops import Members, over_members, take
 from jaxlag._problems import probe
 from jaxlag._problems.operators import decay_rates, wavenumbers
 from jaxlag._problems.problem import Problem
@@ -51,7 +51,8 @@ class Scan:
         widths, bulks = over_members(measure, shape, len(x)) if survey.concrete else measure(())
         self.judges = _judges(widths, shape=shape)
         values = after(self.judges)[..., ::stride]
-        self.view = _view(task.problem, self.judges, x, values, origin - task.start, bulks)
+        least, offset = take(survey.least, self.judges), origin - task.start
+        self.view = _view(task.problem, self.judges, x, values, offset, bulks, least)
         self._choices: dict[int, Choice] = {}
 
     def best(self, n: int) -> Choice:
@@ -83,6 +84,7 @@ class _View(NamedTuple):
     green: Green
     bulk: Array
     rates: Array | None
+    least: Array
 
 
 @kernel()
@@ -108,16 +110,22 @@ def _rows(a: Array, judges: Members) -> Array:
 
 @kernel()
 def _view(
-    problem: Problem, judges: Members, x: Array, values: Array, offset: Array, bulks: Array
+    problem: Problem,
+    judges: Members,
+    x: Array,
+    values: Array,
+    offset: Array,
+    bulks: Array,
+    least: Array,
 ) -> _View:
     xp, own = namespace(problem, x, values), problem_of(problem, judges)
-    slow, bulk = xp.nanmin(wavenumbers(problem.a)[0]), bulks.max()
+    slow, bulk = xp.nanmin(wavenumbers(problem.a)[0]) if problem.r else 0.0, bulks.max()
     # With no forcing, this bulk leads to the natural β = 2κ.
-    bulk = xp.where(bulk > 0, bulk, xp.where(slow > 0, 7 / slow, 1))
-    rates = None if problem.r == 1 else _rows(decay_rates(own.a), judges)
+    bulk = xp.where(bulk > 0, bulk, 7 / xp.where(slow > 0, slow, 7))
+    rates = None if problem.r <= 1 else _rows(decay_rates(own.a), judges)
     weights = green(own, offset + x, probe.cells(x))
     values, weights = jax.tree.map(lambda a: _rows(a, judges)[:, None], (values, weights))
-    return _View(values, weights, bulk, rates)
+    return _View(values, weights, bulk, rates, least.reshape(-1, 1))
 
 
 @kernel("n", "count")
@@ -136,7 +144,7 @@ def _candidates(view: _View, origin: Array, *, n: int, count: int) -> tuple[Arra
 def _choose(view: _View, steps: Array, c: Array) -> Choice:
     xp, beta = namespace(view, steps, c), beta_of(steps, view.bulk)
     left = view.green.bound(view.values - on_lattice(c, steps, STEPS_PER_OCTAVE))
-    scores = left / view.green.bound(view.values)
+    scores = left / xp.maximum(view.green.bound(view.values), view.least)
     scores = xp.where(scores >= 0, scores, 0)  # a member that is zero or NaN has no say
     if view.rates is not None:
         rates = 2 * view.rates[..., None]

@@ -57,15 +57,14 @@ class Setting(NamedTuple):
 
 
 def check(
-    bc: Any,
     start: ArrayLike,
     far_field: ArrayLike,
     far_left: ArrayLike,
     breakpoints: ArrayLike,
-    point_sources: Any,
+    point_sources: Any = (),
 ) -> Setting:
     """Check the arguments."""
-    arguments.require_wall_or_none(bc, start, whole := arguments.is_whole_line(start, far_left))
+    whole = arguments.is_whole_line(start, far_left)
     start = arguments.wall_position(0.0 if whole else start)
     wall, limits = None if whole else start, [checks.parameter("far_field", far_field)]
     limits += [checks.parameter("far_left", far_left)] * whole

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -27,6 +27,12 @@ STEPS_PER_OCTAVE = 16
 LIMIT_ROUNDINGS = 4
 """f counts as having reached γ · far_field once it is within this many roundings of it."""
 
+JUMP_ROUNDINGS = 16
+"""A jump is located to within so many roundings, and at order 0 no solve smooths what is left."""
+
+CANCELLED = 4.0
+"""At order 0, f is often a sum of terms so many times its size, whose noise is no break."""
+
 DATA_BLOCK = ENTRIES // 64
 """The values of large `Samples` that are read together. A solve needs 64 entries for each."""
 
@@ -35,6 +41,24 @@ _FIRST_OCTAVE, _MAX_TABLE_ENTRIES = -58, 5_000_000
 
 Reading: TypeAlias = Callable[[Members], Array]
 """The excess at some points, for whichever members are asked for."""
+
+
+class Evidence(NamedTuple):
+    """The excess forcing, as the solve saw it and as it is.
+
+    `f` holds the 2n + 1 coefficients of the interpolant, `before` the values on the lattice `x`
+    from the wall, and `after` those on the lattice moved to the last edge. With pieces, `f_pieces`
+    holds their coefficients, and `checks` the values at `check_points`. No member counts as
+    smaller than `least`.
+    """
+
+    x: Array
+    f: Array
+    before: Array
+    after: Array
+    least: Array
+    f_pieces: Array | None = None
+    checks: Array | None = None
 
 
 class Survey:
@@ -48,7 +72,9 @@ class Survey:
         x: The lattice of distances from the wall.
         values: The excess there.
         peak: Its largest size, for each member.
+        least: At order 0, the size that a member is judged by if it is smaller itself.
         rounding: The rounding unit of the result.
+        margin: No point is read within this share of an edge.
         folded: Whether the batch begins with the sides of the whole line and their parities.
     """
 
@@ -61,9 +87,11 @@ class Survey:
         concrete: bool,
         density: int = 0,
         folded: bool = False,
+        least: Array | float = 0.0,
     ) -> None:
         self.f, self.dtype, self.task = f, task.start.dtype, peek(task)
         self.rounding, self.folded = epsilon(self.dtype), folded
+        self.margin = self.rounding * (1 if task.problem.r else JUMP_ROUNDINGS)
         self.noise = max(self.rounding, epsilon(glimpse.dtype))
         self.concrete = concrete and not is_traced(self.task)
         self.shape = np.broadcast_shapes(task.shape, glimpse.shape[:-1])
@@ -78,6 +106,9 @@ class Survey:
         self.x = self.cast(probe.lattice(self.density, self.dtype))
         self.values = self.read(self.points_after(self.task.start))
         self.peak = over_rows(lambda values: abs(values).max(-1), self.values)
+        self.least: Array = np.asarray(least, self.x.dtype)
+        if folded and not task.problem.r:  # one side may hold nothing but the other's rounding
+            self.least = namespace(self.peak).maximum(self.least, self.peak.max(0))
 
     @functools.cached_property
     def bulk(self) -> Array:
@@ -95,7 +126,7 @@ class Survey:
 
     def points_after(self, origin: Array) -> Array:
         """The lattice moved to `origin`, with no point rounded onto it."""
-        return origin + namespace(origin, self.x).maximum(self.x, self.rounding * abs(origin))
+        return origin + namespace(origin, self.x).maximum(self.x, self.margin * abs(origin))
 
     def reading_after(self, origin: Array) -> Reading:
         """The excess on the lattice moved to `origin`."""
@@ -106,7 +137,8 @@ class Survey:
     def curve(self) -> Curve:
         """The concrete excess, for a search of its jumps and kinks."""
         limit = abs(self.task.problem.a[0] * self.task.far_field).max()
-        return Curve(self.read_raw, self.dtype, self.peak, self.noise, limit)
+        peak, cancelled = np.maximum(self.peak, self.least), CANCELLED * (not self.task.problem.r)
+        return Curve(self.read_raw, self.dtype, peak, self.noise, limit, cancelled)
 
     def remainder(self) -> Array:
         """For each member, what is left of the excess far out if it does not decay, and else 0."""

@@ -156,6 +156,22 @@ def last_degrees(n: int, t: Array, count: int) -> Array:
     return np.array(rows)
 
 
+def envelope(n: int, t: Array, alpha: float) -> Array:
+    """Σ_k |l_k^α(t)| up to degree n, at NumPy points."""
+    total = np.zeros(t.shape)
+
+    def add(state: State) -> None:
+        total[...] += abs(state.unscaled(state.value))
+
+    run(add, n, t, alpha, wall_order(alpha))
+    return total
+
+
 def extinction(n: int) -> float:
     """A t past which every function up to degree n is below 1e-20."""
     return 4 * n + 30 * n ** (1 / 3) + 200
+
+
+def landmarks(n: int) -> Array:
+    """Values of t from 0 to `extinction`, with about one between two zeros of l_n."""
+    return extinction(n) * np.linspace(0, 1, n + 32) ** 2

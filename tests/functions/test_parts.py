@@ -25,6 +25,9 @@ class Pole(Part):
     def integral(self, frame):
         return self.strength / (self.power - 1)
 
+    def primitive(self, frame, x):
+        return -self.values(frame, x) * (1 + x) / (self.power - 1)
+
 
 @pytest.mark.slow
 def test_a_solution_sums_differentiates_integrates_and_indexes_a_new_part():
@@ -33,3 +36,4 @@ def test_a_solution_sums_differentiates_integrates_and_indexes_a_new_part():
     assert_allclose(u(1.0), [np.exp(-1) + 1 / 8, np.exp(-2) + 2 / 8])
     assert_allclose(u[1].derivative()(0.0), -2 - 6)
     assert_allclose(u.integral(), [1 + 1 / 2, 1 / 2 + 1])
+    assert_allclose(u[0].integral(0, 1), 1 - np.exp(-1) + 3 / 8)

@@ -1,0 +1,123 @@
+"""The sum and the product of two solutions, which are approximated afresh.
+
+The terms are known to be smooth between their corners, so the search can aim well below their own
+tolerance. What the result inherits from them is added to its error afterwards.
+"""
+
+import functools
+
+import numpy as np
+
+from jaxlag._base import checks
+from jaxlag._base.arrays import Array, DType, is_traced, namespace, relaxed
+from jaxlag._base.precision import common_dtype, epsilon, real_dtype, widen, with_precision
+from jaxlag._base.pytree import changed
+from jaxlag._base.tracing import peek, untraced_to_host
+from jaxlag._functions import part_sum
+from jaxlag._functions.batched import BatchedFunction
+from jaxlag._functions.evolution import Evolution, evolution
+from jaxlag._functions.solution import PAIRS, Solution
+from jaxlag._functions.whole_line import sides, whole
+from jaxlag._solve import terms, uniform
+from jaxlag._solve.door import approximate
+from jaxlag._solve.method import MAX_PIECES
+from jaxlag._solve.setting import Setting
+from jaxlag._solve.terms import Side
+
+AIM = 1 / 32
+"""The search aims at this share of the terms' tolerance."""
+
+ROUNDINGS = 32
+"""It aims at no fewer roundings than this, and two corners that lie so close together are one."""
+
+
+@relaxed
+def _combine(sign: str, u: Solution, other: BatchedFunction) -> Solution:
+    v = _on_the_same_domain(sign, u, other)
+    shape, dtype = checks.batch_shape(left=u.shape, right=v.shape), common_dtype(u, v)
+    a, b, tol = terms.term(u), terms.term(v), max(peek(w.tol).max() for w in (u, v))
+    pairs, real = list(zip(a.sides, b.sides, strict=True)), real_dtype(dtype)
+    if sign == "+":
+        scale, inherited = a.size + b.size, a.error + b.error
+    else:
+        scale = a.size * b.size + a.size * b.limit + a.limit * b.size
+        inherited = a.error * (b.size + b.limit + b.error) + b.error * (a.size + a.limit)
+
+    def on_one_side(p: Side, q: Side, x: Array) -> Array:
+        f, g = p.decaying(x), q.decaying(x)
+        return f + g if sign == "+" else f * g + f * q.limit[..., None] + p.limit[..., None] * g
+
+    def decaying(x: Array) -> Array:
+        xp = namespace(x := widen(untraced_to_host(x)))
+        if len(pairs) == 1:
+            return on_one_side(*pairs[0], x).astype(dtype)
+        # At ∞ a side is zero, and costs nothing.
+        right = on_one_side(*pairs[0], xp.where(x < 0, np.inf, x))
+        return (right + on_one_side(*pairs[1], xp.where(x < 0, -x, np.inf))).astype(dtype)
+
+    # Where the terms cancel, there is no use in resolving their noise.
+    aim, problem = min(max(AIM * tol, ROUNDINGS * epsilon(real)), tol), uniform.identity()
+    least = (np.fmin(inherited / 2, tol * scale) + 4 * epsilon(real) * scale) / aim
+    w = uniform.solve(decaying, problem, _setting(pairs, real), (tol, None, None), least, aim / tol)
+
+    size = terms.size(w)
+    total = inherited + peek(w.error) * np.maximum(size, least)
+    shared = {"error": np.where(total == 0, 0, total / size), "tol": np.asarray(tol)}
+    halves = []
+    for half, (p, q) in zip(sides(w), pairs, strict=True):
+        limit = p.limit + q.limit if sign == "+" else p.limit * q.limit
+        own = shared | {"far_field": namespace(limit).broadcast_to(limit, shape)}
+        # A law that was sketched through noise may show that an integral diverges, but no more.
+        if any(side.continued.any() and not side.u.tail for side in (p, q)):
+            half = changed(half, tail=None)
+        halves.append(changed(half, **with_precision(own, real)))
+    return _with_times(whole(*halves[::-1]) if len(halves) == 2 else halves[0], u, v)
+
+
+def _on_the_same_domain(sign: str, u: Solution, v: BatchedFunction) -> Solution:
+    """The second term as a solution, if the two can be combined."""
+    formula = f"jl.approximate(lambda x: u(x) {sign} v(x), "
+    if is_traced(peek((u, v))):
+        raise TypeError(
+            f"u {sign} v chooses its own n, which it cannot do under jit, vmap or scan: combine "
+            f"values, as in u(x) {sign} v(x), or use {formula}n=...)."
+        )
+    starts = peek(u.start), peek(getattr(v, "start", np.zeros(())))
+    first, last = min(a.min() for a in starts), max(a.max() for a in starts)
+    if not np.isclose(first, last, rtol=max(epsilon(a.dtype) for a in starts), atol=0):
+        raise ValueError(
+            f"The terms of u {sign} v lie on different domains, with start={first} and "
+            f"start={last}: use {formula}start={last}) for the part that they share."
+        )
+    if isinstance(v, Solution):
+        return v
+    tol = peek(u.tol).max()
+    w = approximate(v, tol=max(AIM * tol, ROUNDINGS * epsilon(common_dtype(v))))
+    return changed(w, tol=np.maximum(peek(w.tol), tol))
+
+
+def _setting(pairs: list[tuple[Side, Side]], dtype: DType) -> Setting:
+    """The terms' domain, with each of their corners once. A traced one keeps its gradient."""
+    points = [part_sum.corners(side.u) for pair in pairs for side in pair]
+    corners = namespace(points).concatenate(sorted(points, key=is_traced, reverse=True))
+    known, first = np.unique(peek(corners), return_index=True)
+    start = pairs[0][0].u.start.reshape(-1)[0]
+    apart = np.diff(known, prepend=peek(start)) > ROUNDINGS * epsilon(dtype) * abs(known)
+    if (count := np.count_nonzero(apart)) > MAX_PIECES:
+        raise ValueError(
+            f"The terms have {count} different breakpoints and point sources, which all members of "
+            f"the result would share, and the limit is {MAX_PIECES}: combine fewer members at once."
+        )
+    start, corners, zero = with_precision((start, corners[first[apart]], np.zeros(())), dtype)
+    return Setting(start, [zero] * len(pairs), corners, [], [], [])
+
+
+def _with_times(w: Solution, *given: Solution) -> Solution:
+    """The result has the terms' times, if they agree."""
+    times = [u.t for u in given if isinstance(u, Evolution)]
+    if not times or (peek(times[0]) != peek(times[-1])).any():
+        return w
+    return evolution(w, times[0], None)
+
+
+PAIRS.update({sign: functools.partial(_combine, sign) for sign in "+*"})

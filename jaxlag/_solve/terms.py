@@ -1,0 +1,92 @@
+"""A solution as a term of a sum or a product: a limit, and a part that decays to zero."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxlag._base.arrays import Array, is_traced, kernel, namespace
+from jaxlag._base.precision import widen
+from jaxlag._base.tracing import peek
+from jaxlag._functions import part_sum
+from jaxlag._functions.integrals import slow_tail
+from jaxlag._functions.part_sum import for_each_stacked
+from jaxlag._functions.solution import Solution
+from jaxlag._functions.whole_line import sides
+
+GAP, GAP_PLACES = 4.0, np.array([1.0, 2.0, 8.0, 64.0])
+"""A power law stands in for a series if they differ by at most 4 errors, at these multiples of the
+last edge."""
+
+
+class Side(NamedTuple):
+    """A term on one half line."""
+
+    u: Solution
+    level: Array
+    """Where u − far_field levels off, which is 0 but at γ = 0."""
+    continued: Array
+    """The members that go on as their power law, so that an integral does not lose their tail."""
+
+    @property
+    def limit(self) -> Array:
+        """The limit of u."""
+        return self.u.far_field + self.level
+
+    def decaying(self, x: Array) -> Array:
+        """u − limit at 1-D points."""
+        return _read(self, x, laws=bool(self.continued.any()))
+
+
+class Term(NamedTuple):
+    """Its half lines, and for each member the largest |u − limit|, |limit| and error."""
+
+    sides: list[Side]
+    size: Array
+    limit: Array
+    error: Array
+
+
+@kernel("laws")
+def _read(side: Side, x: Array, *, laws: bool) -> Array:
+    def each(u: Solution, continued: Array) -> Array:
+        values = part_sum.excess(u, x)
+        if not laws:
+            return values
+        xp, law, distance = namespace(u, x), slow_tail(u), x - u.start
+        past = distance > law.edge
+        onwards = law.values(xp.where(past, distance, law.edge))
+        return xp.where(continued[..., None] & past, onwards, values)
+
+    return for_each_stacked(each, side.u, side.continued) - side.level[..., None]
+
+
+def size(u: Solution) -> Array:
+    """About the largest |u − far_field| of each member, for a solution whose values are known."""
+    return np.max([peek(for_each_stacked(part_sum.size, a)) for a in sides(widen(peek(u)))], 0)
+
+
+def term(u: Solution) -> Term:
+    """Measure a solution whose values are known. Unless it is traced, it is then read in NumPy."""
+    peak, relative, tol = size(u), peek(u.error), peek(u.tol).max()
+    error = np.where(peak == 0, 0, relative * peak)
+    halves = [
+        _side(side, error, np.maximum(error, tol * peak))
+        for side in sides(u if is_traced(u) else widen(peek(u)))
+    ]
+    level, limit = np.abs(peek([(side.level, side.limit) for side in halves])).max(0)
+    return Term(halves, peak + level, limit, error)
+
+
+def _side(u: Solution, error: Array, allowed: Array) -> Side:
+    plain = Side(u, np.zeros(u.shape, u.start.dtype), np.zeros(u.shape, bool))
+    level = plain.decaying(np.full(1, np.inf, u.start.dtype))[..., 0]
+    gap = peek(for_each_stacked(_gap_to_the_law, widen(peek(u)))) if u.pieces else np.nan
+    return Side(u, level * (abs(peek(level)) > error), np.asarray(gap <= GAP * allowed))
+
+
+def _gap_to_the_law(u: Solution) -> Array:
+    """NaN where there is no law that decays."""
+    law = slow_tail(u)
+    distance = law.edge * GAP_PLACES
+    gap = abs(law.values(distance) - part_sum.excess(u, u.start + distance)).max(-1)
+    return namespace(u).where(law.holds & (law.power.real > -1), gap, np.nan)

@@ -1,0 +1,138 @@
+"""The course of a problem with constant coefficients.
+
+`approximate` is the one of order 0, whose equation is u = f and which has no wall condition.
+"""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlag._adapt import arguments, coverage
+from jaxlag._adapt.answer import answer
+from jaxlag._adapt.arguments import Request
+from jaxlag._base import checks
+from jaxlag._base.arrays import Array, is_traced
+from jaxlag._base.devices import to_device
+from jaxlag._base.precision import common_dtype, real_dtype, with_precision
+from jaxlag._base.tracing import constant, peek, untraced_to_host
+from jaxlag._functions.samples import Samples
+from jaxlag._functions.solution import Solution
+from jaxlag._problems import forcing
+from jaxlag._problems.conditions import Dirichlet
+from jaxlag._problems.folding import Fold
+from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.problem import Problem
+from jaxlag._solve import mirror, setting
+from jaxlag._solve.advice import explain
+from jaxlag._solve.assembly import Task
+from jaxlag._solve.derivatives import derivatives
+from jaxlag._solve.method import Linear
+from jaxlag._solve.setting import Setting
+from jaxlag._solve.survey import Survey
+
+MAX_DEGREE = checks.MAX_DEGREE // 2
+"""The error bound solves again at twice the degree."""
+
+
+def identity() -> Problem:
+    """u = f. Its condition only fills the place."""
+    return Problem((to_device(1.0),), Dirichlet(0.0))
+
+
+def solve(
+    f: Forcing,
+    problem: Problem,
+    where: Setting,
+    sizes: tuple[Any, Any, Any],
+    least: Array | float = 0.0,
+    aim: float = 1.0,
+) -> Solution:
+    """`sizes` holds the user's tol, n and β.
+
+    The search aims at the share `aim` of tol. At order 0, no member counts as smaller than `least`.
+    """
+    n, beta = arguments.sizes(*sizes[1:], problem.r or 1, MAX_DEGREE)
+    shape = checks.batch_shape(problem=problem.shape, **where.shapes())
+    given = problem, beta, where.numbers
+    x = arguments.first_points(where.start, real_dtype(common_dtype(given)))
+    glimpse = forcing.sample_raw(f, x)
+    dtype = real_dtype(common_dtype(given, glimpse))
+    shape = setting.require_members(f=glimpse.shape[:-1], problem=shape)
+    places = where.with_knots(*[f] * (problem.r <= 1))
+    places = arguments.tidy(Fold(len(where.limits)).places(places), where.start, dtype)
+    allowed = arguments.tolerance(sizes[0], dtype)
+    task = Task(problem, where.limits[0], where.start, places, *where.sources(), aim * allowed)
+    limits = [problem.a[0] * limit for limit in untraced_to_host(where.limits)]
+    if isinstance(f, Samples) and not is_traced(known := peek((limits, where.start, f))):
+        ends = [a[..., None] for a in known[0]]
+        coverage.check(f, ends, known[1], allowed, factor="gamma * " * bool(problem.r))
+    if where.whole:
+        f, task = mirror.fold(f, task, where.limits, limits, shape)
+        glimpse = f(x)
+    task, beta = with_precision((task, beta), dtype)
+    known = peek((glimpse, beta))
+    concrete = not is_traced(known)
+    survey = Survey(
+        f,
+        task,
+        known[0] if concrete else glimpse,
+        concrete=concrete,
+        folded=where.whole,
+        least=least,
+    )
+    return _solve(survey, task, Request(allowed, n, beta), is_traced(task, beta, glimpse))
+
+
+def _solve(survey: Survey, task: Task, request: Request, traced: bool) -> Solution:
+    whole = survey.folded
+    method = (mirror.Mirrored if whole else Linear)(survey, request.beta)
+    if not survey.concrete:
+        u = method.differentiable(task, request.fixed_n(method.door), None)
+        return mirror.unfolded(u, mirror.joint_error(u)) if whole else u
+
+    _require_decay(survey)
+    if not task.problem.r:
+        _require_bounded(survey)
+    _, verdict, u = answer(
+        method, request, partial(explain, survey), lambda _: derivatives(task, method)
+    )
+    if traced:
+        edges = _merge(task.breakpoints, u.breakpoints.astype(survey.dtype), method.pinned)
+        u = method.differentiable(task._replace(breakpoints=edges), u.n, u)
+    return with_precision(mirror.unfolded(u, verdict.error) if whole else u, survey.dtype)
+
+
+def _merge(given: Array, planned: Array, pinned: Array | bool) -> Array:
+    """The planned breakpoints, with the given ones, which may be traced, in their places."""
+    if not is_traced(given):
+        return with_precision(planned, planned.dtype)
+    found, given = np.setdiff1d(planned, peek(given)), jnp.where(pinned, constant(given), given)
+    return jnp.sort(jnp.concatenate([given, found])) if len(found) else given
+
+
+def _require_decay(survey: Survey) -> None:
+    last = survey.remainder()
+    for index in np.argwhere(last)[:1] if last.ndim else [()] * bool(last):
+        x, member = survey.unfold(survey.x[-1], index)
+        name, place = "far_left" if x < 0 else "far_field", f"x={x:.0e}"
+        place += f" in batch member {member}" if member else ""
+        times, over = ("gamma * ", " / gamma") if survey.task.problem.r else ("", "")
+        raise ValueError(
+            f"f does not decay to {times}{name}: it is still {last[tuple(index)]:.6g} away "
+            f"near {place}. If f tends to a constant, pass {name}=that constant{over}."
+        )
+
+
+def _require_bounded(survey: Survey) -> None:
+    """Refuse a function that grows toward the wall at least as a logarithm does."""
+    start = survey.task.start
+    x = start + (survey.points_after(start)[0] - start) * np.array([1, 1e2, 1e4])
+    first, second, third = abs(survey.read(x)).T
+    grows = (first - second > 0.9 * (second - third)) & (second > 1.01 * third)
+    if (grows & (first > survey.peak.T / 2)).any():
+        raise ValueError(
+            f"f grows without bound toward x={start:.6g}, so no error relative to its peak "
+            "can be met: move start past that point, or take the singular factor out of f."
+        )

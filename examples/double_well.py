@@ -33,10 +33,11 @@ def splitting(a: float) -> tuple:
 even, odd = states.functions(x)
 walls = jl.Neumann(0.0), jl.Dirichlet(0.0)
 halves = np.concatenate([jl.eigensolve(lambda x: potential(x, GAP), bc=bc).values for bc in walls])
-force = -4 * GAP * (x**2 - GAP**2)
+moved = states.functions[1] * states.functions[1] - states.functions[0] * states.functions[0]
+force = jl.approximate(lambda x: -4 * GAP * (x**2 - GAP**2) * moved(x), start=-np.inf).integral()
 errors = (
     abs(states.values / halves - 1).max(),
-    abs(slope / np.trapezoid(force * (odd**2 - even**2), x) - 1),
+    abs(slope / force - 1),
 )
 print(f"splitting: {split:.10f}")
 print(f"tunnelling time: {np.pi / split:.4f}")

@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from common import options, save
-from scipy.integrate import trapezoid
 
 import jaxlag as jl
 
@@ -22,14 +21,14 @@ PUBLISHED_SLOPE = -1.588071022611375  # Boyd, J. Comput. Appl. Math. 244 (2013)
 u = jl.solve_bvp(lambda x, u: u[2] - abs(u[0]) ** 1.5 / jnp.sqrt(x), jl.Dirichlet(1.0))
 slope = u.derivative()(0.0)
 
-# The atom is neutral: its electrons, per unit of log x, add up to the nucleus's charge.
-x = np.geomspace(1e-8, 1e6, 600)
-shells = abs(x * u(x)) ** 1.5
-electrons = trapezoid(shells, np.log(x))
+# The atom is neutral: its electrons add up to the nucleus's charge.
+electrons = jl.approximate(lambda x: np.sqrt(x) * abs(u(x)) ** 1.5).integral()
 print(f"slope: {slope:.12f}")
 print(f"electrons: {electrons:.12f}")
 print(f"pieces: {len(u.breakpoints)}")
 
+x = np.geomspace(1e-8, 1e6, 600)
+shells = abs(x * u(x)) ** 1.5
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
 left.loglog(x, u(x), label="u")
 left.loglog(x, 144 / x**3, "k:", label="144/x³")

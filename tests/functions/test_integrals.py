@@ -101,6 +101,11 @@ def test_a_collocated_slow_tail_gives_no_number_that_it_cannot_vouch_for():
     assert_allclose((u * u).integral(), 1, 1e-8)
 
 
+def test_a_derivative_at_gamma_0_integrates_to_the_limit():
+    u = jl.solve(lambda x: (1 + x) ** -4, gamma=0.0, bc=WALL(0.0))  # (1 − (1 + x)⁻²) / 6
+    assert_allclose(u.derivative().integral(), 1 / 6)
+
+
 def test_a_singular_wall_diverges_too():
     curvature = solved("state").derivative(2)  # like −r^(−5/4)
     assert [curvature.integral(), curvature.integral(0, 1)] == [-np.inf] * 2

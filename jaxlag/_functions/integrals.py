@@ -89,7 +89,9 @@ def _total(u: PartSum) -> Array:
     # At γ = 0 the solution tends to a constant. That is zero only to within the error, which
     # adds up along the pieces. The limit of a derivative is exactly zero.
     limit, doubt = excess(u, xp.full(1, np.inf, u.start.dtype))[..., 0], u.error * size
-    blurred = (shared.rate == 0) & (limit != 0) & (doubt * xp.ptp(shared.edges) > u.tol * abs(value))
+    blurred = (
+        (shared.rate == 0) & (limit != 0) & (doubt * xp.ptp(shared.edges) > u.tol * abs(value))
+    )
     return value + xp.where(abs(limit) > doubt, endless(limit), xp.where(blurred, np.nan, 0))
 
 

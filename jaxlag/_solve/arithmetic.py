@@ -5,6 +5,7 @@ tolerance. What the result inherits from them is added to its error afterwards.
 """
 
 import functools
+import math
 
 import numpy as np
 
@@ -29,6 +30,9 @@ AIM = 1 / 32
 
 ROUNDINGS = 32
 """It aims at no fewer roundings than this, and two corners that lie so close together are one."""
+
+ALL_PIECES = 2**18
+"""The most pieces of all members together. They are cheap to ask for, as sources, but dear to fit."""
 
 
 @relaxed
@@ -56,9 +60,10 @@ def _combine(sign: str, u: Solution, other: BatchedFunction) -> Solution:
         return (right + on_one_side(*pairs[1], xp.where(x < 0, -x, np.inf))).astype(dtype)
 
     # Where the terms cancel, there is no use in resolving their noise.
-    aim, problem = min(max(AIM * tol, ROUNDINGS * epsilon(real)), tol), uniform.identity()
+    aim = min(max(AIM * tol, ROUNDINGS * epsilon(real)), tol)
     least = (np.fmin(inherited / 2, tol * scale) + 4 * epsilon(real) * scale) / aim
-    w = uniform.solve(decaying, problem, _setting(pairs, real), (tol, None, None), least, aim / tol)
+    where = _setting(pairs, math.prod(shape), real)
+    w = uniform.solve(decaying, uniform.identity(), where, (tol, None, None), least, aim / tol)
 
     size = terms.size(w)
     total = inherited + peek(w.error) * np.maximum(size, least)
@@ -96,17 +101,17 @@ def _on_the_same_domain(sign: str, u: Solution, v: BatchedFunction) -> Solution:
     return changed(w, tol=np.maximum(peek(w.tol), tol))
 
 
-def _setting(pairs: list[tuple[Side, Side]], dtype: DType) -> Setting:
+def _setting(pairs: list[tuple[Side, Side]], members: int, dtype: DType) -> Setting:
     """The terms' domain, with each of their corners once. A traced one keeps its gradient."""
     points = [part_sum.corners(side.u) for pair in pairs for side in pair]
     corners = namespace(points).concatenate(sorted(points, key=is_traced, reverse=True))
     known, first = np.unique(peek(corners), return_index=True)
     start = pairs[0][0].u.start.reshape(-1)[0]
     apart = np.diff(known, prepend=peek(start)) > ROUNDINGS * epsilon(dtype) * abs(known)
-    if (count := np.count_nonzero(apart)) > MAX_PIECES:
+    if (count := np.count_nonzero(apart)) > (most := min(MAX_PIECES, ALL_PIECES // (members or 1))):
         raise ValueError(
-            f"The terms have {count} different breakpoints and point sources, which all members of "
-            f"the result would share, and the limit is {MAX_PIECES}: combine fewer members at once."
+            f"The terms have {count} different breakpoints and point sources, which all {members} "
+            f"members of the result would share, and the limit is {most}: combine fewer at once."
         )
     start, corners, zero = with_precision((start, corners[first[apart]], np.zeros(())), dtype)
     return Setting(start, [zero] * len(pairs), corners, [], [], [])

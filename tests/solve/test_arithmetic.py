@@ -177,6 +177,11 @@ def test_the_gradient_of_an_overlap():
         (lambda u: u / 0, ValueError, "divisor=0.0"),
         (lambda u: u + np.nan, ValueError, "term=nan is not finite"),
         (lambda u: decay(np.ones(2)) * decay(np.ones(3)), ValueError, "do not broadcast"),
+        (
+            lambda u: u * decay(1.0, point_sources=[(np.linspace(1, 2, 600), 1.0)]),
+            ValueError,
+            "600 different breakpoints.*the limit is 436",
+        ),
     ],
 )
 def test_what_is_refused(act, error, message):

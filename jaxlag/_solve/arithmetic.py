@@ -32,7 +32,7 @@ ROUNDINGS = 32
 """It aims at no fewer roundings than this, and two corners that lie so close together are one."""
 
 ALL_PIECES = 2**18
-"""The most pieces of all members together. They are cheap to ask for, as sources, but dear to fit."""
+"""The most pieces of all members together: a source in one member makes a piece in every one."""
 
 
 @relaxed

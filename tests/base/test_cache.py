@@ -14,6 +14,9 @@ from jaxlag._base import cache
 @pytest.fixture(autouse=True)
 def _empty_cache(monkeypatch):
     monkeypatch.setattr(cache, "_tables", OrderedDict())
+    gc.freeze()  # or each collection below spends seconds on what earlier tests left
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture

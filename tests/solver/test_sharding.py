@@ -2,9 +2,9 @@
 
 import contextlib
 import functools
-import json
+import multiprocessing
 import re
-import traceback
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -193,27 +193,20 @@ def cases():
 CASES = dict(cases())
 
 
-@pytest.fixture(scope="module")
-def failures():
-    return json.loads(processes.run("-m", "tests.solver.test_sharding"))
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_on_four_devices(name, failures):
-    assert failures[name] is None, failures[name]
-
-
-def failure(check):
-    try:
-        check()
-    except Exception:
-        return traceback.format_exc()
-    return None
-
-
-if __name__ == "__main__":
+def start():
+    warnings.simplefilter("error")
+    warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", DEVICES)
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_disable_most_optimizations", True)
-    print(json.dumps({name: failure(check) for name, check in CASES.items()}))
+
+
+@pytest.fixture(scope="module")
+def process():
+    with multiprocessing.get_context("spawn").Pool(1, start) as pool:
+        yield pool
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_on_four_devices(name, process):
+    process.apply_async(CASES[name]).get(processes.TIME_OUT)

@@ -61,7 +61,7 @@ def loss(p: dict[str, jax.Array]) -> jax.Array:
     return ((soil(p)(depths) - readings) ** 2).mean()
 
 
-rounds = 800 if args.quick else 2000
+rounds = 400 if args.quick else 2000
 optimizer = optax.adam(optax.cosine_decay_schedule(0.2, rounds))
 
 

@@ -11,6 +11,7 @@ import pytest
 from scipy.interpolate import make_interp_spline
 
 import jaxlag as jl
+from tests import processes
 from tests.examples.running import figures_of
 
 
@@ -57,8 +58,8 @@ def test_the_heat_equation_and_its_gradient_match_the_closed_form(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_half_plane_matches_the_closed_form(tmp_path):
-    assert figures_of("half_plane", tmp_path / "new")["largest error"] < 1e-9
+def test_the_half_plane_matches_the_closed_form_in_a_process_of_its_own(tmp_path):
+    assert figures_of("half_plane", tmp_path / "new", processes.run)["largest error"] < 1e-9
 
 
 def decay(x):

@@ -10,7 +10,8 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 def laguerre(k, alpha, t, damped=False):
     """L_k^α(t) from its power series, with enough digits to survive the cancellation."""
-    with mpmath.workdps(60 + k):
+    # The terms add up to about e^(2√(kt)) at most.
+    with mpmath.workdps(60 + min(k, int(np.sqrt(k * abs(float(t)))))):
         t, alpha = mpmath.mpf(float(t)), mpmath.mpf(float(alpha))
         term = total = (-t) ** k / mpmath.factorial(k)
         if t == 0:

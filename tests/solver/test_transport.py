@@ -184,7 +184,10 @@ def test_a_formula_that_overflows_far_out_keeps_its_limit_and_its_gradient():
         return make(n=400, beta=4.0, reaction=reaction)(0.0).derivative()(0.0)
 
     assert_allclose(slope(1.0), -1.5, rtol=1e-9)
-    assert_allclose(jax.jit(jax.value_and_grad(slope))(1.0), [-1.5, 1.0], rtol=1e-8)
+    # XLA would spend 15 seconds on folding the constants of so large an n.
+    unfolded = {"xla_disable_hlo_passes": "constant_folding"}
+    both = jax.jit(jax.value_and_grad(slope), compiler_options=unfolded)
+    assert_allclose(both(1.0), [-1.5, 1.0], rtol=1e-8)
 
 
 @pytest.mark.slow

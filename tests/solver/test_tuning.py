@@ -30,6 +30,11 @@ def first_error(solver):
     return reference.error(solver(F)(X), U(X))
 
 
+@jax.jit
+def at_each_beta(solver, betas, samples, x):
+    return jax.vmap(lambda beta, f: solver.replace(beta=beta)(f)(x))(betas, samples)
+
+
 @pytest.mark.parametrize("wall", ["dirichlet", "robin"])
 @pytest.mark.parametrize("name", SOLUTIONS)
 def test_ends_near_the_best_beta_of_a_fine_scan(name, wall):
@@ -42,7 +47,10 @@ def test_ends_near_the_best_beta_of_a_fine_scan(name, wall):
     def error(beta):
         return reference.error(solver.replace(beta=beta)(f)(x), u(x))
 
-    best = min(np.geomspace(0.1, 100, 300) / width, key=error)
+    betas = np.geomspace(0.1, 100, 300) / width
+    nodes = np.asarray(solver.nodes) / betas[:, None]
+    scan = at_each_beta(solver, betas, f(nodes.ravel()).reshape(nodes.shape), x)
+    best = betas[abs(np.asarray(scan) - np.asarray(u(x))).max(-1).argmin()]
     for start in [best / 100, best * 100]:
         assert error(jl.tune_beta(solver.replace(beta=start), f).beta) < 10 * error(best)
 

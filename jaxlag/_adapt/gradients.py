@@ -5,6 +5,7 @@ source whose amplitude is 0. Each front door measures the error of those derivat
 again with them if it is too large. Only first derivatives are checked.
 """
 
+import functools
 from collections.abc import Callable
 
 import jax
@@ -12,7 +13,7 @@ import numpy as np
 
 from jaxlag._adapt import kinks, search
 from jaxlag._adapt.verdict import Found, Resolution, Trial
-from jaxlag._base.arrays import Array
+from jaxlag._base.arrays import Array, DType
 from jaxlag._base.doubt import warn
 from jaxlag._base.precision import epsilon
 from jaxlag._problems.closure import MOST_DIRECTIONS, Closure
@@ -27,6 +28,9 @@ NOISE = 1000
 LADDER = 4.0 ** np.arange(-40, -3)
 """The steps in the parameters by which a jump is made to pass over a point."""
 
+Shifted = Callable[[Array, Array], Array]
+"""From steps t in the parameters and points x to a curve's values, as `(t, rows, x)`."""
+
 
 class Derivatives(search.Method[Found]):
     """A method whose solves also serve the derivatives in all that is traced."""
@@ -34,6 +38,13 @@ class Derivatives(search.Method[Found]):
     def errors(self, trial: Trial[Found]) -> dict[str, float]:
         """The relative errors of a trial's gradients, by their names in a warning."""
         raise NotImplementedError
+
+    def kept_errors(self, trial: Trial[Found]) -> dict[str, float]:
+        """`errors`, measured once for each solve, since that may cost as much as the solve did."""
+        kept = vars(self).setdefault("_kept_errors", [])
+        if not any(found is trial.found for found, _ in kept):
+            kept.append((trial.found, self.errors(trial)))
+        return next(errors for found, errors in kept if found is trial.found)
 
     def report_jumps(self, trial: Trial[Found]) -> bool:
         """Warn if the parameters move a jump that the gradient does not follow."""
@@ -44,7 +55,7 @@ class Derivatives(search.Method[Found]):
 
         def attempt(resolution: Resolution) -> Trial[Found]:
             new = self.attempt(resolution)
-            verdict, error = new.verdict, _worst(self.errors(new)) / SLACK
+            verdict, error = new.verdict, _worst(self.kept_errors(new)) / SLACK
             final = verdict.final & (error <= verdict.tol)
             return new._replace(verdict=verdict._replace(secondary=error, final=final))
 
@@ -54,9 +65,9 @@ class Derivatives(search.Method[Found]):
 
 def secure(door: str, derivatives: Derivatives[Found], trial: Trial[Found]) -> Trial[Found]:
     """A trial whose gradients are good too, or else the best one and a warning."""
-    errors, tol = derivatives.errors(trial), trial.verdict.tol
+    errors, tol = derivatives.kept_errors(trial), trial.verdict.tol
     if _worst(errors) > SLACK * tol and (other := derivatives.improve(trial)).verdict.met:
-        pairs = (trial, errors), (other, derivatives.errors(other))
+        pairs = (trial, errors), (other, derivatives.kept_errors(other))
         trial, errors = min(pairs, key=lambda pair: _worst(pair[1]))
     poor = [name for name, error in errors.items() if not error <= SLACK * tol]
     if not derivatives.report_jumps(trial) and poor:
@@ -103,9 +114,21 @@ def report_unfollowed(door: str, place: Array, edges: int, *, mirrored: bool) ->
     report_jump(door, place, remedy)
 
 
-def moving_jumps(
-    curve: kinks.Curve, shifted: Callable[[Array, Array], Array], places: Array
-) -> Array:
+def at_rest(shifted: Shifted, x: Array) -> Array:
+    """The values at x with the parameters where they are. One that is not finite is 0."""
+    return np.nan_to_num(shifted(np.zeros(1), x)[0], posinf=0, neginf=0)
+
+
+def find_jumps(shifted: Shifted, x: Array, known: Array, dtype: DType) -> tuple[Array, Array]:
+    """The `known` places and then the breaks that the points x show, and which are moving jumps."""
+    read = functools.partial(at_rest, shifted)
+    values = read(x)
+    curve = kinks.Curve(read, dtype, abs(values).max(-1), epsilon(dtype))
+    places = np.append(known, kinks.find(curve, x, members_together(values)))
+    return places, moving_jumps(curve, shifted, places)
+
+
+def moving_jumps(curve: kinks.Curve, shifted: Shifted, places: Array) -> Array:
     """Whether the parameters move a jump across each of these places.
 
     `shifted(t, x)` gives the curve after a step t in the parameters. As t grows, its second

@@ -4,18 +4,14 @@ A jump that the parameters move reaches the gradient only through an edge that m
 edge on a jump that stays has to stay too, or it would carry the jump along.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
-from jaxlag._adapt import gradients, kinks
+from jaxlag._adapt import gradients
+from jaxlag._adapt.gradients import Shifted
 from jaxlag._base.arrays import Array
 from jaxlag._base.precision import epsilon
 from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._problems.folding import Fold
-
-Shifted = Callable[[Array, Array], Array]
-"""From steps t in the parameters and points x to a curve's values, as `(t, rows, x)`."""
 
 
 def examine(
@@ -26,23 +22,14 @@ def examine(
     Gives whether it did, and the edges that have to stay.
     """
 
-    def read(x: Array) -> Array:
-        return np.nan_to_num(shifted(np.zeros(1), x)[0], posinf=0, neginf=0)
-
     edges, rounding = grid.mesh.edges[1:], epsilon(dtype)
-    x = np.unique(
-        grid.x[: grid.count][
-            ~grid.hugging[: grid.count] & (grid.element == len(edges))[: grid.count]
-        ]
-    )
-    x = np.append(np.unique(grid.x[grid.element < len(edges)])[::8], x)
-    values = read(x)
-    curve = kinks.Curve(read, dtype, abs(values).max(-1), rounding)
-    places = np.append(edges, kinks.find(curve, x, gradients.members_together(values)))
-    moving = gradients.moving_jumps(curve, shifted, places)
-    before, after = (
-        read(np.append(edges + way * rounding * abs(edges), x[0]))[..., :-1] for way in (-4, 4)
-    )
+    in_tail = (~grid.hugging & (grid.element == len(edges)))[: grid.count]
+    on_pieces = np.unique(grid.x[grid.element < len(edges)])[::8]
+    x = np.append(on_pieces, np.unique(grid.x[: grid.count][in_tail]))
+    places, moving = gradients.find_jumps(shifted, x, edges, dtype)
+    # With one more point, so that there is one to read even if there are no edges.
+    beside = (np.append(edges + way * rounding * abs(edges), x[0]) for way in (-4, 4))
+    before, after = (gradients.at_rest(shifted, points)[..., :-1] for points in beside)
     jumps = abs(after - before) > rounding**0.5 * (abs(after) + abs(before))
     pinned = edges[jumps.any(0) & ~moving[: len(edges)]]
     for place in places[moving]:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._adapt import gradients, kinks
+from jaxlag._adapt import gradients
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, join
 from jaxlag._evolve import course, survey
@@ -80,7 +80,6 @@ class Tangents(Evolving, gradients.Derivatives[Findings]):
     def __init__(self, live: Model, first: Evolving, closures: dict[str, Closure]) -> None:
         vars(self).update(vars(first))
         self.live, self.closures, self.survey = live, closures, WithSlopes(first.survey, closures)
-        self.judged: list[tuple[Findings, float]] = []
 
     def plan(self, n: int, beta: Array) -> Plan:
         plan, span = super().plan(n, beta), self.model.numbers.t[-1]
@@ -91,9 +90,7 @@ class Tangents(Evolving, gradients.Derivatives[Findings]):
         return plan._replace(steps=np.unique(np.concatenate([plan.steps, *more], axis=None)))
 
     def errors(self, trial: Trial[Findings]) -> dict[str, float]:
-        if not any(found is trial.found for found, _ in self.judged):
-            self.judged.append((trial.found, self._error(trial.found)))
-        return {"the gradient": next(e for found, e in self.judged if found is trial.found)}
+        return {"the gradient": self._error(trial.found)}
 
     def _error(self, found: Findings) -> float:
         live, plan, n = self.live, live_plan(self.live, found.plan), found.plan.n
@@ -116,12 +113,8 @@ class Tangents(Evolving, gradients.Derivatives[Findings]):
         for variable, moved, points, known in self._curves(trial.found):
             if not moved.can_jump:
                 continue
-            read = partial(_at_rest, moved)
-            curve = kinks.Curve(
-                read, self.live.real, abs(values := read(points)).max(-1), self.live.rounding
-            )
-            places = np.append(known, kinks.find(curve, points, gradients.members_together(values)))
-            for place in places[gradients.moving_jumps(curve, moved.shifted, places)]:
+            places, moving = gradients.find_jumps(moved.shifted, points, known, self.live.real)
+            for place in places[moving]:
                 gradients.report_jump("evolve", place, "smooth it, as with jnp.tanh", variable)
                 return True
         return False
@@ -142,7 +135,3 @@ class Tangents(Evolving, gradients.Derivatives[Findings]):
         for f in functions:
             moved = Closure(f, times, closure.MOST_DIRECTIONS)
             yield "t", moved, times, found.pace.breaks if found.pace else np.zeros(0)
-
-
-def _at_rest(moved: Closure, x: Array) -> Array:
-    return np.nan_to_num(moved.shifted(np.zeros(1), x)[0], posinf=0, neginf=0)

@@ -76,8 +76,3 @@ def least(scores: Array) -> Array:
     """The index of the best score. NaN is the worst."""
     xp = namespace(scores)
     return xp.where(xp.isnan(scores), np.inf, scores).argmin()
-
-
-def tail_share(c: Array) -> Array:
-    """The largest of the last quarter of the coefficients, over the largest of all."""
-    return abs(c[..., -max(c.shape[-1] // 4, 2) :]).max(-1) / abs(c).max(-1)

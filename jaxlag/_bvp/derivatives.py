@@ -66,7 +66,7 @@ class Tangents(Nonlinear, gradients.Derivatives[Roots]):
         return Trial(resolution, verdict, roots)
 
     def improve(self, trial: Trial[Roots]) -> Trial[Roots]:
-        self.last, self.doubt = trial.found.fine, np.zeros(())
+        self.start_from(trial.found.fine)
         better = self.refine(self.edges_for(self.last)).resolution
         return super().attempt(better)
 

@@ -49,7 +49,7 @@ class Nonlinear(Meshing[Roots]):
         self,
         problem: BoundaryProblem,
         named: Array,
-        guess: Callable[[Array], Array] | None,
+        guess: guesses.Excess | None,
         p: Array,
         tol: Array,
         beta: Any,
@@ -88,13 +88,14 @@ class Nonlinear(Meshing[Roots]):
             trials.append(self._go_on_from(trials[0]))
         return search.best(meshed, *trials)
 
+    def start_from(self, found: Fields) -> None:
+        """Have the next solve start from this solution, as though it were resolved."""
+        self.last, self.doubt = found, np.zeros(())
+
     def _go_on_from(self, plain: Trial[Roots]) -> Trial[Roots]:
         """Pieces carry the wall conditions outwards, which is unstable if there are too many."""
-        self.last, self.beta, self.doubt = (
-            plain.found.fine,
-            plain.found.fine.mesh.beta,
-            np.zeros(()),
-        )
+        self.start_from(plain.found.fine)
+        self.beta = plain.found.fine.mesh.beta
         sizes = [n for n in self.sizes if n >= plain.resolution.n]
         return search.search(self.attempt, search.doubling(sizes, patience=0))
 
@@ -104,12 +105,12 @@ class Nonlinear(Meshing[Roots]):
         if roots.lost:
             beta: Any = self.beta if self.fixed else self.home
             found = guesses.simplest(self.problem, Mesh(wall[None], beta), self.p)
-        self.last, self.doubt = found, np.zeros(())
+        self.start_from(found)
         return self.edges_for(found)
 
     def _as_series(self, meshed: Trial[Roots]) -> Trial[Roots]:
         """One series in place of the pieces, if the solution turns out smooth enough."""
-        self.last, self.doubt = (found := meshed.found.fine), np.zeros(())
+        self.start_from(found := meshed.found.fine)
         beta = self.beta if self.fixed else None
         for resolution in outline.as_series(found, self.problem.copies, self.sizes, self.tol, beta):
             if (plain := self.attempt(resolution)).verdict.shortfall == (1, 1):

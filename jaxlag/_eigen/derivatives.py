@@ -114,9 +114,9 @@ class Perturbed(Levels, gradients.Derivatives[Findings]):
             moved = layout.gather(
                 pencil.resolve(change.defect(layout, vectors, levels) - by_mass) @ pencil.inverse
             )
-            rough = _roughness(forms[0], moved) - noise * peak[:, None]
+            rough = forms[0].roughness(moved) - noise * peak[:, None]
             reached = np.maximum(abs(forms[1].values(moved)).max((-1, -2)), noise * peak)[:, None]
-            of_levels.append(SAFETY * unseen + _roughness(forms[0], local) / peak[:, None] / 30)
+            of_levels.append(SAFETY * unseen + forms[0].roughness(local) / peak[:, None] / 30)
             of_states.append((np.maximum(rough, 0) / reached + unseen)[self.sharp])
         return np.concatenate(of_levels), np.concatenate(of_states)
 
@@ -148,9 +148,3 @@ class Perturbed(Levels, gradients.Derivatives[Findings]):
                 p = p - first * ratio * survey.wall.p * x**survey.wall.a
             forms.append(form_on(survey, points, Terms(p, v, w))._replace(wall=np.zeros(())))
         return forms
-
-
-def _roughness(nodes: Form, local: Array) -> Array:
-    """About the largest error on each element, from the last coefficients there."""
-    series = abs(nodes.series(local))
-    return 30 * series[..., -(series.shape[-1] // 8 + 1) :].sum(-1).max(-2)

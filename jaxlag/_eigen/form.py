@@ -97,6 +97,11 @@ class Form(NamedTuple):
         each = zip(self.split(local), self.blocks, strict=True)
         return join([matmul(a, block.rule.series) for a, block in each], 2)
 
+    def roughness(self, local: Array) -> Array:
+        """About the largest error of u on each element, from the last coefficients there."""
+        series = abs(self.series(local))
+        return 30 * series[..., -(series.shape[-1] // 8 + 1) :].sum(-1).max(-2)
+
     def values(self, local: Array) -> Array:
         """u at all the points, as `(..., sides, points)`."""
         each = zip(self.split(local), self.blocks, strict=True)

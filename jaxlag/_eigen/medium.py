@@ -44,8 +44,7 @@ class Medium(NamedTuple):
         """The values at 1-D distances, as constants."""
         each = []
         for name, f in self.functions._asdict().items():
-            x = self.start + (distance if callable(f) or name == "potential" else np.ones(1))
-            x = namespace(x).concatenate([way * x for way in self.fold.slopes]).astype(self.dtype)
+            x = self._places(distance if callable(f) or name == "potential" else np.ones(1))
             if not self.concrete:
                 values = constant(jnp.asarray(sample(name, f, x), self.dtype))
             elif callable(f):
@@ -54,6 +53,11 @@ class Medium(NamedTuple):
                 values = np.broadcast_to(widen(peek(f)), x.shape)
             each.append(values.reshape(self.fold.sides, -1))
         return self.folded(Terms(*each))
+
+    def _places(self, distance: Array) -> Array:
+        """The user's x at these distances, one side after the other."""
+        x = self.start + distance
+        return namespace(x).concatenate([way * x for way in self.fold.slopes]).astype(self.dtype)
 
     def folded(self, terms: Terms) -> Terms:
         """The terms in the folded x, from those in the user's."""
@@ -64,8 +68,7 @@ class Medium(NamedTuple):
 
     def raw(self, distance: Array, usable: Array | None = None) -> Terms:
         """The values with their derivatives, which are 0 where they are not `usable`."""
-        x = self.start + distance
-        x = namespace(x).concatenate([way * x for way in self.fold.slopes]).astype(self.dtype)
+        x = self._places(distance)
 
         def read(name: str, f: Forcing) -> Array:
             if usable is None or not callable(f):

@@ -143,9 +143,9 @@ def _judge(
     error = (doubts.sum(-1) + floor) / scale
 
     u = forms[1].values(local)
-    peak, series = abs(u).max((-1, -2))[:, None], abs(forms[0].series(local))
+    peak = abs(u).max((-1, -2))[:, None]
     gap = SAFETY * abs(forms[1].values(apart)).max((-1, -2))[:, None] / peak
-    tails = 30 * series[..., -(series.shape[-1] // 8 + 1) :].sum(-1).max(-2) / peak
+    tails = forms[0].roughness(local) / peak
     rough = xp.minimum(gap, xp.maximum(tails - 300 * rounding, 0)) + unseen / kinetic[:, None]
     shape_error = xp.maximum(rough.max(-1), gap[:, 0] * returned)
     others = abs(found.levels[: len(levels) + 1] - level) + np.diag(

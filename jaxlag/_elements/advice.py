@@ -23,7 +23,7 @@ def ill_posed(problem: BoundaryProblem, roots: Roots, tol: Array) -> list[str]:
             "regularity at a singular wall as one."
         ]
     if roots.persists and roots.unseen.max() > tol:
-        far, limit = ("out", "far_field")
+        far, limit = "out", "far_field"
         if _place(problem, roots.grid.x[-1:], roots.unseen[-1:].T) < 0 and problem.fold.sides == 2:
             far, limit = "to the left", "far_left"
         return [
@@ -35,7 +35,7 @@ def ill_posed(problem: BoundaryProblem, roots: Roots, tol: Array) -> list[str]:
 
 def too_few_modes(problem: BoundaryProblem, roots: Roots) -> list[str]:
     """What to say if there are more conditions than solutions that decay."""
-    spare = problem.num_conditions - problem.num_parameters - sum(problem.orders) // 2
+    spare = problem.net - sum(problem.orders) // 2
     pins = spare * (problem.fold.sides == 2)
     if not roots.modes.known or roots.modes.decaying >= problem.net - pins:
         return []
@@ -58,7 +58,7 @@ def unresolved(
     (distance, x), sizes = _worst(problem, roots), warning.given_sizes(n, mesh.beta, given)
     reach = mesh.edges[-1] - mesh.edges[0] + 2 * n / mesh.beta
     on_pieces = "add breakpoints around it" if "n" in given else "smooth it, or loosen tol"
-    if _is_source(problem, roots, x, distance) and roots.unseen.max() > max(tol, error / 2):
+    if _is_source(problem, roots, distance) and roots.unseen.max() > max(tol, error / 2):
         where = "past the basis's reach" if distance > 2 * reach else "between the nodes"
         cause = (
             f"The equation has a source or a sharp feature near x={x:.4g}, {where}: {on_pieces}."
@@ -100,7 +100,7 @@ def _place(problem: BoundaryProblem, x: Array, errors: Array) -> Array:
     return np.asarray(problem.fold.place(x[point], int(field), problem.fields))
 
 
-def _is_source(problem: BoundaryProblem, roots: Roots, x: Array, distance: Array) -> bool:
+def _is_source(problem: BoundaryProblem, roots: Roots, distance: Array) -> bool:
     """Whether a residual is there without u too, and stands out from that nearer the wall."""
     u = with_far_field(np.zeros((problem.order + 1, problem.fields)), problem.far_field)
     points = roots.fine.mesh.edges[0] + distance * np.array([0.7, 1])

@@ -95,21 +95,22 @@ def evolve(
     """
     times = posing.times(t)
     operator = posing.as_transport(gamma, operator)
-    model, traced = posing.pose(u0, t, operator, bc, forcing, far_field, start)
+    typed_t = arguments.with_a_precision(t, times)
+    model, glimpses = posing.pose(u0, times, typed_t, operator, bc, forcing, far_field, start)
     n, beta = arguments.sizes(n, beta, 4)
     beta = None if beta is None else peek(with_precision(beta, model.dtype))
     request, known = Request(arguments.tolerance(tol, model.real), n, beta), peek(model.numbers.t)
     ends = posing.step_ends(steps, known) if model.drive else None
     frozen = model.frozen(host=False)
-    if is_traced(peek((traced, frozen.numbers, beta, ends)), frozen.drive):
+    if is_traced(peek((glimpses, frozen.numbers, beta, ends)), frozen.drive):
         found, error = _traced(model, request, ends)
     else:
         found, error = _searched(model, request, ends, progress)
 
     c, plan = found.c, live_plan(model, found.plan)
-    if is_traced(c, traced, model.numbers, model.drive):
+    if is_traced(c, glimpses, model.numbers, model.drive):
         c = course.follow(model, plan).c
-    t, wall, far, _ = model.numbers
+    t, start, far, _ = model.numbers
     if is_traced(known):
         posed = (known[0] >= 0) & (jnp.diff(known) >= 0).all() & (known[-1] < np.inf)
         c, error = (checks.poison(a, posed) for a in (c, error))
@@ -117,7 +118,7 @@ def evolve(
         a.reshape(model.shape + times.shape + a.shape[len(model.shape) + 1 :]) for a in (c, error)
     )
     far = far.reshape(far.shape + (1,) * times.ndim)
-    u = solution.build(c, plan.beta, far_field=far, start=wall, tol=request.tol, error=error)
+    u = solution.build(c, plan.beta, far_field=far, start=start, tol=request.tol, error=error)
     return with_precision(evolution(u, t.reshape(times.shape), plan.steps), model.dtype)
 
 
@@ -138,11 +139,11 @@ def _searched(
     model: Model, request: Request, ends: Array | None, progress: bool
 ) -> tuple[Findings, Array]:
     frozen = model.frozen(host=True)
-    sizes, (t, wall, far, _) = _sizes(frozen, request.n), frozen.numbers
+    sizes, (t, start, far, _) = _sizes(frozen, request.n), frozen.numbers
     survey = Survey(frozen, widen(request.tol))
     advice.require_sound(survey)
     if isinstance(model.u0, Samples):
-        coverage.check(model.u0, [far[..., None]], wall, request.tol, "u0", "")
+        coverage.check(model.u0, [far[..., None]], start, request.tol, "u0", "")
     layout = "{l_bar}{bar}| {elapsed}{postfix}"
     with (
         one_thread(),

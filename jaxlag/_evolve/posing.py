@@ -54,10 +54,19 @@ def as_transport(gamma: Any, operator: Any) -> Transport:
 
 
 def pose(
-    u0: Forcing, t: Any, operator: Transport, bc: Any, forcing: Any, far_field: Any, start: Any
+    u0: Forcing,
+    t: Array,
+    typed_t: list[Array],
+    operator: Transport,
+    bc: Any,
+    forcing: Any,
+    far_field: Any,
+    start: Any,
 ) -> tuple[Model, Any]:
-    """Check the problem. Also gives a glimpse of its functions of x."""
-    t, timed = (checked := times(t)), arguments.with_a_precision(t, checked)
+    """Check the rest of the problem. Also gives its functions of x at a few points.
+
+    `typed_t` holds t if the user gave it a precision.
+    """
     if arguments.is_whole_line(start, 0):
         raise ValueError(
             "start=-inf is the whole line, but evolve needs a wall: for an even or an odd problem "
@@ -68,7 +77,7 @@ def pose(
     place, far = arguments.wall_position(start), checks.parameter("far_field", far_field)
     given = {"u0": u0 if callable(u0) else checks.numbers("u0", u0), **vars(operator)}
     arrays = {name: a for name, a in given.items() if not callable(a)}
-    typed = arrays, place, far, timed, bc if isinstance(bc, Condition) else None
+    typed = arrays, place, far, typed_t, bc if isinstance(bc, Condition) else None
     real = real_dtype(common_dtype(typed))
     x, wall = arguments.first_points(place, real), drive.first_wall(bc, real)
     glimpses = {name: sample_raw(f, x, name) for name, f in given.items() if callable(f)}
@@ -96,9 +105,9 @@ def _guarded(model: Model) -> Drive | None:
     """The drive, with the place past which a forcing overflows after it has settled."""
     if model.drive is None or not model.drive.reads("x"):
         return model.drive
-    t, wall, far, _ = constant(model.numbers)
+    t, start, far, _ = constant(model.numbers)
     distance = probe.lattice(4, model.real)
-    x, drive = wall + distance[distance > 1e-3], model.drive.frozen(host=False)
+    x, drive = start + distance[distance > 1e-3], model.drive.frozen(host=False)
     times, u = t[-1] * np.array([[0.02], [0.5], [1]], model.real), far.mean() + 0.5
     values, slopes = jax.jvp(lambda x: drive.source(times, x, u, 0 * u), (x,), (x,))
     fine = jnp.isfinite(values + slopes)

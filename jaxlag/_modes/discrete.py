@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlag._adapt.scan import RESOLVED, tail_share
+from jaxlag._adapt.scan import RESOLVED
 from jaxlag._base import linalg
 from jaxlag._base.arrays import Array, matmul, namespace, or_one, product
 from jaxlag._base.precision import epsilon
@@ -50,13 +50,18 @@ def closest(problem: Linear, pencil: Pencil, far: Array, near: Array, k: int) ->
     c = pencil.series(z)
     u = abs(matmul(c, values(pencil.n, pencil.beta.dtype)[1:].T)).max(-2)
     local = u[:, -(pencil.n // 4 + 1) :].max(-1) < LATE * u.max(-1)
-    (splits, clear), tail = _limit(problem, far, lam, pencil), tail_share(abs(c).max(-2))
+    (splits, clear), tail = _limit(problem, far, lam, pencil), _tail_share(abs(c).max(-2))
     discrete = ((local & (tail < RESOLVED)) | clear) & splits & xp.isfinite(lam)
     distance, tail = (xp.where(discrete, a, np.inf) for a in (abs(lam - near), tail))
     best = xp.lexsort((rank(lam, near, rounding), ~discrete))[:k]
     modes, resolved = Mode(lam[best], z[best]), xp.where(tail < RESOLVED, lam, np.nan)
     resolved = resolved[xp.argsort(abs(resolved - near))[: k + SPARE]]
     return Candidates(modes, discrete[best], distance[best], tail[best], tail.min(), resolved)
+
+
+def _tail_share(c: Array) -> Array:
+    """The largest of the last quarter of the coefficients, over the largest of all."""
+    return abs(c[..., -max(c.shape[-1] // 4, 2) :]).max(-1) / abs(c).max(-1)
 
 
 def rank(lam: Array, near: Array, rounding: float) -> Array:

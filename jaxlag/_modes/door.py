@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._adapt import arguments, warning
+from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
-from jaxlag._adapt.verdict import Resolution, Trial
+from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, matmul, namespace, relaxed
 from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
@@ -20,7 +20,7 @@ from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._elements import domain
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._functions.spectrum import Spectrum
-from jaxlag._modes import derivatives, pencil
+from jaxlag._modes import advice, derivatives, pencil
 from jaxlag._modes.equation import Linear, pose, require_linear
 from jaxlag._modes.method import MAX_UNKNOWNS, Findings, Modes
 from jaxlag._problems.conditions import Condition
@@ -28,8 +28,6 @@ from jaxlag._problems.equation import MAX_ORDER, checked_orders
 from jaxlag._problems.folding import Fold
 
 MAX_MODES, MAX_FIELDS = 100, 32
-
-SYMMETRIC = "For a symmetric problem of order 2, try jl.eigensolve."
 
 
 @relaxed
@@ -114,7 +112,7 @@ def eigenmodes(
         judge = functools.partial(derivatives.tangents, problem, wall, method)
         with one_thread():
             (n, _, chosen), verdict, found = answer(
-                method, request, functools.partial(_explain, method), judge
+                method, request, functools.partial(advice.explain, method), judge
             )
         error = verdict.error
     beta, modes = chosen if beta is None else untraced_to_host(beta), found.modes
@@ -164,42 +162,3 @@ def _normalized(c: Array, beta: Array) -> Array:
     largest = (abs(u) * np.linspace(1, 0.99, u.shape[-1], dtype=table.dtype)).argmax(-1)
     c = c / xp.take_along_axis(u, largest[:, None], -1)[..., None]
     return c * xp.sqrt(beta / (c * c.conj()).real.sum((-1, -2), keepdims=True))
-
-
-def _explain(method: Modes, trial: Trial[Findings], given: set[str]) -> list[str]:
-    (n, _, beta), (error, tol, floor, *_), found = trial
-    wrong, causes = found.discrete & ~(error <= tol), []
-    count = int(np.sum(found.discrete & (found.missed | (found.blind < np.inf) | (error < 1))))
-    if count < method.k:
-        causes.append(
-            f"Only {count} of the k={method.k} eigenvalues were found to be discrete. That is a "
-            "lower bound: a mode may be too near the continuum, or too far from the wall, to be "
-            "seen. Check too that bc has one condition for each solution that decays."
-        )
-    if (blind := found.blind[wrong].min(initial=np.inf)) < np.inf:
-        place = float(method.problem.start + blind)
-        causes.append(f"equation is not a number at |x|={abs(place):.4g}: make it one there.")
-    elif wrong.any() and found.well < np.inf:
-        causes.append(
-            f"There may be closer modes in a well near |x|="
-            f"{abs(float(method.problem.start + found.well)):.4g}, which the series does not hold. "
-            f"{SYMMETRIC}"
-        )
-    elif (wrong & found.missed).any():
-        causes.append(
-            "A closer mode has another length scale, and no one series holds both: move near to "
-            "the one that you want, and ask for fewer."
-        )
-    elif wrong.any() and np.all(error[wrong] < 30 * floor[wrong]):
-        causes.append(
-            f"Rounding in {method.problem.dtype} limits it: loosen tol. If the error is large, the "
-            "eigenvalue is ill-conditioned or defective, or bc has too few conditions."
-        )
-    elif wrong.any():
-        causes.append(
-            "The modes are not resolved. A coefficient may have a jump, a narrow feature or a "
-            "singularity, a mode may decay slowly, or bc may have too many conditions: mend "
-            "that, move near, or loosen tol. "
-            f"{SYMMETRIC}"
-        )
-    return causes + warning.given_sizes(n, np.asarray(beta), given)

@@ -32,10 +32,10 @@ class Life(NamedTuple):
         distance = with_rank(distance, np.ndim(self.last))
         return (distance < self.first) | (distance > self.last)
 
-    def forgive(self, distance: Array, values: Array, limit: Array | float = 0.0) -> Array:
-        """The values, with the limit in place of those that are not finite and do not matter."""
+    def forgive(self, distance: Array, values: Array) -> Array:
+        """The values, with 0 in place of those that are not finite and do not matter."""
         xp = namespace(self, distance, values)
-        return xp.where(self.excludes(distance) & ~xp.isfinite(values), limit, values)
+        return xp.where(self.excludes(distance) & ~xp.isfinite(values), 0.0, values)
 
 
 @kernel()

@@ -154,10 +154,8 @@ def _search(
     if not fixed and (lent := domain.lent_beta(guess, len(edges) > 1)) is not None:
         first, fixed = lent.astype(p.dtype), len(edges) > 1 and request.n is not None
     if traced_guess or is_traced(frozen, p, first, edges):
-        n, program = (
-            request.fixed_n("solve_bvp"),
-            excess and Program.trace(excess, np.ones(1, p.dtype)),
-        )
+        n = request.fixed_n("solve_bvp")
+        program = excess and Program.trace(excess, np.ones(1, p.dtype))
         found, error = constant(_search_traced(frozen, edges, program, p, tol, first, n=n))
         return found, error, Nonlinear.pinned
 
@@ -207,10 +205,8 @@ def _search_traced(
 def _attach_gradients(problem: BoundaryProblem, found: Fields, mesh: Mesh) -> Fields:
     c, p, mesh = with_precision((found.c, found.p, mesh), problem.dtype)
     one = mesh._replace(beta=mesh.beta[None])
-    frozen, system = (
-        Collocation(constant(problem), found.n, constant(one)),
-        Collocation(problem, found.n, one),
-    )
+    frozen = Collocation(constant(problem), found.n, constant(one))
+    system = Collocation(problem, found.n, one)
     z = system.join(c[None], p)
     z = newton.differentiable_root(
         system.for_gradients(z, frozen), jacobian.linearize(frozen, z), z

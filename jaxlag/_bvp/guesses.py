@@ -94,9 +94,8 @@ def _meet_wall(system: Collocation, p: Array) -> Array:
     if not problem.num_conditions:
         return z
     wall = system.at_wall(system.state(z))
-    weights = np.tile(MODE_PENALTY**-modes * (modes < problem.order), problem.fields).astype(
-        z.dtype
-    )
+    weights = np.tile(MODE_PENALTY**-modes * (modes < problem.order), problem.fields)
+    weights = weights.astype(z.dtype)
     rows = jacobian.columns(wall.by_u[:, 0] * system.powers[..., None], system.first).mT * weights
     size = or_one(abs(rows).max(-1))
     rows, identity = rows / size[..., None], xp.eye(problem.num_conditions, dtype=z.dtype)
@@ -130,9 +129,8 @@ def is_far(problem: BoundaryProblem, guess: Outline, p: Array) -> bool:
     slopes = np.gradient(values, guess.distance, axis=0)
     jets = np.zeros((2, len(x), problem.order + 1, problem.fields))
     jets[1, :, 0], jets[1, :, 1] = values, slopes
-    near, far = problem.equation.linearize(
-        x[live], with_far_field(jets[:, live], problem.far_field), p
-    ).by_u
+    u = with_far_field(jets[:, live], problem.far_field)
+    near, far = problem.equation.linearize(x[live], u, p).by_u
     weights = guess.sizes.T * guess.reach(0.5) ** -np.arange(problem.order + 1.0)[:, None]
     change, terms = ((abs(a) * weights).sum((-1, -2)) for a in (far - near, near))
     return bool((change > NONLINEAR * terms).any())

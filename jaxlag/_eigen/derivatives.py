@@ -31,11 +31,9 @@ def derivatives(
     distance = np.resize(first.survey.x, LARGE_BLOCK).astype(live.dtype)
     closure = gradients.closure(first.door, lambda x: join(list(live.raw(x)), 2), distance)
     moving = peek(live.fold.places(places))[: len(places) * is_traced(places)]
-    return (
-        Perturbed(closure, moving, first, trial)
-        if closure and (closure.count or len(moving))
-        else None
-    )
+    if not closure or not (closure.count or len(moving)):
+        return None
+    return Perturbed(closure, moving, first, trial)
 
 
 class Perturbed(Levels, gradients.Derivatives[Findings]):
@@ -84,11 +82,9 @@ class Perturbed(Levels, gradients.Derivatives[Findings]):
     def _shares(self, trial: Trial[Findings]) -> tuple[Array, Array]:
         """The relative errors of the levels' and the states' derivatives, for each element."""
         (mesh, _, untamed, pencil, rows), layout, forms, levels, *_ = trial.found
-        n, level, noise = (
-            finer(trial.resolution.n),
-            levels[:, None],
-            gradients.NOISE * epsilon(self.closure.dtype),
-        )
+        n = finer(trial.resolution.n)
+        level = levels[:, None]
+        noise = gradients.NOISE * epsilon(self.closure.dtype)
         local = layout.gather(vectors := rows @ pencil.inverse)
         peak = abs(forms[1].values(local)).max((-1, -2))
         floor = noise * forms[0].energies(local).quotients()[2][:, None]
@@ -102,18 +98,13 @@ class Perturbed(Levels, gradients.Derivatives[Findings]):
         ):
             own, checked = change.energies(local), between.energies(local)
             slopes = own.total - level * own.mass
-            size = (checked.size + abs(level * checked.mass)).sum(
-                -1, keepdims=True
-            ) + floor / noise**0.5
-            unseen = (
-                np.maximum(abs(checked.total - level * checked.mass - slopes) - floor, 0) / size
-            )
-            by_mass = forms[0].defect(layout, vectors, levels) - forms[0].defect(
-                layout, vectors, levels + slopes.sum(-1)
-            )
-            moved = layout.gather(
-                pencil.resolve(change.defect(layout, vectors, levels) - by_mass) @ pencil.inverse
-            )
+            size = (checked.size + abs(level * checked.mass)).sum(-1, keepdims=True)
+            miss = abs(checked.total - level * checked.mass - slopes)
+            unseen = np.maximum(miss - floor, 0) / (size + floor / noise**0.5)
+            at_rest = forms[0].defect(layout, vectors, levels)
+            by_mass = at_rest - forms[0].defect(layout, vectors, levels + slopes.sum(-1))
+            source = change.defect(layout, vectors, levels) - by_mass
+            moved = layout.gather(pencil.resolve(source) @ pencil.inverse)
             rough = forms[0].roughness(moved) - noise * peak[:, None]
             reached = np.maximum(abs(forms[1].values(moved)).max((-1, -2)), noise * peak)[:, None]
             of_levels.append(SAFETY * unseen + forms[0].roughness(local) / peak[:, None] / 30)
@@ -131,11 +122,8 @@ class Perturbed(Levels, gradients.Derivatives[Findings]):
             return []
         survey, x, sides = self.survey, points.distance, self.survey.medium.fold.sides
         forms = []
-        rungs: Any = (
-            survey.rungs
-            if points.mesh.pieces and survey.rungs and survey.rungs[2] < np.inf
-            else None
-        )
+        measured = points.mesh.pieces and survey.rungs and survey.rungs[2] < np.inf
+        rungs: Any = survey.rungs if measured else None
         slopes = self.closure.slopes(np.append(x, rungs[0]) if rungs else x)
         for rows in slopes.reshape(len(slopes), 3, sides, -1):
             p, v, w = rows[..., : len(x)] * usable

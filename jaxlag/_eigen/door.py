@@ -195,14 +195,8 @@ def _search_traced(
     medium: Medium, named: Array, mu: Any, k: int, request: Request
 ) -> tuple[Levels, Findings, Array, int]:
     n, beta = request.fixed_n("eigensolve"), request.beta
-    search = Levels(
-        Survey(medium, mu),
-        named,
-        k,
-        request.tol,
-        None if beta is None else checks.positive(beta),
-        True,
-    )
+    beta = None if beta is None else checks.positive(beta)
+    search = Levels(Survey(medium, mu), named, k, request.tol, beta, given=True)
     _, verdict, found = search.attempt(Resolution(n, named[1:]))
     return search, found, verdict.error, n
 
@@ -220,12 +214,8 @@ def _attach_gradients(
         wall = walls.measure(distance, live.live(distance, known, usable), doubt, mu)
     terms = live.live(nodes.distance, states.terms, found.states.untamed)
     own = method.form_on(survey, nodes, terms, wall)
-    rows, levels = _follow(
-        own,
-        states.pencil,
-        states.rows,
-        (live.fold.sides, mesh.pieces, n, finer(n), found.layout.unknowns.min() < 0),
-    )
+    sizes = live.fold.sides, mesh.pieces, n, finer(n), found.layout.unknowns.min() < 0
+    rows, levels = _follow(own, states.pencil, states.rows, sizes)
     return own, rows, levels, wall.power
 
 

@@ -148,9 +148,8 @@ def _judge(
     tails = forms[0].roughness(local) / peak
     rough = xp.minimum(gap, xp.maximum(tails - 300 * rounding, 0)) + unseen / kinetic[:, None]
     shape_error = xp.maximum(rough.max(-1), gap[:, 0] * returned)
-    others = abs(found.levels[: len(levels) + 1] - level) + np.diag(
-        np.full(len(levels) + 1, np.inf)
-    )[:-1, : layout.size].astype(level.dtype)
+    itself = np.diag(np.full(len(levels) + 1, np.inf))[:-1, : layout.size].astype(level.dtype)
+    others = abs(found.levels[: len(levels) + 1] - level) + itself
     mixing = xp.minimum((floor + unseen.sum(-1) + kinetic * shape_error**2) / others.min(-1), 2)
 
     trapped = levels + error * scale < survey.limit

@@ -27,9 +27,8 @@ def bottom(survey: Survey) -> tuple[Array, Array]:
     confined = p / x / x / w
     energy = xp.nan_to_num(v / w + confined, nan=np.inf, posinf=np.inf).reshape(-1)
     best = energy.argmin()
-    return xp.minimum(energy[best], survey.limit), (confined + 0 * v[:, :1].clip(-1, 1)).reshape(
-        -1
-    )[best]
+    on_each_side = confined + 0 * v[:, :1].clip(-1, 1)
+    return xp.minimum(energy[best], survey.limit), on_each_side.reshape(-1)[best]
 
 
 def level(survey: Survey, index: Array | int) -> Array:
@@ -39,9 +38,8 @@ def level(survey: Survey, index: Array | int) -> Array:
     most = min(np.finfo(survey.x.dtype).maxexp - 8, 144)
     steps = np.exp2(np.linspace(-most, most, sections**rounds // 3 + 1)).astype(survey.x.dtype)
     short = xp.minimum(steps, (limit - low) / 2)
-    energies = xp.concatenate([low - steps[::-1], low + short, limit - short[::-1]])[
-        -(sections**rounds) :
-    ]
+    energies = xp.concatenate([low - steps[::-1], low + short, limit - short[::-1]])
+    energies = energies[-(sections**rounds) :]
 
     def narrow(first: Array, stride: Array) -> tuple[Array, None]:
         tried = energies[first + stride * np.arange(1, sections) - 1]

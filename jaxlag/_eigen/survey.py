@@ -105,9 +105,8 @@ class Survey:
         # A map of the index in place of a sort, which is slow when compiled.
         index = np.arange(len(h) + ZOOMS * points, dtype=h.dtype)
         begins = (xp.sort(xp.stack(firsts)) + points * np.arange(ZOOMS)).astype(h.dtype)
-        index = index - xp.clip(index - begins[:, None], 0, points + 3).sum(0) * (
-            points / (points + 3)
-        )
+        passed = xp.clip(index - begins[:, None], 0, points + 3).sum(0)
+        index = index - passed * (points / (points + 3))
         return xp.pad(self.edges[1] * xp.exp2(index / self.density), (1, 0))
 
     @property

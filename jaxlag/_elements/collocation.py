@@ -106,10 +106,8 @@ class Collocation:
         if self.mesh.pieces:
             inside = jets(c[..., :-1, :, :], self.piece, self.powers[..., :-1, :])
             starts = join([inside[..., 0, :, :], wall], 3)
-            wall, nodes = (
-                starts[..., :1, :, :],
-                join([merged(inside[..., 1:-1, :, :], 2), nodes], 3),
-            )
+            wall = starts[..., :1, :, :]
+            nodes = join([merged(inside[..., 1:-1, :, :], 2), nodes], 3)
             gaps = (inside[..., -1, :, :] - starts[..., 1:, :, :])[(..., *self.problem.lower)]
             links = merged(c[..., :-1, :, :])[..., self.unused], gaps
         wall, nodes = with_far_field(wall, far_field), with_far_field(nodes, far_field)
@@ -145,10 +143,8 @@ class Collocation:
             return model
         excess = state.u[..., 0, :] - self.problem.far_field[..., None, :]
         dead = self._dead(excess, finite)[..., None]
-        identity = np.eye(fields, by_u.shape[-2] * fields, dtype=by_u.dtype).reshape(
-            by_u.shape[-3:]
-        )
-        by_u = xp.where(dead[..., None, None], identity, by_u)
+        identity = np.eye(fields, by_u.shape[-2] * fields, dtype=by_u.dtype)
+        by_u = xp.where(dead[..., None, None], identity.reshape(by_u.shape[-3:]), by_u)
         by_p = xp.where(dead[..., None], 0, by_p)
         return Linearization(xp.where(dead, excess, value), by_u, by_p)
 

@@ -85,9 +85,8 @@ def judge(
 
     error = xp.where(problem.watched, error, 0)
     tails = ratio(abs(coarse.c[..., -max(n // 8, 2) :]).max((-1, -3)), peaks(coarse.c, copies))
-    at_floor = ((problem.watched * tails).max(-1) < 30 * rounding) & (
-        unseen.max((-1, -2)) < 1e4 * rounding
-    )
+    resolved = (problem.watched * tails).max(-1) < 30 * rounding
+    at_floor = resolved & (unseen.max((-1, -2)) < 1e4 * rounding)
     slopes = _wall_slopes(problem, series, mesh.jets(apart, problem.order - 1), jets, mesh.pieces)
     roots = Roots(coarse, fine, remaining, grid, profile, gap, unseen, misfit, modes, at_floor)
     no_limit = roots.persists & (unseen[..., -1, :].max(-1) > 1e-3) & (not problem.num_parameters)
@@ -178,11 +177,8 @@ def _integral_gap(
         mass = shared((abs(values) * grid.tail.cells[: grid.count]).sum(-1), problem.copies)
         return ratio(abs(mesh.integral(apart)), mass / mesh.beta)
     mass = power_law.LEEWAY * masses(c, mesh, problem.copies)
-    held = (
-        power_law.overhang(c[..., -2, :, :], c[..., -1, :, :], mesh.beta, problem.far_field)
-        <= tol * mass
-    )
-    return held * ratio(abs(mesh.integral(apart)), mass)
+    lost = power_law.overhang(c[..., -2, :, :], c[..., -1, :, :], mesh.beta, problem.far_field)
+    return (lost <= tol * mass) * ratio(abs(mesh.integral(apart)), mass)
 
 
 def _wall_slopes(

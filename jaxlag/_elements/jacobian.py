@@ -73,10 +73,8 @@ def linearize(system: Collocation, z: Array) -> Linearized:
         matrix = join([carried.mT, tail.columns])
         scale = join([first.scale, merged(own.scale), tail.scale])
     else:
-        pieces, (matrix, scale, leverage) = (
-            None,
-            rows(0, join(by_u, 3), join(by_p, 2), join(tables, 2)),
-        )
+        pieces = None
+        matrix, scale, leverage = rows(0, join(by_u, 3), join(by_p, 2), join(tables, 2))
     matrix = matrix * np.append(weights, np.ones(nodes.shape[1], dtype))
     if count := problem.slack:
         slack, size = scale[..., :count], matrix.shape[-2]

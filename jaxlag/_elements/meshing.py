@@ -102,10 +102,8 @@ class Meshing(Scanning[Found]):
         """The score of each β, by how well the tail holds the solution."""
         xp, (c, mesh, _) = self.xp, found
         distance = 4 * found.n * PAST_REACH.astype(mesh.beta.dtype) / mesh.beta[..., None]
-        unseen, tail = (
-            past_reach(problem, distance, found),
-            tail_shares(c[..., -1:, :, :], c, problem),
-        )
+        unseen = past_reach(problem, distance, found)
+        tail = tail_shares(c[..., -1:, :, :], c, problem)
         # A β that sees nothing of the problem finds u = 0. That should lose to a resolved solution
         # and beat a failure, except in the first scan, where nothing is resolved yet.
         tail = xp.where(c.any((-1, -2, -3)), tail, np.inf if scouting else RESOLVED)

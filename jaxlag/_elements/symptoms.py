@@ -69,10 +69,8 @@ def diagnose(problem: BoundaryProblem, verdict: Verdict, roots: Roots) -> tuple[
     growth = np.fmax(for_values, followed * for_integral)
     shares[..., -1] = np.maximum(shares[..., -1], overhang.max(-1))
     found = found._replace(shares=shares, growth=np.maximum(found.growth, growth.max(-1)))
-    secondary, lost = (
-        np.maximum(slopes, overhang),
-        roots.lost | np.isinf(roots.unseen).any((-1, -2)),
-    )
+    secondary = np.maximum(slopes, overhang)
+    lost = roots.lost | np.isinf(roots.unseen).any((-1, -2))
     return verdict._replace(shares=shares, secondary=secondary, lost=lost), found
 
 
@@ -109,10 +107,8 @@ def _worst_points(unseen: Array, grid: CheckGrid) -> tuple[Array, Array]:
 def _powers(profile: Array, grid: CheckGrid) -> Array:
     """For each field, the power of x like which it decays up to the last edge, and past it."""
     start, last = grid.mesh.edges[[0, -1]]
-    distance, shares = (
-        (grid.x[: grid.count] - start) / (last - start),
-        np.array([1 / RATIO, 1, 1.5]),
-    )
+    distance = (grid.x[: grid.count] - start) / (last - start)
+    shares = np.array([1 / RATIO, 1, 1.5])
     logs = np.log([profile[..., distance >= share].max(-1, initial=0) for share in shares])
     return np.nan_to_num((np.diff(logs.T) / -np.diff(np.log(shares))).T, nan=100, posinf=100)
 

@@ -99,9 +99,7 @@ def _unseen(
     )
     terms = apply(abs(by_u), abs(by_p), sizes, abs(p) + abs(found.p)) + abs(source)
     lever = lever_arm(problem, found, own_length(found, problem.copies))
-    value, resists = (
-        apply(by_u, by_p, jets[1:], p) + source,
-        strength(problem, grid, by_u, units, lever),
-    )
+    value = apply(by_u, by_p, jets[1:], p) + source
+    resists = strength(problem, grid, by_u, units, lever)
     effect = np.nan_to_num(response(value, terms, resists, problem.dtype), posinf=np.inf)
     return np.where(grid.rounded, 0, effect.max(-1))

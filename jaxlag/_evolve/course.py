@@ -77,10 +77,8 @@ def follow(model: Model, plan: Plan, density: int = 0) -> Course:
             *launch(model, plan, equations, first), schedule, len(t), check, plan.tick
         )
         xp = namespace(track)
-        c, beyond = (
-            xp.moveaxis(equations.series(*track[:2]), 0, -2),
-            xp.moveaxis(track.beyond, 0, -1),
-        )
+        c = xp.moveaxis(equations.series(*track[:2]), 0, -2)
+        beyond = xp.moveaxis(track.beyond, 0, -1)
     if equations.lift is not None and (is_traced(known := peek(t)) or known[0] == 0):
         # At time 0 the answer is u0, whatever the wall says.
         gap = matmul(first.data, matmul(first.table, first.taper)) - g
@@ -160,9 +158,9 @@ def _left_out(model: Model, plan: Plan, first: Start, density: int) -> Array:
 
 @cached
 def _at_nodes(n: int, dtype: DType) -> Array:
-    return recurrence.table(n, np.append(0, quadrature.rule(n + 1, np.dtype(float))[0])).astype(
-        dtype
-    )
+    """l_0 … l_n at the wall and at Gauss's nodes."""
+    t = np.append(0, quadrature.rule(n + 1, np.dtype(float))[0])
+    return recurrence.table(n, t).astype(dtype)
 
 
 class Errors(NamedTuple):

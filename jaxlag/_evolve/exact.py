@@ -34,11 +34,9 @@ def _ladder(a: Array, z: Array, f: Array, t: Array) -> Array:
     So all times share one matrix exponential. It is held less the identity until it has decayed,
     which keeps the digits of the slow modes.
     """
-    xp, dtype, identity = (
-        namespace(a, z, f, t),
-        joint_dtype(a, z, f),
-        np.eye(a.shape[-1], dtype=t.dtype),
-    )
+    xp = namespace(a, z, f, t)
+    dtype = joint_dtype(a, z, f)
+    identity = np.eye(a.shape[-1], dtype=t.dtype)
     norm = xp.nan_to_num(abs(constant(a)).sum(-1).max(-1), posinf=0).max()
     h = xp.ldexp(xp.ones_like(norm), xp.frexp(SHORT / norm)[1] - 1)
     count = xp.floor(constant(t) / h)

@@ -114,10 +114,8 @@ class Tangents(Modes, gradients.Derivatives[Findings]):
 def _along(problem: Linear, moves: list[Any], read: Any) -> Array:
     def moved(t: Array) -> Array:
         start, count = moves[0], 1 + len(problem.equation.constants)
-        equation, wall = (
-            problem.equation.moved(moves[1:count], t),
-            problem.wall.moved(moves[count:], t),
-        )
+        equation = problem.equation.moved(moves[1:count], t)
+        wall = problem.wall.moved(moves[count:], t)
         start = problem.start if start is None else problem.start + t * start.astype(t.dtype)
         return read(changed(problem, equation=equation, wall=wall, start=start))
 

@@ -84,10 +84,8 @@ def eigenmodes(
     if not callable(equation):
         raise TypeError(f"equation={checks.describe(equation)} is not callable: pass a function.")
     order, whole = checked_orders(order), arguments.is_whole_line(start, 0)
-    k, (n, beta) = (
-        checks.count("k", k, least=1, most=MAX_MODES),
-        arguments.sizes(n, beta, MAX_ORDER),
-    )
+    k = checks.count("k", k, least=1, most=MAX_MODES)
+    n, beta = arguments.sizes(n, beta, MAX_ORDER)
     arguments.require_wall_or_none(bc, start, whole)
     if (near := checks.parameter("near", near)).ndim:
         raise ValueError(f"near has shape {near.shape}: pass a number, or use jax.vmap over it.")

@@ -166,10 +166,8 @@ class Modes(Scanning[Findings]):
         blind = xp.where(lives & xp.isnan(unseen), grid.x[: grid.count], np.inf).min()
         unseen = xp.where(blind < np.inf, np.inf, xp.where(xp.isnan(unseen), 0, unseen).max())
 
-        floor, size = (
-            rounding * fine.noise(mode, newton),
-            xp.maximum(abs(mode.lam), NEAR_ZERO * scale),
-        )
+        floor = rounding * fine.noise(mode, newton)
+        size = xp.maximum(abs(mode.lam), NEAR_ZERO * scale)
         error = (SAFETY * abs(mode.lam - first.lam) + floor + unseen * scale) / size
         gap = abs(grid.near((c - resize_last(before, c.shape[-1]))[None])).max() / peak
         shape_error = SAFETY * gap + unseen + 8 * rounding

@@ -222,15 +222,14 @@ def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callab
     if shape not in ([(), (1,), (len(orders),)] if system else [()]):
         raise ValueError(
             f"bc={checks.describe(bc)} has the batch shape {shape}, but there are {len(orders)} "
-            "field(s): give "
-            "one value for each field of a system, and use jax.vmap for a batch of problems."
+            "field(s): give one value for each field of a system, and use jax.vmap for a batch of "
+            "problems."
         )
     if (used := conditions.rows(bc).shape[-1] - 1) > max(orders):
         raise ValueError(
             f"bc={checks.describe(bc)} gives {conditions.count(bc)} wall condition(s) on "
-            "derivatives up to "
-            f"{used}, but the "
-            f"equation has order {max(orders)}: drop conditions, or pass the true order."
+            f"derivatives up to {used}, but the equation has order {max(orders)}: drop conditions, "
+            "or pass the true order."
         )
 
     def wall(u: Array, *_: Any) -> Array:

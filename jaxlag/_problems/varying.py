@@ -116,9 +116,8 @@ def _faults(problem: Varying) -> Iterator[_Fault]:
         "bc={bc} involves neither u(0) nor u'(0): pass a matrix that is not zero.",
     )
     regular = (p == 0) & (conditions.data(problem.bc)[..., 0] == 0)
-    vanishes = (abs(problem.wall_diffusion) < VANISHES * size[..., 0]) & (
-        size[..., 1] > 2 * size[..., 0]
-    )
+    first, second = size[..., 0], size[..., 1]
+    vanishes = (abs(problem.wall_diffusion) < VANISHES * first) & (second > 2 * first)
     yield _Fault(
         (vanishes & ~regular)[..., None],
         "bc={bc} cannot be met, as the diffusion vanishes at the wall ({a:.3g} at {place}): pass "

@@ -137,9 +137,8 @@ def _explain(examples: Examples, error: Array) -> str:
     x, rounding = examples.x.astype(float), epsilon(examples.dtype)
     if error.max() < 1e3 * rounding:
         return warning.rounding_cause(rounding)
-    f = np.broadcast_to(examples.values, error.shape + x.shape)[
-        np.nan_to_num(error, nan=np.inf).argmax()
-    ]
+    worst = np.nan_to_num(error, nan=np.inf).argmax()
+    f = np.broadcast_to(examples.values, error.shape + x.shape)[worst]
     if len(places := kinks.find(examples.curve(), x, f)):
         return (
             f"f has a jump or a kink near x={places[0]:.6g}, which no series holds: use jl.solve."

@@ -1,1 +1,1 @@
-"""The one search for a resolution, its verdict, and its warnings."""
+"""The one search for a resolution, its verdict and warnings, and the check of gradients."""

@@ -79,7 +79,7 @@ def require_wall(bc: Any, start: ArrayLike) -> None:
 
 
 def require_wall_or_none(bc: Any, start: ArrayLike, whole: bool) -> None:
-    """Refuse that, and conditions on the whole line too."""
+    """Refuse a half line with no conditions, and the whole line with some."""
     if not whole:
         require_wall(bc, start)
     elif bc is not None:
@@ -102,7 +102,7 @@ def places(name: str, value: ArrayLike, start: Array | None) -> Array:
 
 
 def with_a_precision(given: ArrayLike, checked: Array) -> list[Array]:
-    """The checked array, unless it came from an empty or a literal list, which has none."""
+    """`[checked]` if the user gave it a dtype, and `[]` for Python numbers or lists of them."""
     return [checked] if hasattr(given, "dtype") or is_traced(given) else []
 
 

@@ -17,7 +17,11 @@ def check(
     name: str = "f",
     factor: str = "gamma * ",
 ) -> None:
-    """`limits` are those of f, at the knots or for all of them: `factor` times the far fields."""
+    """Warn if the data end before f has died away, or begin well after the wall.
+
+    `limits` holds f's limit on the right, and on the whole line that on the left too. A warning
+    calls the function `name`, and its limit `factor` followed by "far_field" or "far_left".
+    """
     x, values = peek((f.x, f.values))
     for limit, end, far in zip(limits, (-1, 0), ("far_field", "far_left"), strict=False):
         size = abs(values - limit)

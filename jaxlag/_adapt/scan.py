@@ -1,4 +1,4 @@
-"""The one scan of β, for methods that can judge a β only by solving with it."""
+"""The scan of β for the front doors that can judge a β only by solving with it."""
 
 from typing import Any
 
@@ -28,14 +28,15 @@ class Scanning(Method[Found]):
     Attributes:
         beta: The best so far, or None before the scan over every scale.
         last: What `score` found at that β, or None before the first solve that counts.
-        doubt: Its score.
+        doubt: Its score, which is about its relative error.
+        home: The first estimate, to which the scan returns while nothing is resolved.
     """
 
     octaves = 1.5, 3.0
     """How far a scan looks around a resolved solution's β, or else around the first estimate."""
 
     def __init__(self, beta: Array | None, fixed: bool, like: Array, cheap: float) -> None:
-        """Solves are cheap up to n = `cheap`. They run in NumPy if `like` is there."""
+        """Solves are cheap up to n = `cheap`. They run in NumPy if `like` is a NumPy array."""
         self.xp, self.fixed, self.cheap = namespace(like), fixed, cheap
         self.last: Any = None
         self.doubt = self.xp.ones((), like.dtype)
@@ -43,7 +44,10 @@ class Scanning(Method[Found]):
         self.home = beta
 
     def score(self, n: int, betas: Array, scouting: bool) -> tuple[Any, Array]:
-        """Solve at each β. Gives the solutions, and scores that are about their errors."""
+        """Solve at each β. Gives the solutions, and scores that are about their errors.
+
+        `scouting` marks the first scan, over every scale.
+        """
         raise NotImplementedError
 
     def adjust(self, n: int) -> None:

@@ -13,7 +13,7 @@ STALL = 10.0
 """Doubling n squares the error of a smooth problem. A gain below this is algebraic convergence."""
 
 Refinement: TypeAlias = Callable[[list[Trial[Any]]], Iterator[Resolution]]
-"""Yields the resolutions to try. Each trial joins the list, less `found`, before the next."""
+"""Yields the resolutions to try. The list of trials grows as it goes, but holds no `found`."""
 
 
 class Method(Generic[Found]):
@@ -23,7 +23,7 @@ class Method(Generic[Found]):
     sizes: list[int]
     """The values of n to try."""
     breakpoints: Array = np.zeros(0)
-    """Those that the user gave."""
+    """The breakpoints that the user gave."""
 
     def attempt(self, resolution: Resolution) -> Trial[Found]:
         """Solve at this resolution, and measure the error."""

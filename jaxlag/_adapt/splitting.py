@@ -22,7 +22,7 @@ GROWTH = 3.0 ** np.arange(1, 5)
 
 
 class Splitting:
-    """Refines the mesh `edges`, which begins at the wall, to at `most` so many pieces.
+    """Refines the mesh `edges`, which begins at the wall, to no more than `most` pieces.
 
     `curve` is the function whose jumps and kinks become edges, and `bulk` is the distance at which
     it has mostly died away. The breaks that were found collect in `breaks`.
@@ -56,6 +56,7 @@ class Splitting:
         return Resolution(DEGREE, edges[1:])
 
     def _stalls(self, tried: list[Trial[Any]]) -> bool:
+        """Whether to give up after these trials."""
         return False
 
     def _kept(self, edges: Array, stuck: bool) -> Array:

@@ -20,7 +20,7 @@ def report_miss(door: str, verdict: Verdict, causes: list[str]) -> None:
 
 
 def rounding_cause(rounding: float) -> str:
-    """What to say when rounding is most of the error."""
+    """What to say when rounding, whose unit is given, is most of the error."""
     if rounding > 1e-10:
         return f"Rounding in float32 limits it: loosen tol, or compute in float64 ({ENABLE_X64})."
     return "Rounding limits it, as u is a small difference of large terms: loosen tol."

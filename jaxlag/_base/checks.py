@@ -16,6 +16,7 @@ MAX_DEGREE = 20_000
 """The largest n. Finding the nodes costs O(n²), about a minute at this size."""
 
 MAX_NODES = 2 * MAX_DEGREE + 1
+"""The paper's number of nodes at that n."""
 
 MAX_ORDER = 32
 """The highest derivative. Each one magnifies rounding, and by this one hardly a digit is left."""
@@ -91,7 +92,7 @@ def _from_host(name: str, value: Any) -> Array:
         raise TypeError(f"{name}={describe(array)} holds dates or durations: {_PASS_SECONDS}.")
     if array.dtype == object:
         try:
-            array = np.asarray(np.positive(array), complex)  # the sign is what text lacks
+            array = np.asarray(np.positive(array), complex)  # unary + refuses text
         except TypeError as error:
             raise TypeError(
                 f"{name}={describe(value)} is not numeric, or has missing values ({error}): "

@@ -49,7 +49,7 @@ def _one_at_a_time(routine: Callable[..., Any], *arrays: Array) -> Any:
 
 
 def _on_constants(name: str) -> Callable[[Array], Any]:
-    """The function of this name in `numpy.linalg`, or its twin in JAX."""
+    """The function of this name in `numpy.linalg` or in JAX, with no derivatives."""
     traced = jax.jit(functools.partial(_one_at_a_time, getattr(jnp.linalg, name)))
     return lambda a: getattr(np.linalg, name)(a) if namespace(a) is np else traced(constant(a))
 

@@ -126,8 +126,9 @@ def over_points(function: Callable[[Array], Array], x: Array, most: int) -> Arra
 
 
 def over_members(function: Callable[[Members], Any], shape: Shape, width: int) -> Any:
-    """`function(())` for a batch in NumPy, in blocks if each member needs `width` entries.
+    """Call `function` on a NumPy batch a block of members at a time, and join the results.
 
+    Each member needs `width` entries. A batch that fits into one block is passed as `()`.
     Each leaf of the result has the batch in front, or is a scalar that all members share.
     """
     if math.prod(shape) <= (most := max(ENTRIES // width, 1)):

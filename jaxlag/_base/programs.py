@@ -58,7 +58,7 @@ class Program(PyTree):
 
     @property
     def inputs(self) -> list[Any]:
-        """Those of the arguments."""
+        """The shapes and dtypes of the arguments."""
         return [v.aval for v in self.code.jaxpr.invars[len(self.constants) :]]
 
     def reads(self, index: int) -> bool:

@@ -62,7 +62,7 @@ class Nonlinear(Meshing[Roots]):
 
     @functools.cached_property
     def sketch(self) -> Outline | None:
-        """That of the guess, if it has one."""
+        """The outline of the guess, if there is one and it decays."""
         found = self.guess and Outline(self.guess, self.named[0], self.problem.copies)
         return found if found and found.decays else None
 
@@ -93,7 +93,10 @@ class Nonlinear(Meshing[Roots]):
         self.last, self.doubt = found, np.zeros(())
 
     def _go_on_from(self, plain: Trial[Roots]) -> Trial[Roots]:
-        """Pieces carry the wall conditions outwards, which is unstable if there are too many."""
+        """Go back to one series and raise its n, after Newton's method has failed on pieces.
+
+        Pieces carry the wall conditions outwards, which is unstable if there are too many.
+        """
         self.start_from(plain.found.fine)
         self.beta = plain.found.fine.mesh.beta
         sizes = [n for n in self.sizes if n >= plain.resolution.n]
@@ -138,7 +141,7 @@ class Nonlinear(Meshing[Roots]):
         return Trial(resolution, verdict._replace(error=error), roots)
 
     def _examine(self, judged: Callable[[int], Any], mesh: Mesh) -> tuple[Verdict, Roots]:
-        """The lattice across the pieces is costly, and so is kept for a trial that seems good."""
+        """Judge on the host. Only a trial that seems good gets the costly lattice on its pieces."""
         verdict, roots = judged(0 if mesh.pieces else probe.DENSITY)
         if mesh.pieces and verdict.met:
             verdict, roots = judged(probe.DENSITY)

@@ -53,7 +53,7 @@ def piece_rule(n: int, density: int, dtype: DType) -> Rule:
 
 @cached
 def tail_rule(n: int, density: int, dtype: DType) -> Rule:
-    """Likewise. Every l_k is 1 at t = 0, so the rows of Helmert's matrix are bubbles."""
+    """`piece_rule` for the tail. Every l_k is 1 at t = 0, so Helmert's rows are bubbles."""
     if density:
         t, weights, table = wide_grid.__wrapped__(n, density, np.dtype(float))  # type: ignore[attr-defined]
         t, weights = t[: table.shape[-1]], weights[: table.shape[-1]]

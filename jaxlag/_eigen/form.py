@@ -22,7 +22,7 @@ class Grid(NamedTuple):
 
     mesh: Mesh
     rules: list[Rule]
-    """That of the pieces, if there are any, and that of the tail."""
+    """The rule of the pieces, if there are any, and that of the tail."""
     gauss: bool
 
     @property
@@ -34,7 +34,7 @@ class Grid(NamedTuple):
 
     @property
     def waves(self) -> list[Array]:
-        """Likewise the square of the highest wave number."""
+        """The square of the highest wave number in each element, as a column for each rule."""
         n = len(self.rules[0].series)
         most = [n * n, n][-len(self.rules) :]
         return [(wave / width) ** 2 for wave, width in zip(most, self.widths, strict=True)]
@@ -109,7 +109,7 @@ class Form(NamedTuple):
         return join([a.reshape(*a.shape[:-2], -1) for a in values])
 
     def matrices(self, layout: Layout, shift: Array) -> tuple[Array, Array]:
-        """Those of the energy less `shift` times the mass, and of the mass."""
+        """The matrices of the energy less `shift` times the mass, and of the mass."""
         energies, masses = [], []
         for rule, (p, v, w), tilt, _ in self.blocks:
             slopes = rule.slopes if tilt is None else rule.slopes + tilt[:, None] * rule.values
@@ -130,7 +130,7 @@ class Form(NamedTuple):
         return layout.scatter(join(each, 2)) + self.wall * local[..., 0, 0, :1] * first
 
     def energies(self, local: Array) -> "Energies":
-        """Sums of squares keep the digits that the matrices lose to their largest entries."""
+        """Computed as sums of squares, which keep the digits that the matrices would lose."""
         each = []
         for a, block in zip(self.split(local), self.blocks, strict=True):
             (values, slopes), (p, v, w) = block.sample(a), block.terms
@@ -175,7 +175,7 @@ class Energies(NamedTuple):
 
 
 def build(points: Grid, terms: Terms, wall: Wall, distance: Array) -> Form:
-    """`distance` is where the terms were really read, after the rounding of x."""
+    """The form with these terms. They were read at `distance`, which has the rounding of x."""
     xp, blocks = namespace(terms, wall, distance), []
     robin = xp.asarray(0 * wall.p if wall.mu is None else wall.mu * wall.p * wall.regular)
     each = zip(

@@ -31,8 +31,9 @@ SPARE = 1.15
 
 
 class Levels(search.Method[Findings]):
-    """Solves for the k lowest states. Breakpoints are positions here, and `named` are the user's.
+    """Solves for the k lowest states. `named` holds the wall and the user's breakpoints.
 
+    Those are positions x, where a mesh has distances from the wall.
     β is planned unless it is given. If n is `given`, the states of that degree are the result.
     """
 
@@ -57,7 +58,7 @@ class Levels(search.Method[Findings]):
 
     @functools.cached_property
     def possible(self) -> int:
-        """How many of them may."""
+        """How many of the k levels may exist."""
         return int(min(self.survey.count(self.survey.limit, DOUBT), self.k))
 
     @functools.cached_property
@@ -89,7 +90,7 @@ class Levels(search.Method[Findings]):
 
     @functools.cached_property
     def least_degree(self) -> float:
-        """That of one series that could hold the highest state."""
+        """The least degree at which one series could hold the highest state."""
         far = SPARE * plan.reach(self.planner, self.energy, self.depth)
         return plan.degree(self.planner, self.energy, far) * bool(self.sure)
 
@@ -134,7 +135,7 @@ class Levels(search.Method[Findings]):
         plain = survey.medium.uniform and len(edges) == 1
         below = np.asarray(-np.inf, edges.dtype) if plain else self.below
         verdict, found = method.solve(
-            survey, Mesh(edges, beta), n, self.k, self.tol, below=below, returned=self.given
+            survey, Mesh(edges, beta), n, self.k, self.tol, below=below, n_given=self.given
         )
         if xp is np and not self.given:
             counts = (found.levels < survey.limit) | (np.arange(self.k) < self.sure)

@@ -38,12 +38,12 @@ class States(NamedTuple):
 
     mesh: Mesh
     terms: Terms
-    """At Gauss's nodes."""
+    """The coefficients at Gauss's nodes."""
     untamed: Array
     """Where those are the formulas' own values."""
     pencil: Pencil
     rows: Array
-    """Those of the pencil, for states of unit mass that start upwards."""
+    """The pencil's rows Lᵀu, for states of unit mass that start upwards."""
 
 
 class Findings(NamedTuple):
@@ -83,9 +83,13 @@ def form_on(survey: Survey, points: Grid, terms: Terms, wall: Any = None) -> For
 
 
 def solve(
-    survey: Survey, mesh: Mesh, n: int, k: int, tol: Array, *, below: Array, returned: bool
+    survey: Survey, mesh: Mesh, n: int, k: int, tol: Array, *, below: Array, n_given: bool
 ) -> tuple[Verdict, Findings]:
-    """`below` is an energy under all levels. `returned` says that the states of degree n are."""
+    """Find the k lowest states on a mesh, and judge them.
+
+    `below` is an energy under all levels. If `n_given`, the user gets the states of degree n and
+    not the finer ones, so the gap between the two counts as their error.
+    """
     xp, layout = survey.xp, layout_of(survey, mesh.pieces, n)
     nodes, dense = form.grid(mesh, finer(n)), form.grid(mesh, finer(n), survey.density)
     count, x = len(nodes.distance), dense.distance
@@ -116,7 +120,7 @@ def solve(
         lengths = barriers.shut_out(dense, between, floors, found.levels[k - 1])
         barred = (lengths * barriers.pressure(nodes, forms[0], local)).sum(-2)
     states = States(mesh, terms, untamed, found, rows)
-    return _judge(survey, states, layout, forms, barred, tol, returned)
+    return _judge(survey, states, layout, forms, barred, tol, n_given)
 
 
 def _judge(
@@ -126,7 +130,7 @@ def _judge(
     forms: tuple[Form, Form],
     barred: Array | float,
     tol: Array,
-    returned: bool,
+    n_given: bool,
 ) -> tuple[Verdict, Findings]:
     xp, found, rounding = survey.xp, states.pencil, epsilon(survey.medium.dtype)
     local = layout.gather(product(states.rows, found.inverse))
@@ -147,7 +151,7 @@ def _judge(
     gap = SAFETY * abs(forms[1].values(apart)).max((-1, -2))[:, None] / peak
     tails = forms[0].roughness(local) / peak
     rough = xp.minimum(gap, xp.maximum(tails - 300 * rounding, 0)) + unseen / kinetic[:, None]
-    shape_error = xp.maximum(rough.max(-1), gap[:, 0] * returned)
+    shape_error = xp.maximum(rough.max(-1), gap[:, 0] * n_given)
     itself = np.diag(np.full(len(levels) + 1, np.inf))[:-1, : layout.size].astype(level.dtype)
     others = abs(found.levels[: len(levels) + 1] - level) + itself
     mixing = xp.minimum((floor + unseen.sum(-1) + kinetic * shape_error**2) / others.min(-1), 2)
@@ -173,7 +177,10 @@ def _slowness(survey: Survey, mesh: Mesh) -> Any:
 def _missed(
     survey: Survey, mesh: Mesh, spectrum: Array, levels: Array, kinetic: Array, good: Array
 ) -> Array:
-    """One count, at the highest level that is otherwise good, most often settles all of them."""
+    """For each level, whether the survey counts more up to it than were found.
+
+    One count, at the highest level that is otherwise good, most often settles all of them.
+    """
     xp = survey.xp
     if xp is np and not good.any():
         return good

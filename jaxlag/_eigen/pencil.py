@@ -31,7 +31,7 @@ class Pencil(NamedTuple):
 
     @property
     def levels(self) -> Array:
-        """All of them, roughly."""
+        """All the levels λ, roughly."""
         xp = namespace(self)
         return self.shift + 1 / xp.maximum(self.values, np.finfo(self.values.dtype).tiny)
 

@@ -29,7 +29,7 @@ class Survey:
         terms: The coefficients in the middle of each cell.
         limit: The edge of the continuum, above which no state is bound.
         valid: For each side, the first and last distances at which the formulas give values.
-        rungs: The distances from which the `wall` was measured, and the doubt in that.
+        rungs: The distances from which the `wall` was measured, the terms there, and the doubt.
     """
 
     def __init__(self, medium: Medium, mu: Array | None) -> None:

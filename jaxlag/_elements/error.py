@@ -125,6 +125,7 @@ def _unseen(
     size: Array,
     lever: Array,
 ) -> Array:
+    """The relative change in u that each equation's residual would make, at every point."""
     xp, distance = namespace(found), grid.x - found.mesh.edges[0]
     share = ratio(abs(jets[0]), size[..., None]).max(-2)
     life = overflow.of_solution(distance[: grid.count], share, epsilon(problem.dtype))
@@ -168,8 +169,9 @@ def strength(
 def _integral_gap(
     problem: BoundaryProblem, fine: Fields, apart: Array, values: Array, grid: CheckGrid, tol: Array
 ) -> Array:
-    """A slow tail may hold more of the integral than of the largest value.
+    """The relative gap between the two solutions' integrals.
 
+    A slow tail may hold more of the integral than of the largest value.
     Past pieces it may hold too much for any mesh, and `Solution.integral` then gives no number.
     """
     c, mesh, _ = fine

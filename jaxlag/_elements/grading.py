@@ -65,7 +65,7 @@ class Grading(Splitting):
         return Resolution(FIRST_DEGREE, edges[1:], np.asarray(beta))
 
     def _stalls(self, tried: list[Trial[Any]]) -> bool:
-        """A slope at the wall may be infinite, rounding may take over, or Newton's method fail."""
+        """Give up on an infinite slope at the wall, on rounding, or if Newton's method fails."""
         if len(tried) < 2:
             return False
         errors, slopes = np.array([trial.verdict.shortfall for trial in tried]).T
@@ -86,9 +86,9 @@ class Grading(Splitting):
         return ahead[ahead < self.farthest]
 
     def _kept(self, edges: Array, stuck: bool) -> Array:
-        """Long pieces carry noise outwards undamped, and it adds up in the integral.
+        """Drop the pieces past the end of a decay, or for good the last two along a power law.
 
-        So those past the end of a decay go. Along a power law, the last two go for good.
+        Long pieces carry noise outwards undamped, and it adds up in the integral.
         """
         count = np.flatnonzero(~self._latest().spent[:-1]).max(initial=0) + 3
         if stuck and count >= len(edges) and edges[-1] - edges[0] > 1e6 * self.bulk:

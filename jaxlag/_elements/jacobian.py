@@ -18,7 +18,7 @@ class Linearized(NamedTuple):
     tail: linear.Factors
     row_scale: Array
     weights: Array
-    """Those of the conditions among the tail's rows."""
+    """The weights of the conditions among the tail's rows."""
     values: Array
     leverage: Array
     """The relative change in u that is worth a unit change in each parameter."""

@@ -26,7 +26,7 @@ class Mesh(NamedTuple):
 
     @property
     def pieces(self) -> int:
-        """Their number."""
+        """The number of pieces."""
         return len(self.edges) - 1
 
     @property
@@ -82,7 +82,7 @@ class Mesh(NamedTuple):
         return namespace(self, c).stack(series)
 
     def integral(self, c: Array) -> Array:
-        """Over the whole domain, for each field."""
+        """The integral of each field over the whole domain."""
         each = join([2 * c[..., :-1, :, 0], calculus.integrate(c[..., -1:, :, :])], 2)
         return (each / self.scales[..., None]).sum(-2)
 

@@ -45,7 +45,7 @@ class Meshing(Scanning[Found]):
     pinned: Array = np.zeros(0)
     """The edges on jumps that stay, whatever the parameters do."""
     symptoms: Symptoms
-    """Those of the latest trial on pieces."""
+    """The symptoms of the latest trial."""
 
     def __init__(
         self, problem: BoundaryProblem, named: Array, tol: Array, beta: Any, fixed: bool
@@ -59,7 +59,7 @@ class Meshing(Scanning[Found]):
         raise NotImplementedError
 
     def while_promising(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
-        """One series. On a smooth problem its digits grow at least like √n."""
+        """Raise the n of one series while its digits, growing like √n, could reach `tol`."""
         for n in self.sizes:
             yield Resolution(n)
             error = self.tol * max(tried[-1].verdict.shortfall)
@@ -67,7 +67,7 @@ class Meshing(Scanning[Found]):
                 return
 
     def edges_for(self, found: Fields) -> Array:
-        """Its own edges, or for one series those of a few pieces over its bulk."""
+        """A solution's own edges, or for one series those of a few pieces over its bulk."""
         c, mesh, _ = found
         if mesh.pieces:
             return mesh.edges

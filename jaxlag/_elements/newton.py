@@ -138,7 +138,10 @@ def differentiable_root(equations: Callable[[Array], Array], model: Linearized, 
 
 
 def implicit_root(correction: Callable[[Any], Any], z: Any, sweeps: int = 0) -> Any:
-    """The same for a correction whose Jacobian is −I, or so near it that `sweeps` mend the rest."""
+    """A known root z of `correction`, with the derivatives that this implies.
+
+    The Jacobian there has to be −I, or so near it that this many `sweeps` mend the rest.
+    """
 
     def solve(apply: Callable[[Any], Any], b: Any) -> Any:
         x = jax.tree.map(lambda b: -b, b)

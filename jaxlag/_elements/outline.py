@@ -13,7 +13,7 @@ from jaxlag._elements.symptoms import RATIO
 from jaxlag._problems import probe
 
 DENSITY, ROUNDS, MOST_PIECES = 32, 8, 48
-"""Its points in each factor of 2, the most halvings of a piece, and the most pieces they make."""
+"""The lattice's points in each factor of 2, the most halvings of a piece, and the most pieces."""
 
 REACHES = 2.0 ** np.array([0.3, 1.0, 1.7, 2.5])
 """The reaches of the series that are tried, as multiples of the function's own."""

@@ -114,7 +114,10 @@ def _powers(profile: Array, grid: CheckGrid) -> Array:
 
 
 def _growth(shortfall: Array, power: Array, next_power: Array) -> Array:
-    """A rising power shows an exponential. Until the decay sets in, none says how far to go."""
+    """The factors of `RATIO` by which the last edge has to move for u to fall by `shortfall`.
+
+    A rising power shows an exponential. Until the decay sets in, no power says how far to go.
+    """
     folds = np.log(np.maximum(MARGIN * shortfall, 1))
     logs = np.where(power > 0.2, folds / power, np.minimum(folds, 4))
     exponential = (next_power > 2 * power) & (next_power > 2)

@@ -26,8 +26,9 @@ class Sources(NamedTuple):
     """The derivatives of the problem, each with a first axis over the directions."""
 
     wall: Callable[[Array, Array, Array], Array]
-    """Those of the conditions, as a function of (x, u, p)."""
+    """The derivatives of the conditions, as a function of (x, u, p)."""
     inner: Callable[[Array, Array, Array], Array]
+    """Likewise those of the equation."""
     far_field: Array
 
 

@@ -115,7 +115,7 @@ class Lookout(NamedTuple):
 
 
 def lookout(model: Model, n: int, beta: Array, density: int) -> Lookout | None:
-    """None if the forcing is the same at every x."""
+    """What reads the forcing between the nodes, or None if it is the same at every x."""
     assert model.drive is not None
     grid = wide_grid(n, density, beta.dtype)
     sink = step.sink(model, grid.t / beta)

@@ -63,7 +63,7 @@ def launch(model: Model, plan: Plan, equations: System, first: Start) -> tuple[S
 
 
 def follow(model: Model, plan: Plan, density: int = 0) -> Course:
-    """Solve."""
+    """Solve at one resolution. A `density` makes it the check, which halves the steps."""
     (equations, first), (t, _, far, wall) = prepare(model, plan, density), model.numbers
     g, beyond = system.datum(wall, far), 0.0
     if plan.steps is None:
@@ -94,7 +94,10 @@ def _moments(ends: Array) -> int:
 
 
 def _without_steps(equations: System, first: Start, g: Array, t: Array) -> Array:
-    """Where the members share their operator and outnumber the table's rows, those go instead."""
+    """The coefficients at the times t, where the problem is linear and its data are constant.
+
+    If the members share their operator and outnumber the table's rows, the rows are evolved.
+    """
     loads = [] if is_zero(g) else [g[..., None] * equations.inflow]
     loads += [] if equations.load is None else [equations.load]
     load, datum = (sum(loads[1:], loads[0]), g) if loads else (None, None)
@@ -119,7 +122,7 @@ class Pair(NamedTuple):
 
 
 def pair(model: Model, plan: Plan, density: int) -> Pair:
-    """Solve twice."""
+    """Solve by this plan, and again at twice its resolution."""
     finer = plan._replace(n=2 * plan.n, settled=np.maximum(plan.settled / 100, 4 * model.rounding))
     fine = follow(model, finer, density)
     unseen = fine.beyond + _left_out(model, finer, fine.start, density)
@@ -129,8 +132,8 @@ def pair(model: Model, plan: Plan, density: int) -> Pair:
 def _left_out(model: Model, plan: Plan, first: Start, density: int) -> Array:
     """A bound, at each time, on the effect of what the series misses of u0 and of a constant load.
 
-    After an exact projection that is shorter than the shortest wave that the series has there, and
-    diffuses at least as fast.
+    What an exact projection misses is shorter than the shortest wave that the series has there,
+    and so diffuses at least as fast as that wave.
     """
     (t, _, far, _), (n, beta, *_) = model.numbers, plan
     grid = wide_grid(n, density, beta.dtype)

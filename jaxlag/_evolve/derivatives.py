@@ -23,7 +23,7 @@ GRADED = 2.0 ** -np.arange(1, 21)
 
 
 def live_plan(model: Model, plan: Plan) -> Plan:
-    """A plan of the host's, in the user's precision."""
+    """A plan that the search made in NumPy, in the user's precision."""
     return plan._replace(beta=model.settle(plan.beta), settled=model.settle(plan.settled))
 
 

@@ -31,7 +31,7 @@ class Wall(NamedTuple):
 
 
 def wall(bc: Any) -> Wall:
-    """Check one condition, and bring it to that form."""
+    """Check one condition, and bring it to the form of a `Wall`."""
     require_conditions(bc, 1)
     datum = conditions.data(bc := untraced_to_host(bc))[..., 0]
     if isinstance(bc, Dirichlet | Flux):
@@ -90,6 +90,7 @@ class Drive(PyTree):
             return _forcing(self.forcing, *points)
         shape, kinds = np.broadcast_shapes(*(a.shape for a in points)), self.forcing.inputs
         size = min(4 ** max(math.ceil(math.log(math.prod(shape), 4)), 5), MOST_POINTS)
+        # One packed argument, since each step calls this many times and `in_blocks` copies more.
         flat = np.zeros((4, -(-math.prod(shape) // size) * size), kinds[-1].dtype)
         for row, a in zip(flat, points, strict=True):
             row[: math.prod(shape)].reshape(shape)[...] = a

@@ -20,7 +20,7 @@ STORED_STEPS = 64
 
 
 class Schedule(NamedTuple):
-    """When each step ends, and which of the user's times that is, or else their count."""
+    """When each step ends, and the index of that among the user's times, or else their count."""
 
     ends: Array
     slots: Array
@@ -61,7 +61,7 @@ class Track(NamedTuple):
 def march(
     stepper: Stepper,
     z: Array,
-    plan: Schedule,
+    schedule: Schedule,
     count: int,
     check: tuple[int, Lookout | None] | None,
     tick: Callable[[Array], None],
@@ -72,10 +72,10 @@ def march(
     """
     moments, lookout = check or (0, None)
     if not stepper.drive.host:
-        return _scan(stepper, lookout, jnp.asarray(z), plan, count=count, moments=moments)
+        return _scan(stepper, lookout, jnp.asarray(z), schedule, count=count, moments=moments)
     track, kept = _first(z), []
-    for t0, t1, slot in zip(_starts(plan.ends), *plan, strict=True):
-        own = moments and blind.moments((t1 - t0) / (plan.ends[-1] or 1))
+    for t0, t1, slot in zip(_starts(schedule.ends), *schedule, strict=True):
+        own = moments and blind.moments((t1 - t0) / (schedule.ends[-1] or 1))
         if not np.isnan(track.z).all():
             track = _advance(stepper, lookout, own, track, t0, t1)
         kept += [track] * int(slot < count)
@@ -104,7 +104,13 @@ def _advance(
 @jax.jit(static_argnames=("count", "moments"))
 @relaxed
 def _scan(
-    stepper: Stepper, lookout: Lookout | None, z: Array, plan: Schedule, *, count: int, moments: int
+    stepper: Stepper,
+    lookout: Lookout | None,
+    z: Array,
+    schedule: Schedule,
+    *,
+    count: int,
+    moments: int,
 ) -> Track:
     advance = jax.checkpoint(
         lambda track, t0, t1: _advance(stepper, lookout, moments, track, t0, t1),
@@ -120,12 +126,12 @@ def _scan(
     def run(carry: Any, rows: Any) -> tuple[Any, None]:
         return jax.lax.scan(step, carry, rows)[0], None
 
-    first, rows = _first(z), (_starts(plan.ends), *plan)
+    first, rows = _first(z), (_starts(schedule.ends), *schedule)
     carry = first, jax.tree.map(lambda a: jnp.zeros_like(a, shape=(count + 1, *a.shape)), first)
-    if (steps := len(plan.ends)) <= STORED_STEPS:
+    if (steps := len(schedule.ends)) <= STORED_STEPS:
         carry, _ = run(carry, rows)
     else:
-        side, end = math.isqrt(steps - 1) + 1, constant(plan.ends[-1])
+        side, end = math.isqrt(steps - 1) + 1, constant(schedule.ends[-1])
         chunks = [
             jnp.pad(a, (0, -steps % side), constant_values=idle).reshape(-1, side)
             for a, idle in zip(rows, (end, end, count), strict=True)

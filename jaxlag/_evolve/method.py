@@ -39,7 +39,10 @@ class Findings(NamedTuple):
 
 
 class Evolving(Scanning[Findings]):
-    """`steps` are the user's own, if any. `tick` is told the degree and the time of each step."""
+    """Solves of one problem in time.
+
+    `steps` are the user's own, if any. `tick` is told the degree and the time of each step.
+    """
 
     door = "evolve"
 
@@ -98,7 +101,7 @@ class Evolving(Scanning[Findings]):
         return Trial(Resolution(n, beta=self.beta), verdict, Findings(c, plan, errors, self.pace))
 
     def plan(self, n: int, beta: Array) -> Plan:
-        """With the steps that were last chosen."""
+        """The plan at this n and β, with the steps that were last chosen."""
         settled = np.maximum(self.step_tol / 4, 8 * self.model.rounding).astype(self.survey.dtype)
         return Plan(n, beta, self.steps, self.survey.cuts, settled, lambda t: self.tick(n, t))
 
@@ -107,7 +110,7 @@ class Evolving(Scanning[Findings]):
         return bool(self.pace and self.pace.exhausted)
 
     def _pace(self, n: int, expected: Array | float) -> None:
-        """Steps need not be much better than the series is `expected` to be."""
+        """Choose the steps. They need not be much better than the series is `expected` to be."""
         if self.paced and not self._exhausted:
             self.step_tol = np.maximum(self.local, np.minimum(expected / 10, LOOSEST))
             plan = self.plan(n, self.beta)

@@ -47,7 +47,7 @@ class Model(NamedTuple):
 
     @property
     def rounding(self) -> float:
-        """Its unit."""
+        """The rounding unit of that precision."""
         return epsilon(self.dtype)
 
     def frozen(self, host: bool) -> "Model":
@@ -57,7 +57,7 @@ class Model(NamedTuple):
         return self._replace(numbers=numbers, drive=drive, live=False, host=host)
 
     def settle(self, a: Array) -> Array:
-        """An array in the precision of the solves, and as live as the model is."""
+        """An array in the precision of the solves, and a constant unless the model is `live`."""
         if self.host:
             return widen(peek(a))
         a = a if self.live else constant(a)
@@ -77,11 +77,11 @@ class Model(NamedTuple):
         return (self.settle(values) if self.host else values) - far
 
     def raw_excess(self, distance: Array) -> Array:
-        """The same at distances, on the host."""
+        """u0 − far_field at distances, finite or not, on the host."""
         return in_blocks(self.excess_at, _block(distance), self.places(distance))
 
     def excess(self, distance: Array) -> Array:
-        """The same, with 0 where it overflows once it has died away."""
+        """u0 − far_field at distances, with 0 where it overflows once it has died away."""
         if self.host:
             values = self.raw_excess(distance)
             return overflow.of_samples(distance, values).forgive(distance, values)
@@ -90,7 +90,7 @@ class Model(NamedTuple):
         return self.settle(forcing.sample(self.excess_at, x, name="u0", **options))
 
     def coefficient(self, name: str, distance: Array) -> Array:
-        """One of the operator's at increasing distances, or with one point if it is uniform."""
+        """A coefficient of L at increasing distances, or at one point if it is uniform."""
         if is_uniform(given := getattr(self.operator, name)):
             return self.settle(given).reshape(*given.shape[:-1], 1)
         x = self.places(distance)

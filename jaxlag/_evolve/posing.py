@@ -23,6 +23,7 @@ from jaxlag._problems.problem import operator_leaves
 from jaxlag._problems.transport import Transport
 
 MAX_STEPS = 10**6
+"""The most steps that a user may ask for."""
 
 
 def times(t: ArrayLike) -> Array:

@@ -54,12 +54,12 @@ class Start(NamedTuple):
 
     @property
     def coefficients(self) -> Array:
-        """For each member."""
+        """The Laguerre coefficients of each member."""
         return matmul(self.data, self.table) * self.taper
 
 
 def project(model: Model, cuts: Cuts | None, n: int, beta: Array, check: bool = False) -> Start:
-    """The `check` reads the pieces at points of its own."""
+    """The start as a series of degree n. The `check` reads the pieces at points of its own."""
     u0, (_, start, far, _) = model.u0, model.numbers
     t = quadrature.rule(m := 3 * n // 2 + 4, beta.dtype)[0]
     if isinstance(u0, Samples):
@@ -91,7 +91,7 @@ def taper_width(n: int) -> int:
 
 
 def _taper(data: Array, table: Array) -> Array:
-    """All ones, unless the last coefficients have stopped falling."""
+    """A factor for each degree: all ones, unless the last coefficients have stopped falling."""
     xp, real, n = namespace(data, table), table.real.dtype, table.shape[-1] - 1
     rows, width = data.reshape(-1, data.shape[-1]), taper_width(n)
     mixture = np.random.default_rng(0).uniform(1, 2, len(rows)).astype(real)
@@ -115,22 +115,23 @@ def _moments(edges: Array, modes: int, n: int, beta: float) -> Array:
     return rule @ recurrence.table(n, beta * x).T
 
 
-def pieces(read: kinks.Curve, distance: Array, values: Array) -> Cuts:
+def pieces(members: kinks.Curve, distance: Array, values: Array) -> Cuts:
     """Cut up a batch of functions of the distance, which has these values on the lattice."""
-    peaks = np.maximum(read.peak, np.finfo(float).tiny)[..., None]
+    # Unlike those of `members_together`, these weights serve for every later reading too.
+    peaks = np.maximum(members.peak, np.finfo(float).tiny)[..., None]
     mixture = np.random.default_rng(0).uniform(1, 2, peaks.shape) / peaks
-    noise = 64 * read.noise * (mixture * (peaks + np.asarray(read.offset))).sum()
+    noise = 64 * members.noise * (mixture * (peaks + np.asarray(members.offset))).sum()
 
     def mixed(values: Array) -> Array:
         return (mixture * values).reshape(-1, values.shape[-1]).sum(0)
 
     values, rule, cells = mixed(values), legendre.rule(MODES[0]), probe.cells(distance)
     curve = kinks.Curve(
-        lambda x: mixed(read.read(x)),
-        read.dtype,
+        lambda x: mixed(members.read(x)),
+        members.dtype,
         abs(values).max(),
-        read.noise,
-        noise / 64 / read.noise,
+        members.noise,
+        noise / 64 / members.noise,
     )
     if not (live := abs(values) > noise / 1e6).any():
         return Cuts(np.array([0.0, 1.0]), True, np.zeros(0), np.zeros((1, 1)))
@@ -143,7 +144,7 @@ def pieces(read: kinks.Curve, distance: Array, values: Array) -> Cuts:
         x = edges[:-1, None] + widths[:, None] * (1 + rule.nodes) / 2
         c = curve.read(x.ravel()).reshape(x.shape) @ rule.transform
         # The lattice shows narrow features, and the ends a jump past the last node.
-        hug = np.minimum(64 * read.noise * edges[1:], widths / 1e3)
+        hug = np.minimum(64 * members.noise * edges[1:], widths / 1e3)
         ends = np.append(edges[:-1] + hug, edges[1:] - hug)
         piece, s, *_ = locate(edges, np.append(distance[inside], ends))
         miss = legendre.evaluate(c, piece, s) - np.append(values[inside], curve.read(ends))
@@ -151,7 +152,7 @@ def pieces(read: kinks.Curve, distance: Array, values: Array) -> Cuts:
             np.minimum(cells[inside], widths[piece[: inside.sum()]]), np.tile(widths, 2) / 1e3
         )
         shares = np.bincount(piece, np.maximum(abs(miss) - noise, 0) * weights, len(edges)) / mass
-        error, tol = shares.sum(), np.asarray(16 * read.noise)
+        error, tol = shares.sum(), np.asarray(16 * members.noise)
         return Trial(resolution, Verdict(error, tol, tol, np.zeros((), bool), shares), c)
 
     splitting = Splitting(curve, np.array([0.0, last]), np.asarray(last), MAX_PIECES)

@@ -21,6 +21,7 @@ from jaxlag._evolve.system import System, apply, datum
 from jaxlag._spectral import analysis, calculus, quadrature, recurrence
 
 MAX_SWEEPS = 40
+"""The most sweeps of the iteration in one step."""
 
 SAVED = "jaxlag_stages"
 """The name under which reverse mode keeps a step's stages, so that it need not iterate again."""
@@ -134,7 +135,7 @@ def _tables(n: int, dtype: DType) -> tuple[Array, ...]:
 
 
 def stepper(model: Model, system: System, beta: Array, settled: Array) -> Stepper:
-    """For a system that is nearly diagonal."""
+    """What takes the steps of a system that is nearly diagonal."""
     assert model.drive is not None
     functions, lift, far = system.functions, system.lift, model.numbers.far
     t, values, slopes, transform = _tables(functions.shape[-1] - 1, beta.dtype)

@@ -38,12 +38,12 @@ class Survey:
         return self.read(self.distance) if self.model.host else self.model.excess(self.distance)
 
     def read(self, distance: Array) -> Array:
-        """The same at any distances, on the host, with 0 where it is not finite."""
+        """u0 − far_field at any distances, on the host, with 0 where it is not finite."""
         return np.nan_to_num(self.model.raw_excess(distance), posinf=0, neginf=0)
 
     @cached_property
     def noise(self) -> Array:
-        """The rounding that the far field leaves in it."""
+        """The rounding that the far field leaves in the excess."""
         return 4 * self.model.rounding * abs(self.model.numbers.far).max()
 
     @cached_property

@@ -100,7 +100,7 @@ def _quadrature(n: int, pinned: bool, density: int, dtype: DType) -> tuple[Array
 
 
 def assemble(model: Model, n: int, beta: Array, density: int = 0) -> System:
-    """By Gauss's rule, or with a `density` on a far finer grid, which sees narrow features."""
+    """The equations by Gauss's rule, or with a `density` on a grid that sees narrow features."""
     mu, far = model.numbers.wall.mu, model.numbers.far
     rows, slopes, waves = _sines(n, pinned := mu is None, beta.dtype)
     functions, lift, edge = rows[pinned:], rows[0] if pinned else None, rows.sum(-1)

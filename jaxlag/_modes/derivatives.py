@@ -85,7 +85,7 @@ class Tangents(Modes, gradients.Derivatives[Findings]):
     def _error(
         self, own: Pencil, inspection: Inspection, slopes: Array, mode: Mode, change: Mode
     ) -> Array:
-        """By the residual of the differentiated equation, and the tail of its solution."""
+        """The relative error of a mode's derivative, by its residual and its last coefficients."""
         (u, u_size), (v, v_size) = (inspection.jets(own.series(a.z)) for a in (mode, change))
         (a, b), (da, db), lam = inspection.terms, slopes, mode.lam
         terms = [(a, v, v_size), (-lam * b, v, v_size)]
@@ -100,7 +100,7 @@ class Tangents(Modes, gradients.Derivatives[Findings]):
         return error / max(size, error) if error > 0 else np.zeros(())
 
     def _slopes(self, moves: list[Array | None], x: Array) -> tuple[Array, Array]:
-        """Those of the equation's terms at x, and of the wall's. One that is not finite is 0."""
+        """The derivatives of the equation's terms at x, 0 where not finite, and of the wall's."""
 
         def read(x: Array) -> Array:
             return _inside(self.problem, moves, x)

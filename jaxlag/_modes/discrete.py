@@ -17,12 +17,13 @@ LATE = 0.1
 """A resolved mode is discrete if it is below this share of its peak on the outer nodes."""
 
 CLEAR = 20.0
-"""So is any whose λ makes each solution of the limit change by this exponent within the reach."""
+"""A mode is discrete too if each solution far out changes by this exponent over the reach."""
 
 FAR = 2.0 ** np.array([10, 5, 0, -1, -2])
 """The equation's limit is read at the first of these multiples of the reach where it is finite."""
 
 SPARE = 8
+"""A basis reports this many more than k eigenvalues, for the other bases to agree with."""
 
 WELLS = -6, 10
 """The octaves about the reach in which wells are looked for."""
@@ -44,7 +45,7 @@ class Candidates(NamedTuple):
 
 
 def closest(problem: Linear, pencil: Pencil, far: Array, near: Array, k: int) -> Candidates:
-    """`far` holds the terms at the `FAR` points."""
+    """The k discrete modes closest to `near`. `far` holds the terms at the `FAR` points."""
     xp, rounding = namespace(pencil, near), epsilon(problem.dtype)
     lam, z = pencil.spectrum(near, rounding)
     c = pencil.series(z)

@@ -24,6 +24,7 @@ from jaxlag._problems.folding import Fold
 from jaxlag._problems.pointwise import Pointwise, as_vector
 
 BLOCK = 256
+"""On the host the equation is read at this many points at a time, so that one shape compiles."""
 
 MAGNITUDES = np.array([1e-6, 1.0, 1e6])
 """The sizes of u and of λ at which linearity is put to the test."""
@@ -47,12 +48,12 @@ class Linear(PyTree):
 
     @property
     def conditions(self) -> int:
-        """Their number."""
+        """The number of conditions at the wall."""
         return self.wall.result.shape[0]
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of u."""
+        """The shape of u: its derivatives by its fields."""
         return max(self.orders) + 1, len(self.orders)
 
     def peek(self) -> Self:

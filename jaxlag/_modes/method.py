@@ -50,7 +50,7 @@ class Findings(NamedTuple):
     blind: Array
     """The first distance at which a mode lives and the equation is not a number, or infinity."""
     well: Array
-    """Likewise that of a well that the basis does not hold."""
+    """The first distance of a well that the basis does not hold, or infinity."""
 
 
 class Inspection(NamedTuple):
@@ -86,7 +86,8 @@ class Modes(Scanning[Findings]):
         last = min(LAST, MAX_UNKNOWNS // (2 * len(problem.orders)))
         first = min(max(FIRST, 16 * -(-3 * k // 16)), last)
         self.sizes = sorted({*search.doublings(first, last // 3 * 2), first, last})
-        self.bounds = self.xp.full(k, np.inf, near.real.dtype)
+        # The least distance from `near` at which two bases have agreed on a first, a second, … λ.
+        self.radii = self.xp.full(k, np.inf, near.real.dtype)
 
     def pencil(self, n: int, beta: Array) -> tuple[Pencil, Array]:
         """The pencil, and the terms far out."""
@@ -106,16 +107,16 @@ class Modes(Scanning[Findings]):
         distance, others = abs(lam - self.near), ~np.eye(len(betas), dtype=bool)[:, None, :, None]
         alike = others & (abs(lam[..., None, None] - lam) < AGREE * distance[..., None, None])
         agreed = xp.sort(xp.where(alike.any((-1, -2)), distance, np.inf))[:, : self.k]
-        self.bounds = xp.minimum(self.bounds, agreed.min(0))
+        self.radii = xp.minimum(self.radii, agreed.min(0))
         tails = xp.where(sharp, xp.maximum(found.tail, 100 * self.rounding), 0).max(-1)
         faults = ((found.discrete & ~sharp) | self._lacks(found.distance)).sum(-1)
         return found, faults + xp.where(sharp.any(-1), tails, xp.minimum(found.tail.min(-1), 1))
 
     def _lacks(self, distance: Array) -> Array:
-        return distance > (1 + 4 * AGREE) * self.bounds + self.rounding**0.25 * abs(self.near)
+        return distance > (1 + 4 * AGREE) * self.radii + self.rounding**0.25 * abs(self.near)
 
     def inspection(self, n: int, beta: Array) -> Inspection:
-        """For series of degree n."""
+        """The dense grid for series of degree n."""
         density = probe.DENSITY if self.xp is np else probe.TRACED_DENSITY
         grid = CheckGrid(Mesh(0 * beta[None], beta), n, density, 1 / beta, self.problem.dtype)
         return Inspection(grid, self.problem.inside(grid.x[: grid.count]), self.problem.dtype)
@@ -152,6 +153,7 @@ class Modes(Scanning[Findings]):
         return discrete.unseen_well(self.problem, lams, n, beta)
 
     def _judge(self, coarse: Pencil, fine: Pencil, inspection: Inspection, rough: Mode) -> Any:
+        """The finer mode, the error of its λ and the floor of that, `shape_error` and `blind`."""
         xp, rounding = self.xp, self.rounding
         first, _ = coarse.polish(rough, rounding)
         before = coarse.series(first.z)

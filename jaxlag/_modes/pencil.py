@@ -37,7 +37,8 @@ ASIDE = 0.6 + 0.8j
 """The direction in which a shift leaves an eigenvalue, and in which ties are broken."""
 
 STEPS = 3
-"""Each gains the ratio of the first error to the distance from the next eigenvalue."""
+"""The steps that polish a mode. Each multiplies its error by the first error over the distance
+from the next eigenvalue."""
 
 
 class Mode(NamedTuple):
@@ -136,7 +137,7 @@ class Pencil(NamedTuple):
         return Mode(shift + 1 / xp.where(inverses == 0, np.nan, inverses), columns.T)
 
     def newton(self, mode: Mode, rounding: float) -> Newton:
-        """The shift keeps T regular where an eigenvalue is multiple."""
+        """The Jacobian at a mode. The shift keeps T regular where an eigenvalue is multiple."""
         (a, b), shift = self.matrices, mode.lam + rounding**0.5 * self.scale(mode.z) * ASIDE
         factors, anchor = linear.factorize(a - shift * b), self.vector(self.series(mode.z)).conj()
         return Newton(factors, mass := matmul(b, mode.z), factors.solve(mass), anchor)
@@ -171,7 +172,7 @@ def values(n: int, dtype: DType) -> Array:
 
 
 def build(problem: Linear, terms: Array, wall: Array, beta: Array) -> Pencil:
-    """Where the equation overflows, u = 0 takes its place."""
+    """The pencil with these terms. Where the equation overflows, u = 0 takes its place."""
     xp, n, (count, fields) = namespace(terms, beta), terms.shape[1] - 1, problem.shape
     zero = np.zeros((2, 1, fields, count, fields), terms.dtype)
     zero[0, 0, :, 0] = np.eye(fields)

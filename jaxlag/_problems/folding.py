@@ -55,7 +55,10 @@ class Fold(NamedTuple):
 
 
 def whole_line(breakpoints: Any) -> Fold:
-    """Traced breakpoints may part from their mirror images, so they are kept from meeting those."""
+    """The fold at 0. Its left side is stretched a little if the breakpoints are traced.
+
+    Two at ±x would otherwise share an edge, though each may move by itself.
+    """
     return Fold(sides=2, stretch=OFFSET if is_traced(breakpoints) else 1.0)
 
 

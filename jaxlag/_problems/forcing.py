@@ -1,4 +1,4 @@
-"""The one place where a user's function is sampled."""
+"""The one place where a user's function of x is sampled."""
 
 import contextlib
 import traceback
@@ -88,6 +88,7 @@ def refuse(f: Forcing, x: float, message: str) -> NoReturn:
 
 
 def _takes_arrays(f: Forcing, x: float) -> bool:
+    """Whether `_call` would pass f arrays, and not one number at a time."""
     try:
         return not callable(f) or f(np.full(2, x)) is not None
     except (TypeError, ValueError, AttributeError) as error:

@@ -15,7 +15,7 @@ DENSITY, TRACED_DENSITY = 128, 32
 """Its points in each factor of 2. Fewer under `jit` and `vmap`, which may hide a batch."""
 
 DENSITIES = ((8, DENSITY), (256, 64), (np.inf, 16))
-"""A batch of up to so many members gets so many, to keep the probe's cost near the solve's."""
+"""Pairs of the most members of a batch and its density, to keep the probe as cheap as the solve."""
 
 OFFSET = 1.0013717
 """Keeps the probe off round numbers, where formulas such as sin(x − 1) / (x − 1) are 0/0."""

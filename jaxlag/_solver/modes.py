@@ -31,7 +31,7 @@ class Modes(NamedTuple):
     """From the samples of f to its products with them."""
     mass: Array
     stiffness: Array
-    """Over (β/2)². Both are 1 for φ_0."""
+    """The stiffness over (β/2)². It and the mass are 1 for φ_0."""
     first: Array
     """Their share of φ_1."""
 

@@ -249,7 +249,7 @@ def require_finite(solver: Settings, c: Array, source: Array | Expansion) -> Non
     """A NaN anywhere in a member's input reaches its first coefficient, so look only there."""
     if is_traced(c) or checks.all_finite(c, first_only=True):
         return
-    solver.replace()
+    solver.replace()  # for the checks of the constructor, which unflattening skips
     if isinstance(source, Expansion):
         checks.parameter("f.coefficients", source.coefficients)
     else:

@@ -128,7 +128,7 @@ def tune_beta(
             f"optimizer={checks.describe(optimizer)} is not from optax: pass, say, optax.adam(0.1)."
         )
 
-    fixed = constant(solver).replace()
+    fixed = constant(solver).replace()  # which runs the checks of the constructor
     glimpse = stages.samples_of(stages.sampled(fixed), f)
     measure = constant(residual.prepare(fixed, f, common_dtype(fixed, glimpse)))
     objective = _objective(fixed, f, measure.grid, measure)

@@ -79,7 +79,7 @@ class _System(NamedTuple):
     pin: Array
 
     def matrix(self, tables: Tables) -> Array:
-        """For one member."""
+        """The dense matrix of a single member."""
         size = len(self.scale)
         corner = pad_last(pad_last(self.pin, 0, size - 1)[:, None], 0, size - 1)
         return self.scale[:, None] * self.shared_part(tables) + corner
@@ -116,7 +116,7 @@ class _System(NamedTuple):
         return self.scale * products + jnp.where(first, self.pin * wall, 0)
 
     def take(self, member: Array | int) -> "_System":
-        """One member's."""
+        """The system of one member."""
         return _System(*(a if a.ndim == 1 else a[member] for a in self))
 
 

@@ -76,6 +76,11 @@ def numbers(name: str, value: ArrayLike, *, real: bool = False) -> Array:
 
 def _from_host(name: str, value: Any) -> Array:
     """Whatever NumPy can read, as a plain array of a dtype that JAX takes."""
+    if callable(value):
+        raise TypeError(
+            f"{name}={describe(value)} is not numeric, but a function: {_PASS_NUMBERS}, such as "
+            "its values u(x)."
+        )
     try:
         masked = np.ma.asarray(value)
     except ValueError as error:

@@ -40,6 +40,10 @@ class BatchedFunction(PyTree):
         """u − level, for one function in NumPy."""
         raise NotImplementedError
 
+    def _corners(self) -> Array:
+        """Where it may jump."""
+        return np.zeros(0)
+
     def roots(self, level: ArrayLike = 0.0) -> jax.Array:
         """The sorted points inside the domain at which one real function crosses a level.
 
@@ -53,7 +57,7 @@ class BatchedFunction(PyTree):
         Returns:
             A 1-D array, which may be empty.
         """
-        return crossings.roots(self, level, type(self)._graph)
+        return crossings.roots(self, level, type(self)._graph, type(self)._corners)
 
     def _live_range(self) -> Array:
         return plots.live_range(self, np.max(self._series()[1]))

@@ -34,8 +34,11 @@ class Graph(NamedTuple):
 
 
 @relaxed
-def roots(u: Any, level: ArrayLike, graph: Callable[[Any, float], Graph]) -> Any:
-    """`u.roots(level)`. `graph` gives u − level from a copy of u in NumPy."""
+def roots(u: Any, level: ArrayLike, graph: Callable[[Any, float], Graph], corners: Any) -> Any:
+    """`u.roots(level)`. `graph` gives u − level from a copy of u in NumPy.
+
+    A root on a jump moves with the nearest of the `corners`.
+    """
     level = checks.parameter("level", level, real=True)
     known, height = peek((u, level))
     _require_one_real_function(known, height)
@@ -43,8 +46,7 @@ def roots(u: Any, level: ArrayLike, graph: Callable[[Any, float], Graph]) -> Any
     x = with_precision(x, common_dtype(u, level))
     if not is_traced(u, level):
         return x
-    # A root on a jump moves with that jump's breakpoint. On the whole line, 0 is one too.
-    edges = jnp.append(getattr(u, "breakpoints", x[:0]), 0)
+    edges = jnp.append(corners(u), 0).astype(x.dtype)  # the whole line is joined at 0
     nearest = edges[abs(constant(edges) - x[:, None]).argmin(-1)]
 
     def miss(x: Array) -> Array:

@@ -21,7 +21,6 @@ from jaxlag._functions.part_sum import (
     rate,
     size,
 )
-from jaxlag._functions.parts import Doubt
 
 MARGIN = 2.0
 """The coefficients that a series lacks add about as much as the last ones that it has."""
@@ -47,8 +46,7 @@ def _differentiate(*sides: Sum) -> tuple[Sum, ...]:
     # An error at the wall or at an edge also excites the layer e^(−κx).
     errors = [abs(rate(u)) * absolute for u in sides]
     for u in sides:
-        doubt = Doubt(absolute, relative, u.n)
-        errors += [MARGIN * part.slope_error(frame(u), doubt) for part in parts(u).values()]
+        errors += [MARGIN * part.slope_error(frame(u), absolute, u.n) for part in parts(u).values()]
     rough = _largest(*errors)
     error = relative + xp.where(rough == 0, 0, rough / steepest)
     error = xp.where(relative == np.inf, relative, error).astype(relative.dtype)

@@ -149,6 +149,11 @@ class Expansion(BatchedFunction):
         return self
 
     def __mul__(self, factor: ArrayLike) -> Self:
+        if isinstance(factor, Expansion):
+            raise TypeError(
+                "The product of two expansions needs a basis of its own: use "
+                "jl.approximate(lambda x: u(x) * v(x)), with n=... under jit."
+            )
         if isinstance(factor, BatchedFunction):
             return NotImplemented
         c, factor = self._beside(factor)

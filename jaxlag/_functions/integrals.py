@@ -18,7 +18,7 @@ from jaxlag._functions.part_sum import (
     parts,
     rate,
 )
-from jaxlag._functions.power_law import PowerLaw
+from jaxlag._functions.power_law import PowerLaw, endless
 
 NEARLY_FLAT = 1e-3
 """On collocated pieces, x u(x) that falls by less than this power of x is taken not to fall."""
@@ -45,12 +45,6 @@ def between(u: PartSum, a: Array | None, b: Array) -> Any:
         return xp.where((bounds == np.inf).all(0), 0, value)
 
     return for_each_stacked(each, u)
-
-
-def endless(limit: Array) -> Array:
-    """The integral of a constant over a half line."""
-    xp, limit = namespace(limit), constant(limit)
-    return xp.where(limit == 0, 0, xp.where(limit.real < 0, -np.inf, np.inf))
 
 
 def slow_tail(u: PartSum) -> PowerLaw:

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from jaxlag._base.arrays import Array, align, namespace
+from jaxlag._base.precision import epsilon
 from jaxlag._base.pytree import PyTree, changed
 from jaxlag._functions.expansion import Expansion
 from jaxlag._spectral import calculus, recurrence, synthesis
@@ -38,14 +39,6 @@ class Roundings(NamedTuple):
 
     stored: float
     arithmetic: float
-    n: int
-
-
-class Doubt(NamedTuple):
-    """A solution's error, as it is and over the solution's size, and the degree of its solve."""
-
-    absolute: Array
-    relative: Array
     n: int
 
 
@@ -83,8 +76,8 @@ class Part(PyTree):
         """1-D points that show the size of each member, with about one between two zeros."""
         return frame.edges
 
-    def slope_error(self, frame: Frame, doubt: Doubt) -> Array | float:
-        """How much more than its share of `doubt` the derivative may be off, in each member."""
+    def slope_error(self, frame: Frame, error: Array, n: int) -> Array | float:
+        """How far off its derivative may be, in a solution of degree n with this absolute error."""
         return 0.0
 
     def rounding(self, frame: Frame, units: Roundings) -> Array:
@@ -114,19 +107,21 @@ def over_rate(value: Array, rate: Array) -> Array:
     return xp.where(rate == 0, 0, value / xp.where(rate == 0, 1, rate))
 
 
-def magnified(c: Array, slopes: Array, doubt: Doubt) -> Array:
+def ripple(c: Array, n: int) -> Array:
+    """The sizes of the last coefficients of series that come from a solve of degree n."""
+    return abs(c[..., 3 * min(n, c.shape[-1] - 1) // 4 :])
+
+
+def magnified(c: Array, slopes: Array, error: Array, n: int) -> Array:
     """The error in the derivative of the worst of some series, which lie along the axis before c's.
 
-    `slopes` holds the largest derivative of each basis function. No coefficient is off by more than
-    its own size, or than the solution is. A series that hardly varies, as on a tiny piece, is off
-    by the same share of its variation, unless its last coefficients say more.
+    `slopes` holds the largest derivative of each basis function. A coefficient is off by its
+    rounding and by as much as the last ones are large, but by no more than itself or the `error`.
     """
-    xp, size, absolute = namespace(c, slopes, doubt), abs(c), doubt.absolute[..., None]
-    last = size[..., 3 * min(doubt.n, c.shape[-1] - 1) // 4 :].max(-1)
-    varying = doubt.relative[..., None] * (size * (slopes > 0)).sum(-1)
-    level = xp.minimum(xp.maximum(last, varying), absolute)
-    each = (xp.minimum(size, level[..., None]) * slopes).sum(-1)
-    return xp.minimum(each, absolute * slopes.max(-1)).max(-1)
+    xp, size, error = namespace(c, slopes, error), abs(c), error[..., None]
+    level = xp.minimum(ripple(c, n).max(-1), error)[..., None]
+    each = ((xp.minimum(size, level) + epsilon(c.dtype) * size) * slopes).sum(-1)
+    return xp.minimum(each, error * slopes.max(-1)).max(-1)
 
 
 class Series(Part):
@@ -155,10 +150,10 @@ class Series(Part):
         t = recurrence.landmarks(self.expansion.n).astype(frame.edges.dtype)
         return frame.edges[-1] + t / self.expansion.beta
 
-    def slope_error(self, frame: Frame, doubt: Doubt) -> Array:
+    def slope_error(self, frame: Frame, error: Array, n: int) -> Array:
         c, beta = self.expansion.coefficients, self.expansion.beta
         degrees = np.arange(c.shape[-1], dtype=beta.dtype)
-        return magnified(c[..., None, :], beta * (degrees + 0.5), doubt)
+        return magnified(c[..., None, :], beta * (degrees + 0.5), error, n)
 
     def rounding(self, frame: Frame, units: Roundings) -> Array:
         return 3 * units.stored * abs(self.expansion.coefficients).sum(-1)
@@ -189,3 +184,21 @@ class Tail(Part):
 
     def rounding(self, frame: Frame, units: Roundings) -> Array:
         return (2 * units.stored + units.arithmetic * units.n**0.5) * abs(self.amplitude)
+
+
+class Undecided(Part):
+    """Zero everywhere. Its `mass` is NaN where a sum's tails may or may not cancel, and else 0."""
+
+    linear = _children = ("mass",)
+    mass: Array
+
+    def values(self, frame: Frame, x: Array) -> Array:
+        return namespace(self, x).zeros(self.mass.shape + x.shape, x.dtype)
+
+    primitive = values
+
+    def derivative(self, frame: Frame) -> Self:
+        return changed(self, mass=namespace(self).zeros_like(self.mass))
+
+    def integral(self, frame: Frame) -> Array:
+        return self.mass

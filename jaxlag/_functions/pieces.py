@@ -7,7 +7,6 @@ import numpy as np
 from jaxlag._base.arrays import Array, matmul, namespace, pad_last
 from jaxlag._base.pytree import changed
 from jaxlag._functions.parts import (
-    Doubt,
     Frame,
     Part,
     Roundings,
@@ -32,11 +31,11 @@ class Piecewise(Part):
         shares = np.sin(np.pi / 2 * np.arange(count) / count).astype(edges.dtype) ** 2
         return (edges[:-1, None] + namespace(edges).diff(edges)[:, None] * shares).reshape(-1)
 
-    def slope_error(self, frame: Frame, doubt: Doubt) -> Array:
+    def slope_error(self, frame: Frame, error: Array, n: int) -> Array:
         xp, k = namespace(frame), np.arange(self.terms, dtype=frame.edges.dtype)
         widths = xp.diff(frame.edges)[:, None]
         slopes = k * (k + 1) / xp.where(widths > 0, widths, np.inf)
-        return magnified(self.coefficients, slopes, doubt)
+        return magnified(self.coefficients, slopes, error, n)
 
 
 def _accumulated(c: Array, totals: Array, edges: Array, x: Array) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.precision import epsilon
+from jaxlag._base.tracing import constant
 from jaxlag._functions.parts import decay_integral
 
 SETTLED = 160.0
@@ -48,7 +49,7 @@ class PowerLaw(NamedTuple):
         """∫ u dx from the edge on."""
         xp = namespace(self)
         finite = self.mass / xp.where(self.diverges, 1, self.power)
-        return finite + xp.where(self.diverges, xp.where(finite.real < 0, -np.inf, np.inf), 0)
+        return finite + xp.where(self.diverges, endless(finite), 0)
 
 
 def fit(u: Callable[[Array], Array], edge: Array, rate: Array) -> PowerLaw:
@@ -85,3 +86,14 @@ def overhang(piece: Array, c: Array, beta: Array, far_field: Array | float = 0.0
         * (8 * smooth * namespace(c).maximum(last, 0) + epsilon(size.dtype) * abs(far_field))
         / beta
     )
+
+
+def endless(limit: Array) -> Array:
+    """The integral of a constant over a half line."""
+    xp, limit = namespace(limit), constant(limit)
+
+    def along(part: Array, infinity: complex) -> Array:
+        return xp.where(part == 0, 0, xp.where(part < 0, -infinity, infinity))
+
+    real = along(limit.real, np.inf)
+    return real + along(limit.imag, complex(0, np.inf)) if np.iscomplexobj(limit) else real

@@ -21,6 +21,7 @@ from jaxlag._functions.derivatives import differentiate
 from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.part_sum import (
     PartSum,
+    corners,
     excess,
     for_each_stacked,
     parts,
@@ -86,7 +87,8 @@ class Solution(PartSum):
             start, *rest = jax.tree.map(checks.local_values, lengths)
             points = checks.local_values(x)
             outside = points < _first_point(start, *rest)
-            checks.require(~outside, "x", points, f"lies before start={start}: pass x >= start")
+            remedy = "pass x >= start. To use u in a formula, give the outer call that start too"
+            checks.require(~outside, "x", points, f"lies before start={start}: {remedy}")
         return _evaluate(*with_precision((self, x), common_dtype(self.series, x)))
 
     def derivative(self, order: int = 1) -> Self:
@@ -150,6 +152,12 @@ class Solution(PartSum):
     def __rtruediv__(self, dividend: ArrayLike) -> NoReturn:
         _refuse_function("divisor", self)
 
+    def __pow__(self, power: ArrayLike) -> NoReturn:
+        _refuse_function("base", self)
+
+    def __abs__(self) -> NoReturn:
+        _refuse_function("x", self)
+
     def __neg__(self) -> "Solution":
         return self * -1.0
 
@@ -181,6 +189,9 @@ class Solution(PartSum):
 
     def _graph(self, level: float) -> Graph:
         return graphs.graph([self], level)
+
+    def _corners(self) -> Array:
+        return corners(self)
 
     def _series(self) -> tuple[Array, Array]:
         return self.series.coefficients, self.start

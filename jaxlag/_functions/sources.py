@@ -8,7 +8,6 @@ from jaxlag._base.arrays import Array, align, merged, namespace, with_rank
 from jaxlag._base.devices import replicated
 from jaxlag._base.pytree import changed
 from jaxlag._functions.parts import (
-    Doubt,
     Frame,
     Part,
     Roundings,
@@ -144,10 +143,10 @@ class FreeSources(Part):
         points = merged(xp.maximum(self.distances[..., None] + gaps, 0))
         return frame.edges[0] + _shared(points)
 
-    def slope_error(self, frame: Frame, doubt: Doubt) -> Array:
+    def slope_error(self, frame: Frame, error: Array, n: int) -> Array:
         c = abs(self.strengths).sum(-1, keepdims=True) * self.coefficients
         degrees = np.arange(c.shape[-1], dtype=self.beta.dtype)
-        return magnified(c[..., None, :], self.beta[..., None, None] * (degrees + 0.5), doubt)
+        return magnified(c[..., None, :], self.beta[..., None, None] * (degrees + 0.5), error, n)
 
     def rounding(self, frame: Frame, units: Roundings) -> Array:
         return 4 * units.stored * abs(self.strengths).sum(-1) * abs(self.coefficients).sum(-1)

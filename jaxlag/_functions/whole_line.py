@@ -9,10 +9,10 @@ import numpy as np
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, relaxed
 from jaxlag._base.pytree import changed, unchecked
-from jaxlag._functions import graphs, integrals, plots, scalars
+from jaxlag._functions import graphs, integrals, plots, power_law, scalars
 from jaxlag._functions.crossings import Graph
 from jaxlag._functions.derivatives import differentiate
-from jaxlag._functions.part_sum import combination
+from jaxlag._functions.part_sum import combination, corners
 from jaxlag._functions.solution import Solution
 
 
@@ -61,7 +61,7 @@ class WholeLine(Solution):
 
     @relaxed
     def _total(self) -> jax.Array:
-        step = integrals.endless(self.far_left - self.far_field)
+        step = power_law.endless(self.far_left - self.far_field)
         return self.sign * self.left.integral() + self.right.integral() + step
 
     @relaxed
@@ -82,6 +82,9 @@ class WholeLine(Solution):
 
     def _graph(self, level: float) -> Graph:
         return graphs.graph(sides(self), level)
+
+    def _corners(self) -> Array:
+        return jnp.append(-corners(self.left), corners(self.right))
 
     def _take(self, index: tuple[Any, ...]) -> Self:
         return changed(self, left=self.left[index], right=self.right[index])

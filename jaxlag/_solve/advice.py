@@ -40,6 +40,11 @@ def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str
     can_split = "n" in given and survey.task.problem.r <= 1
     causes = []
     if (place := _break(survey, f, u.breakpoints)) is not None:
+        if not survey.task.problem.r and place - u.start < survey.noise**0.75 * survey.bulk:
+            return [
+                "f loses its digits next to the wall, as a formula that is 0/0 there does: rewrite "
+                "it, or move start a little way in and loosen tol."
+            ]
         place = survey.unfold(place, member)[0]
         remedy = f"pass breakpoints=[{place:.10g}]" if can_split else "smooth it, or loosen tol"
         causes.append(f"f has a kink, jump or singularity near x={place:.6g}: {remedy}.")

@@ -6,17 +6,19 @@ tolerance. What the result inherits from them is added to its error afterwards.
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, DType, is_traced, namespace, relaxed
 from jaxlag._base.precision import common_dtype, epsilon, real_dtype, widen, with_precision
-from jaxlag._base.pytree import changed
+from jaxlag._base.pytree import changed, unchecked
 from jaxlag._base.tracing import peek, untraced_to_host
 from jaxlag._functions import part_sum
 from jaxlag._functions.batched import BatchedFunction
 from jaxlag._functions.evolution import Evolution, evolution
+from jaxlag._functions.parts import Undecided
 from jaxlag._functions.solution import PAIRS, Solution
 from jaxlag._functions.whole_line import sides, whole
 from jaxlag._solve import terms, uniform
@@ -71,12 +73,23 @@ def _combine(sign: str, u: Solution, other: BatchedFunction) -> Solution:
     halves = []
     for half, (p, q) in zip(sides(w), pairs, strict=True):
         limit = p.limit + q.limit if sign == "+" else p.limit * q.limit
-        own = shared | {"far_field": namespace(limit).broadcast_to(limit, shape)}
+        own: Any = shared | {"far_field": namespace(limit).broadcast_to(limit, shape)}
         # A law that was sketched through noise may show that an integral diverges, but no more.
         if any(side.continued.any() and not side.u.tail for side in (p, q)):
             half = changed(half, tail=None)
+        if (undecided := _may_cancel(sign, p, q)).any():
+            mass = np.broadcast_to(np.where(undecided, np.nan, 0), shape)
+            own["sources"] = unchecked(Undecided, mass=mass)
         halves.append(changed(half, **with_precision(own, real)))
     return _with_times(whole(*halves[::-1]) if len(halves) == 2 else halves[0], u, v)
+
+
+def _may_cancel(sign: str, p: Side, q: Side) -> Array:
+    """Where the result's integral is ∞ − ∞, or has a term that is not known to be finite."""
+    weights = (1.0, 1.0) if sign == "+" else peek((q.limit, p.limit))
+    first, second = (a.divergence() * weight for a, weight in zip((p, q), weights, strict=True))
+    unknown = (np.isnan(first) & (weights[0] != 0)) | (np.isnan(second) & (weights[1] != 0))
+    return unknown | ((first * second.conj()).real < 0)
 
 
 def _on_the_same_domain(sign: str, u: Solution, v: BatchedFunction) -> Solution:

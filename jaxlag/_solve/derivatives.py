@@ -51,6 +51,8 @@ class Members(gradients.Derivatives[Solution]):
     def report_jumps(self, trial: Trial[Solution]) -> bool:
         """A jump's movement reaches the gradient through one traced breakpoint that moves too."""
         survey, traced = self.method.survey, self.traced.breakpoints
+        if survey.combines:
+            return False
         curve, given = survey.curve(), survey.task.breakpoints[: len(traced) * is_traced(traced)]
         places, moving = given, given < -np.inf
         if self.f.can_jump:

@@ -73,6 +73,7 @@ class Survey:
         values: The excess there.
         peak: Its largest size, for each member.
         least: At order 0, the size that a member is judged by if it is smaller itself.
+        combines: Whether f is made of solutions, so that its corners are all breakpoints.
         rounding: The rounding unit of the result.
         margin: No point is read within this share of an edge.
         folded: Whether the batch begins with the sides of the whole line and their parities.
@@ -87,7 +88,7 @@ class Survey:
         concrete: bool,
         density: int = 0,
         folded: bool = False,
-        least: Array | float = 0.0,
+        least: Array | None = None,
     ) -> None:
         self.f, self.dtype, self.task = f, task.start.dtype, peek(task)
         self.rounding, self.folded = epsilon(self.dtype), folded
@@ -106,7 +107,8 @@ class Survey:
         self.x = self.cast(probe.lattice(self.density, self.dtype))
         self.values = self.read(self.points_after(self.task.start))
         self.peak = over_rows(lambda values: abs(values).max(-1), self.values)
-        self.least: Array = np.asarray(least, self.x.dtype)
+        self.least: Array = np.asarray(0 if least is None else least, self.x.dtype)
+        self.combines = least is not None
         if folded and not task.problem.r:  # one side may hold nothing but the other's rounding
             self.least = namespace(self.peak).maximum(self.least, self.peak.max(0))
 

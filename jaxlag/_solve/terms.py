@@ -22,10 +22,15 @@ class Side(NamedTuple):
     """A term on one half line."""
 
     u: Solution
-    level: Array
-    """Where u − far_field levels off, which is 0 but at γ = 0."""
+    settles: Array
+    """The members whose u − far_field levels off above zero, as it may at γ = 0."""
     continued: Array
     """The members that go on as their power law, so that an integral does not lose their tail."""
+
+    @property
+    def level(self) -> Array:
+        """Where u − far_field levels off."""
+        return _level(self.u) * self.settles if self.settles.any() else np.zeros(self.u.shape)
 
     @property
     def limit(self) -> Array:
@@ -34,7 +39,14 @@ class Side(NamedTuple):
 
     def decaying(self, x: Array) -> Array:
         """u − limit at 1-D points."""
-        return _read(self, x, laws=bool(self.continued.any()))
+        values = _read(self.u, self.continued, x, laws=bool(self.continued.any()))
+        return values - self.level[..., None]
+
+    def divergence(self) -> Array:
+        """The way in which the integral of that diverges: 0 if it does not, and NaN if unknown."""
+        mass = np.where(self.settles, 0, peek(peek(self.u).integral()))
+        real, imag = (np.where(np.isfinite(a), 0, np.sign(a)) for a in (mass.real, mass.imag))
+        return real + 1j * imag
 
 
 class Term(NamedTuple):
@@ -47,7 +59,7 @@ class Term(NamedTuple):
 
 
 @kernel("laws")
-def _read(side: Side, x: Array, *, laws: bool) -> Array:
+def _read(u: Solution, continued: Array, x: Array, *, laws: bool) -> Array:
     def each(u: Solution, continued: Array) -> Array:
         values = part_sum.excess(u, x)
         if not laws:
@@ -57,7 +69,11 @@ def _read(side: Side, x: Array, *, laws: bool) -> Array:
         onwards = law.values(xp.where(past, distance, law.edge))
         return xp.where(continued[..., None] & past, onwards, values)
 
-    return for_each_stacked(each, side.u, side.continued) - side.level[..., None]
+    return for_each_stacked(each, u, continued)
+
+
+def _level(u: Solution) -> Array:
+    return _read(u, np.zeros(u.shape, bool), np.full(1, np.inf, u.start.dtype), laws=False)[..., 0]
 
 
 def size(u: Solution) -> Array:
@@ -78,10 +94,9 @@ def term(u: Solution) -> Term:
 
 
 def _side(u: Solution, error: Array, allowed: Array) -> Side:
-    plain = Side(u, np.zeros(u.shape, u.start.dtype), np.zeros(u.shape, bool))
-    level = plain.decaying(np.full(1, np.inf, u.start.dtype))[..., 0]
-    gap = peek(for_each_stacked(_gap_to_the_law, widen(peek(u)))) if u.pieces else np.nan
-    return Side(u, level * (abs(peek(level)) > error), np.asarray(gap <= GAP * allowed))
+    known = widen(peek(u))
+    gap = for_each_stacked(_gap_to_the_law, known) if u.pieces else np.nan
+    return Side(u, np.asarray(abs(_level(known)) > error), np.asarray(gap <= GAP * allowed))
 
 
 def _gap_to_the_law(u: Solution) -> Array:

@@ -46,12 +46,13 @@ def solve(
     problem: Problem,
     where: Setting,
     sizes: tuple[Any, Any, Any],
-    least: Array | float = 0.0,
+    least: Array | None = None,
     aim: float = 1.0,
 ) -> Solution:
     """`sizes` holds the user's tol, n and β.
 
-    The search aims at the share `aim` of tol. At order 0, no member counts as smaller than `least`.
+    The rest is for a sum or a product of solutions. No member counts as smaller than `least`, and
+    the search aims at the share `aim` of tol.
     """
     n, beta = arguments.sizes(*sizes[1:], problem.r or 1, MAX_DEGREE)
     shape = checks.batch_shape(problem=problem.shape, **where.shapes())
@@ -134,5 +135,6 @@ def _require_bounded(survey: Survey) -> None:
     if (grows & (first > survey.peak.T / 2)).any():
         raise ValueError(
             f"f grows without bound toward x={start:.6g}, so no error relative to its peak "
-            "can be met: move start past that point, or take the singular factor out of f."
+            "can be met: move start past that point, or take the singular factor out of f. A "
+            "formula that is 0/0 there can do this through rounding alone."
         )

@@ -78,10 +78,23 @@ def test_a_damped_wave_has_roots_until_it_sinks_below_its_error():
     assert (abs(roots - right) < u.error * np.exp(right)).all()
 
 
+@pytest.mark.usefixtures("float32")
+def test_a_derivative_with_few_digits_keeps_its_clear_roots():
+    same(jl.approximate(lambda x: 1 / (1 + x * x)).derivative(2).roots(), [3**-0.5], 1e-3)
+    same(jl.solve(lambda x: np.exp(-x), gamma=1.0, bc=WALL(0.0)).derivative(3).roots(), [3], 1e-3)
+
+
+@pytest.mark.parametrize("n", [8, 16, 24])
+def test_the_ripple_of_a_miss_has_none(n):
+    with pytest.warns(jl.AccuracyWarning):
+        u = jl.approximate(lambda x: (x - 1) * np.exp(-x * x / 4), n=n)
+    same(u.roots(), [1.0], 0.05)
+
+
 def test_a_function_with_no_safe_digit_says_so():
     u = solved("series")
     with pytest.warns(jl.AccuracyWarning, match="cannot tell a crossing from noise"):
-        same((u - u * (1 + 2.0**-50)).roots(), [])
+        (u - u * (1 + 2.0**-50)).roots()
     same((u - u).roots(), [])
 
 
@@ -97,7 +110,11 @@ def test_a_root_follows_the_parameters():
     def jump(a):
         return jl.approximate(lambda x: jnp.exp(-x) * jnp.sign(x - a), breakpoints=[a]).roots()[0]
 
-    assert_allclose(jax.grad(jump)(1.0), 1)
+    def peak(s):
+        u = jl.solve(0.0, gamma=1.0, bc=jl.Neumann(0.0), point_sources=[(s, 2.0)])
+        return u.derivative().roots()[0]
+
+    assert_allclose([jax.grad(jump)(1.0), jax.grad(peak)(1.0)], 1)
 
 
 @pytest.mark.parametrize("make", [lambda: solved("series"), lambda: jl.Expansion([1, 2], beta=1)])

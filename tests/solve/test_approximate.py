@@ -84,6 +84,7 @@ def test_float32(name):
     [
         (lambda x: np.exp(-abs(x - 2)), {"n": 16}, r"pass breakpoints=\[2\]"),
         (lambda x: np.sqrt(abs(x - 1)) * np.exp(-x), {}, "near x=1"),
+        (lambda x: x / (np.exp(x) - 1), {}, "loses its digits next to the wall"),
         # Long pieces would meet this tolerance in the values, with a wrong integral.
         (np.sinc, {"tol": 1e-3}, "oscillation"),
         (lambda x: np.sin(x) ** 2 / (1 + x), {"tol": 1e-2}, "oscillation"),

@@ -96,6 +96,15 @@ def test_a_slow_tail_is_carried_along():
     assert [(slower * (slow + 1)).integral(), (slower - slow).integral()] == [np.inf] * 2
 
 
+def test_tails_that_diverge_and_may_cancel_give_no_integral():
+    u, v = (jl.approximate(lambda x, a=a: 1 / (a + x)) for a in (1, 2))
+    for w in (u - v, 1j * u - 1j * v, (1 + u) * (1 - v), (u - v) + decay(1.0)):
+        assert np.isnan(w.integral())
+    assert_allclose((u - v).integral(0, 2), np.log(1.5))
+    assert_allclose(((u - v) * u).integral(), 1 - np.log(2))
+    assert (u + v).integral() == (1j * u).integral().imag == np.inf
+
+
 def test_the_whole_line():
     u, x = jl.approximate(np.tanh, start=-np.inf, far_field=1, far_left=-1), np.linspace(-9, 9, 19)
     slope = u.derivative()
@@ -165,6 +174,13 @@ def test_the_gradient_of_an_overlap():
     assert_allclose(jax.grad(overlap)(4.0), -1 / 36)
 
 
+@pytest.mark.slow
+def test_the_gradient_of_a_term_that_is_zero_or_nearly_cancels():
+    u, wide = decay(1.0), decay(0.1)
+    assert_allclose(jax.grad(lambda c: (u + c * wide).integral())(0.0), 10)
+    assert_allclose(jax.grad(lambda c: (c * u - u).integral())(1.0001), 1)
+
+
 @pytest.mark.parametrize(
     ("act", "error", "message"),
     [
@@ -174,6 +190,9 @@ def test_the_gradient_of_an_overlap():
         (lambda u: u / u, TypeError, "divisor=Solution.*jl.approximate"),
         (lambda u: 1 / u, TypeError, "divisor=Solution.*jl.approximate"),
         (lambda u: u * np.exp, TypeError, "factor=.*is a function"),
+        (lambda u: u**2, TypeError, "base=Solution.*jl.approximate"),
+        (lambda u: jl.approximate(lambda x: x * u), TypeError, r"its values u\(x\)"),
+        (lambda u: u.series * u.series, TypeError, "two expansions.*jl.approximate"),
         (lambda u: u / 0, ValueError, "divisor=0.0"),
         (lambda u: u + np.nan, ValueError, "term=nan is not finite"),
         (lambda u: decay(np.ones(2)) * decay(np.ones(3)), ValueError, "do not broadcast"),

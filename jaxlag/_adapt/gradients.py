@@ -25,6 +25,9 @@ leaves room for a sum over several directions."""
 NOISE = 1000
 """A derivative that is below this many roundings of the function itself is taken for zero."""
 
+MANY_MEMBERS = 64
+"""A larger batch gets only two directions. Most of its parameters belong to one member each."""
+
 LADDER = 4.0 ** np.arange(-40, -3)
 """The steps in the parameters by which a jump is made to pass over a point."""
 
@@ -81,6 +84,11 @@ def secure(door: str, derivatives: Derivatives[Found], trial: Trial[Found]) -> T
 
 def _worst(errors: dict[str, float]) -> float:
     return max(np.inf if np.isnan(error) else error for error in errors.values())
+
+
+def most_directions(members: int) -> int:
+    """How many derivatives to check for a batch of this size."""
+    return MOST_DIRECTIONS if members <= MANY_MEMBERS else 2
 
 
 def closure(

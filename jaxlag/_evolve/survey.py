@@ -1,5 +1,6 @@
 """A first look at the problem on the probe's lattice, which shows how far u will reach."""
 
+import math
 from functools import cached_property
 
 import jax
@@ -28,7 +29,7 @@ class Survey:
     def __init__(self, model: Model, tol: Array) -> None:
         self.model, self.tol, self.dtype = model, tol, model.numbers.t.dtype
         most = probe.DENSITY if model.host else probe.TRACED_DENSITY
-        self.density = min(most, next(d for m, d in probe.DENSITIES if np.prod(model.shape) <= m))
+        self.density = min(most, probe.density(math.prod(model.shape)))
         self.distance = probe.lattice(self.density if model.host else SPARSE, self.dtype)
         self.x = model.numbers.start + self.distance
 

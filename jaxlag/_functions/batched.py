@@ -100,7 +100,7 @@ class BatchedFunction(PyTree):
         return True
 
 
-def bounds(a: ArrayLike, b: ArrayLike, start: Array) -> tuple[Array | None, Array]:
+def integral_ends(a: ArrayLike, b: ArrayLike, start: Array) -> tuple[Array | None, Array]:
     """Check the bounds of an integral. None stands for an end of the domain."""
 
     def check(name: str, value: ArrayLike) -> Array:

@@ -13,7 +13,7 @@ from jaxlag._base.arrays import Array, ArrayLike, Shape, align, is_traced, resiz
 from jaxlag._base.devices import to_device
 from jaxlag._base.precision import common_dtype, epsilon, widen, with_precision
 from jaxlag._base.pytree import changed
-from jaxlag._functions.batched import BatchedFunction, bounds, per_member
+from jaxlag._functions.batched import BatchedFunction, integral_ends, per_member
 from jaxlag._functions.crossings import Graph
 from jaxlag._spectral import calculus, recurrence, synthesis
 
@@ -90,7 +90,11 @@ class Expansion(BatchedFunction):
         """
         if a is None and b is None:
             return _integral(*self._arrays(), alpha=self.alpha)
-        inputs = self.coefficients, self.beta, *bounds(0.0 if a is None else a, b, np.zeros(()))
+        inputs = (
+            self.coefficients,
+            self.beta,
+            *integral_ends(0.0 if a is None else a, b, np.zeros(())),
+        )
         return _between(*with_precision(inputs, common_dtype(inputs)), alpha=self.alpha)
 
     def _graph(self, level: float) -> Graph:

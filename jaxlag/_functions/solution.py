@@ -15,7 +15,7 @@ from jaxlag._base.precision import common_dtype, epsilon, with_precision
 from jaxlag._base.pytree import changed, fields, unchecked
 from jaxlag._base.tracing import peek
 from jaxlag._functions import graphs, integrals, scalars
-from jaxlag._functions.batched import BatchedFunction, bounds, per_member
+from jaxlag._functions.batched import BatchedFunction, integral_ends, per_member
 from jaxlag._functions.crossings import Graph
 from jaxlag._functions.derivatives import differentiate
 from jaxlag._functions.expansion import Expansion
@@ -115,7 +115,7 @@ class Solution(PartSum):
         """
         if a is None and b is None:
             return self._total()
-        ends = bounds(a, b, self.start)
+        ends = integral_ends(a, b, self.start)
         u, ends = with_precision((self, ends), common_dtype(self.series, ends))
         return u._between(*ends)
 

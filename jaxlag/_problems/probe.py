@@ -27,6 +27,11 @@ NARROWEST = 2.0**-30
 """No series resolves a detail finer than this fraction of the bulk, so none is reported."""
 
 
+def density(members: int) -> int:
+    """The points in each factor of 2 for a batch of this size."""
+    return next(points for most, points in DENSITIES if members <= most)
+
+
 def lattice(per_octave: int, dtype: DType) -> Array:
     """The geometric grid with this many points in each factor of 2."""
     steps = np.arange(OCTAVES[0] * per_octave, OCTAVES[1] * per_octave)

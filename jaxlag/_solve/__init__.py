@@ -1,1 +1,1 @@
-"""The front door `solve`."""
+"""The front doors `solve` and `approximate`, and the sums and products that use the second."""

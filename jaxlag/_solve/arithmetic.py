@@ -38,12 +38,12 @@ ALL_PIECES = 2**18
 
 
 @relaxed
-def _combine(sign: str, u: Solution, other: BatchedFunction) -> Solution:
-    v = _on_the_same_domain(sign, u, other)
+def _combine(symbol: str, u: Solution, other: BatchedFunction) -> Solution:
+    v = _on_the_same_domain(symbol, u, other)
     shape, dtype = checks.batch_shape(left=u.shape, right=v.shape), common_dtype(u, v)
     a, b, tol = terms.term(u), terms.term(v), max(peek(w.tol).max() for w in (u, v))
     pairs, real = list(zip(a.sides, b.sides, strict=True)), real_dtype(dtype)
-    if sign == "+":
+    if symbol == "+":
         scale, inherited = a.size + b.size, a.error + b.error
     else:
         scale = a.size * b.size + a.size * b.limit + a.limit * b.size
@@ -51,7 +51,7 @@ def _combine(sign: str, u: Solution, other: BatchedFunction) -> Solution:
 
     def on_one_side(p: Side, q: Side, x: Array) -> Array:
         f, g = p.decaying(x), q.decaying(x)
-        return f + g if sign == "+" else f * g + f * q.limit[..., None] + p.limit[..., None] * g
+        return f + g if symbol == "+" else f * g + f * q.limit[..., None] + p.limit[..., None] * g
 
     def decaying(x: Array) -> Array:
         xp = namespace(x := widen(untraced_to_host(x)))
@@ -72,39 +72,39 @@ def _combine(sign: str, u: Solution, other: BatchedFunction) -> Solution:
     shared = {"error": np.where(total == 0, 0, total / size), "tol": np.asarray(tol)}
     halves = []
     for half, (p, q) in zip(sides(w), pairs, strict=True):
-        limit = p.limit + q.limit if sign == "+" else p.limit * q.limit
+        limit = p.limit + q.limit if symbol == "+" else p.limit * q.limit
         own: Any = shared | {"far_field": namespace(limit).broadcast_to(limit, shape)}
         # A law that was sketched through noise may show that an integral diverges, but no more.
         if any(side.continued.any() and not side.u.tail for side in (p, q)):
             half = changed(half, tail=None)
-        if (undecided := _may_cancel(sign, p, q)).any():
+        if (undecided := _may_cancel(symbol, p, q)).any():
             mass = np.broadcast_to(np.where(undecided, np.nan, 0), shape)
             own["sources"] = unchecked(Undecided, mass=mass)
         halves.append(changed(half, **with_precision(own, real)))
     return _with_times(whole(*halves[::-1]) if len(halves) == 2 else halves[0], u, v)
 
 
-def _may_cancel(sign: str, p: Side, q: Side) -> Array:
+def _may_cancel(symbol: str, p: Side, q: Side) -> Array:
     """Where the result's integral is ∞ − ∞, or has a term that is not known to be finite."""
-    weights = (1.0, 1.0) if sign == "+" else peek((q.limit, p.limit))
+    weights = (1.0, 1.0) if symbol == "+" else peek((q.limit, p.limit))
     first, second = (a.divergence() * weight for a, weight in zip((p, q), weights, strict=True))
     unknown = (np.isnan(first) & (weights[0] != 0)) | (np.isnan(second) & (weights[1] != 0))
     return unknown | ((first * second.conj()).real < 0)
 
 
-def _on_the_same_domain(sign: str, u: Solution, v: BatchedFunction) -> Solution:
+def _on_the_same_domain(symbol: str, u: Solution, v: BatchedFunction) -> Solution:
     """The second term as a solution, if the two can be combined."""
-    formula = f"jl.approximate(lambda x: u(x) {sign} v(x), "
+    formula = f"jl.approximate(lambda x: u(x) {symbol} v(x), "
     if is_traced(peek((u, v))):
         raise TypeError(
-            f"u {sign} v chooses its own n, which it cannot do under jit, vmap or scan: combine "
-            f"values, as in u(x) {sign} v(x), or use {formula}n=...)."
+            f"u {symbol} v chooses its own n, which it cannot do under jit, vmap or scan: combine "
+            f"values, as in u(x) {symbol} v(x), or use {formula}n=...)."
         )
     starts = peek(u.start), peek(getattr(v, "start", np.zeros(())))
     first, last = min(a.min() for a in starts), max(a.max() for a in starts)
     if not np.isclose(first, last, rtol=max(epsilon(a.dtype) for a in starts), atol=0):
         raise ValueError(
-            f"The terms of u {sign} v lie on different domains, with start={first} and "
+            f"The terms of u {symbol} v lie on different domains, with start={first} and "
             f"start={last}: use {formula}start={last}) for the part that they share."
         )
     if isinstance(v, Solution):
@@ -138,4 +138,4 @@ def _with_times(w: Solution, *given: Solution) -> Solution:
     return evolution(w, times[0], None)
 
 
-PAIRS.update({sign: functools.partial(_combine, sign) for sign in "+*"})
+PAIRS.update({symbol: functools.partial(_combine, symbol) for symbol in "+*"})

@@ -8,25 +8,22 @@ from jaxlag._base.arrays import Array, is_traced, with_rank
 from jaxlag._base.precision import with_precision
 from jaxlag._functions.solution import Solution
 from jaxlag._problems import conditions, forcing
-from jaxlag._problems.closure import MOST_DIRECTIONS, Closure
+from jaxlag._problems.closure import Closure
 from jaxlag._solve.assembly import Task
 from jaxlag._solve.method import Linear
 from jaxlag._solve.survey import LIMIT_ROUNDINGS, Survey
 
-MANY_MEMBERS = 64
-"""A larger batch gets only two directions. Most of its parameters belong to one member each."""
 
-
-def derivatives(traced: Task, method: Linear) -> "Members | None":
+def derivatives(traced: Task, method: Linear) -> "JointSolve | None":
     """What judges the gradients in all that f and the task depend on."""
     survey = method.survey
     x = np.resize(survey.points_after(survey.task.start), survey.block).astype(survey.dtype)
-    most = MOST_DIRECTIONS if survey.members <= MANY_MEMBERS else 2
+    most = gradients.most_directions(survey.members)
     f = gradients.closure(method.door, lambda x: forcing.sample_raw(survey.f, x), x, most)
-    return Members(traced, method, f) if f else None
+    return JointSolve(traced, method, f) if f else None
 
 
-class Members(gradients.Derivatives[Solution]):
+class JointSolve(gradients.Derivatives[Solution]):
     """Solves for u and its derivatives as one batch."""
 
     def __init__(self, traced: Task, method: Linear, f: Closure) -> None:

@@ -98,7 +98,7 @@ class Survey:
         self.shape = np.broadcast_shapes(task.shape, glimpse.shape[:-1])
         self.members = math.prod(self.shape)
         self.block = forcing.LARGE_BLOCK if self.members <= 64 else forcing.SMALL_BLOCK
-        self.density = density or next(d for most, d in probe.DENSITIES if self.members <= most)
+        self.density = density or probe.density(self.members)
         if self.concrete:
             self.task = widen(self.task)
         else:

@@ -84,7 +84,7 @@ def size(u: Solution) -> Array:
 def term(u: Solution) -> Term:
     """Measure a solution whose values are known. Unless it is traced, it is then read in NumPy."""
     peak, relative, tol = size(u), peek(u.error), peek(u.tol).max()
-    error = np.where(peak == 0, 0, relative * peak)
+    error = np.where(relative < np.inf, relative * peak, np.inf)
     halves = [
         _side(side, error, np.maximum(error, tol * peak))
         for side in sides(u if is_traced(u) else widen(peek(u)))

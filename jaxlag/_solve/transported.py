@@ -52,7 +52,7 @@ class Transported(Meshing[Fields]):
             max(WORK // medium.members, 64),
         )
         self.few = (np.unique(np.linspace(0, medium.members - 1, FEW).astype(int)),)
-        self.density = next(d for most, d in probe.DENSITIES if medium.members <= most)
+        self.density = probe.density(medium.members)
 
     def choose(self) -> Trial[Fields]:
         plain = search.search(self.attempt, self.while_promising)

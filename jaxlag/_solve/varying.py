@@ -8,6 +8,7 @@ import numpy as np
 from jaxlag._adapt import arguments, coverage, gradients
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.scan import FIRST_DEGREE
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced, join, namespace
@@ -100,7 +101,10 @@ def _search(
     def derivatives(_: Trial[Fields]) -> Tangents | None:
         x = np.resize(frozen.inside(np.ones(1)), forcing.SMALL_BLOCK).astype(medium.dtype)
         closure = gradients.closure(
-            "solve", lambda x: _rows(medium.functions(x)), x, 8 if medium.members <= 64 else 2
+            "solve",
+            lambda x: _rows(medium.functions(x)),
+            x,
+            gradients.most_directions(medium.members),
         )
         return Tangents(medium, method, closure, moving) if closure else None
 
@@ -120,7 +124,9 @@ def _judge_traced(medium: Medium, named: Array, request: Request) -> tuple[Field
 
 
 def _require_room(edges: int, medium: Medium, n: int | None) -> None:
-    if (edges - 1) * medium.members * (n or 24) > 48 * WORK or edges > domain.MAX_BREAKPOINTS + 1:
+    if (edges - 1) * medium.members * (
+        n or FIRST_DEGREE
+    ) > 48 * WORK or edges > domain.MAX_BREAKPOINTS + 1:
         raise ValueError(
             f"breakpoints, point_sources and any Samples make {edges - 1} pieces, which is too "
             f"many for {medium.members} member(s): pass fewer, or solve a part of the batch at a "

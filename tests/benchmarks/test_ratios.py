@@ -38,10 +38,9 @@ PEERS = {"evolution": "diffrax", "levels": "pyslise"}
 
 
 @pytest.mark.parametrize("name", WORK)
-def test_prints_its_rows(name, monkeypatch):
+def test_prints_its_rows(name):
     if name in PEERS and not importlib.util.find_spec(PEERS[name]):
         pytest.skip(f"needs {PEERS[name]}, from the extra `benchmarks`")
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # compiles sooner
     lines = processes.run("-m", f"benchmarks.{name}", "--tiny").splitlines()
     _, _, *rows = (line for line in lines if line.startswith("|"))
     assert [work for work in WORK[name] if not any(work in line for line in lines)] == []

@@ -86,6 +86,7 @@ def test_the_error_includes_that_of_the_terms():
     # Their difference is all error, and says so.
     assert (rough - fine).error >= 1
     assert abs((fine - fine)(X)).max() == 0
+    assert not (fine - fine + fine).converged
     assert not (fine + 1e9).converged
 
 

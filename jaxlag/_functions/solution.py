@@ -19,14 +19,7 @@ from jaxlag._functions.batched import BatchedFunction, integral_ends, per_member
 from jaxlag._functions.crossings import Graph
 from jaxlag._functions.derivatives import differentiate
 from jaxlag._functions.expansion import Expansion
-from jaxlag._functions.part_sum import (
-    PartSum,
-    corners,
-    excess,
-    for_each_stacked,
-    parts,
-    rate,
-)
+from jaxlag._functions.part_sum import PartSum, corners, excess, for_each_stacked, parts, rate
 
 BEHIND_WALL = 0.01
 """How far before the wall a solution may still be evaluated, as a share of its shortest length
@@ -136,9 +129,8 @@ class Solution(PartSum):
     __radd__, __rmul__ = __add__, __mul__
 
     def __sub__(self, other: "Solution | Expansion | ArrayLike") -> "Solution":
-        return self + -(
-            other if isinstance(other, Solution | Expansion) else _operand("term", other)
-        )
+        term = other if isinstance(other, Solution | Expansion) else _operand("term", other)
+        return self + -term
 
     def __rsub__(self, other: "Expansion | ArrayLike") -> "Solution":
         return -self + other

@@ -46,7 +46,7 @@ class Side(NamedTuple):
         """The way in which the integral of that diverges: 0 if it does not, and NaN if unknown."""
         mass = np.where(self.settles, 0, peek(peek(self.u).integral()))
         real, imag = (np.where(np.isfinite(a), 0, np.sign(a)) for a in (mass.real, mass.imag))
-        return real + 1j * imag
+        return np.where(np.isfinite(mass) | self.continued, real + 1j * imag, np.nan)
 
 
 class Term(NamedTuple):

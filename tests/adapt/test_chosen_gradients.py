@@ -53,6 +53,7 @@ def test_a_source_that_starts_at_amplitude_zero(door, mode):
 
 @settings(max_examples=6)
 @given(st.floats(0.5, 40), st.floats(0.01, 1))
+@pytest.mark.exhaustive
 def test_solve_agrees_with_the_greens_function(place, share):
     gradient = jax.grad(at_amplitude(linear, place, share * place))(0.0)
     assert_allclose(gradient, response(place, place, share * place), rtol=PROMISE)
@@ -60,11 +61,13 @@ def test_solve_agrees_with_the_greens_function(place, share):
 
 @settings(max_examples=4)
 @given(st.floats(2, 12), st.floats(0.06, 0.5))
+@pytest.mark.exhaustive
 def test_solve_bvp_agrees_with_the_greens_function(place, share):
     gradient = jax.grad(at_amplitude(general, np.array(place), np.array(share * place)))(0.0)
     assert_allclose(gradient, response(place, place, share * place), rtol=PROMISE)
 
 
+@pytest.mark.exhaustive
 def test_many_amplitudes_share_directions():
     places = np.linspace(1, 20, 20)
 
@@ -85,6 +88,7 @@ def test_a_batch_and_a_forcing_that_uses_numpy():
     assert_allclose(jax.grad(total)(np.zeros(2)), response(5, 5, 0.2), rtol=PROMISE)
 
 
+@pytest.mark.exhaustive
 def test_in_float32(float32):
     for door in (linear, general):
         gradient = jax.grad(at_amplitude(door, 5.0, 0.5))(0.0)
@@ -121,6 +125,7 @@ def test_wall_data_and_a_point_load_that_are_zero_at_order_four():
 
 
 @pytest.mark.parametrize("door", ["solve", "solve_bvp"])
+@pytest.mark.exhaustive
 def test_a_far_field_that_follows_the_parameters(door):
     def solved(p):
         gamma, far = p
@@ -134,6 +139,7 @@ def test_a_far_field_that_follows_the_parameters(door):
 
 
 @pytest.mark.parametrize("door", [linear, general])
+@pytest.mark.exhaustive
 def test_a_derivative_that_does_not_decay_warns(door):
     with pytest.warns(jl.AccuracyWarning, match="the gradient may be off"):
         jax.grad(lambda a: door(lambda x: jnp.exp(-x) + a)(1.0))(0.0)
@@ -190,6 +196,7 @@ def test_a_jump_whose_movement_is_not_followed_warns(solved):
     ],
     ids=["given", "beside another", "left behind", "height", "kink"],
 )
+@pytest.mark.exhaustive
 def test_a_jump_or_kink_that_is_followed(solved, exact):
     assert_allclose(jax.grad(solved)(1.5), exact, rtol=PROMISE, atol=1e-12)
 
@@ -212,12 +219,14 @@ def oscillator(a, place, width):
     ("place", "width", "mode"),
     [(1.0, 0.15, jax.grad), (2.5, 0.2, jax.jacfwd), (1.0, 0.003, jax.grad)],
 )
+@pytest.mark.exhaustive
 def test_a_level_under_a_bump_of_height_zero(place, width, mode):
     bump = bell(place, width)
     exact = integral(lambda x: bump(x) * 2 * np.exp(-x * x) / np.pi**0.5, place, width)
     assert_allclose(mode(lambda a: oscillator(a, place, width).values[0])(0.0), exact, rtol=PROMISE)
 
 
+@pytest.mark.exhaustive
 def test_a_state_under_a_bump_of_height_zero():
     """With u = u₀ (1 + a w), (u₀² w′)′ = (bump − dλ) u₀², so w′ is one integral."""
     bump, x = bell(1.0, 0.2), 1.2
@@ -233,6 +242,7 @@ def test_a_state_under_a_bump_of_height_zero():
 
 
 @pytest.mark.parametrize("door", ["solve_bvp", "eigensolve"])
+@pytest.mark.exhaustive
 def test_a_singular_coefficient_that_moves_with_the_wall(door):
     def solved(s):
         if door == "eigensolve":

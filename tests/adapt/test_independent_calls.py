@@ -141,6 +141,7 @@ for _ in range(3):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_batched_sweeps_return_every_time():
     """Two batched LAPACK calls that may run at once deadlock two cores in jaxlib 0.10."""
     processes.run("-c", SWEEPS)

@@ -51,6 +51,7 @@ def test_known_solutions_with_nothing_given_and_at_other_tolerances(name):
 @pytest.mark.parametrize(
     "name", ["charged sphere", "monopole", "a layer of suction", "Fisher's wave"]
 )
+@pytest.mark.exhaustive
 def test_a_tolerance_near_rounding_is_met_or_flagged(name):
     u = flagged_if_missed(solve, MESHED[name], tol=1e-13)
     assert (misses(MESHED[name], u) <= np.where(u.converged, u.tol, 1e-9)).all()
@@ -160,6 +161,7 @@ def test_a_miss_names_its_own_cause(equation, bc, options, cause, not_the_cause)
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_endless_oscillation_stops_at_the_limit_of_the_mesh():
     program = """
 import re, warnings, jax, jax.numpy as jnp, jaxlag as jl
@@ -178,6 +180,7 @@ def again(u):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_mesh_runs_again_under_jit_vmap_and_grad():
     def slope(k, **options):  # ATOM · k^(2/3)
         u = jl.solve_bvp(lambda x, u: u[2] - k * abs(u[0]) ** 1.5 / jnp.sqrt(x), ONE, **options)

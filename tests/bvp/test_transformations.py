@@ -75,6 +75,7 @@ def test_vmap_judges_each_member_and_keeps_nan_to_itself():
     assert np.isnan(u(1.0)[3])
 
 
+@pytest.mark.exhaustive
 def test_a_sweep_and_a_scan_from_an_earlier_solution():
     def layer(scale, guess=None, parameters=0.0, **options):
         return jl.solve_bvp(

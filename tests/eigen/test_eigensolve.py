@@ -29,6 +29,7 @@ def test_levels_with_nothing_given(name):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("tol", [1e-1, 2e-2, 1e-5])
+@pytest.mark.exhaustive
 def test_a_loose_tolerance_is_honoured(tol):
     assert [name for name, case in CATALOGUE.items() if solve(case, tol=tol)[1].max() > tol] == []
 
@@ -41,6 +42,7 @@ def test_random_layers(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_sizes_of_a_result_are_accepted():
     for case in HARD["170 levels"], HARD["a step"], HARD["a well on the line with jumps"]:
         states, _ = solve(case)
@@ -177,6 +179,7 @@ def test_plain_grad_chooses_n_and_second_derivatives_are_right():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_gradient_of_a_state():
     def value(charge):  # u = 2 Z^(3/2) r e^(−Zr)
         return jl.eigensolve(lambda r: -2 * charge / r, bc=WALL, n=24, beta=3.0).functions[0](1.0)
@@ -217,6 +220,7 @@ def test_gradients_in_diffusion_and_weight():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_moving_jump_is_followed_or_named():
     def level(width, named, **sizes):  # λ width² stays the same
         def potential(x):

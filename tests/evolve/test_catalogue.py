@@ -10,6 +10,7 @@ CASES = EXACT_IN_TIME | STEPPED
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.exhaustive
 def test_converges_at_three_tolerances(name):
     for tol in 1e-2, 1e-6, None:
         u = CASES[name].solve(tol=tol)

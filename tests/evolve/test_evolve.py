@@ -108,6 +108,7 @@ def end_by_differences():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_blow_up_ends_its_own_member_at_its_time():
     heights = np.array([[0.1], [10.0]])
     with pytest.warns(jl.AccuracyWarning, match=r"blows up near t=.* member \[1\]") as caught:

@@ -76,6 +76,7 @@ def burgers(p, t, **sizes):
 
 
 @pytest.mark.parametrize("steps", [8, 70])
+@pytest.mark.exhaustive
 def test_gradients_through_steps_at_times_that_end_them(steps):
     same_gradients(
         lambda p: burgers(p, p[3:], n=64, beta=12.0, steps=steps)(0.7),
@@ -141,6 +142,7 @@ def test_jit_asks_for_its_sizes():
         jax.jit(lambda t: jl.evolve(0.0, t, gamma=0.0, bc=HOT, forcing=advect, n=8))(1.0)
 
 
+@pytest.mark.exhaustive
 def test_a_plain_gradient_resolves_a_start_whose_amplitude_is_zero():
     def reading(height):
         return jl.evolve(lambda x: height * gaussian(0, x, 9.0, 0.05), 1.0, gamma=0.0, bc=HOT)(8.0)
@@ -148,6 +150,7 @@ def test_a_plain_gradient_resolves_a_start_whose_amplitude_is_zero():
     assert_allclose(jax.grad(reading)(0.0), gaussian(1.0, 8.0, 9.0, 0.05), rtol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_a_plain_gradient_grades_its_steps():
     def reading(rate):  # the hot wall of u_t = u″ − rate · u
         return jl.evolve(0.0, 1.0, gamma=0.0, bc=HOT, forcing=lambda t, x, u: -rate * u[0])(0.5)

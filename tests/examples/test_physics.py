@@ -7,6 +7,7 @@ from tests.examples.running import figures_of
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.exhaustive
 def test_boundary_layers(tmp_path):
     found = figures_of("boundary_layers", tmp_path)
     assert found["blasius shear"] == pytest.approx(0.3320573362151963 * 2**0.5, abs=1e-10)
@@ -19,11 +20,13 @@ def test_rotating_disk(tmp_path):
     assert found["largest error"] < 1e-9
 
 
+@pytest.mark.exhaustive
 def test_double_layer(tmp_path):
     found = figures_of("double_layer", tmp_path)
     assert max(found["solution error"], found["gradient error"]) < 1e-9
 
 
+@pytest.mark.exhaustive
 def test_a_potential_is_fitted_to_its_levels(tmp_path):
     found = figures_of("fit_potential", tmp_path)
     assert found == pytest.approx({"depth": 60.0, "steepness": 0.9}, rel=1e-5)
@@ -35,33 +38,39 @@ def test_thomas_fermi(tmp_path):
     assert found["electrons"] == pytest.approx(1, abs=1e-9)
 
 
+@pytest.mark.exhaustive
 def test_vacuum_bounce(tmp_path):
     found = figures_of("vacuum_bounce", tmp_path)
     assert found["centre"] == pytest.approx(2.411869295083, abs=1e-9)
     assert max(found["action error"], found["gradient error"]) < 1e-8
 
 
+@pytest.mark.exhaustive
 def test_travelling_front(tmp_path):
     found = figures_of("travelling_front", tmp_path)
     assert max(found["speed error"], found["shape error"]) < 1e-9
 
 
+@pytest.mark.exhaustive
 def test_double_well(tmp_path):
     found = figures_of("double_well", tmp_path)
     assert max(found["level error"], found["gradient error"]) < 1e-8
 
 
+@pytest.mark.exhaustive
 def test_tollmien_schlichting(tmp_path):
     found = figures_of("tollmien_schlichting", tmp_path)
     assert found["critical reynolds number"] == pytest.approx(519.06, abs=0.01)
 
 
+@pytest.mark.exhaustive
 def test_soil_temperature(tmp_path):
     found = figures_of("soil_temperature", tmp_path)
     assert found["diffusivity"] == pytest.approx(0.05, rel=0.02)
     assert found["surface error"] < 0.1
 
 
+@pytest.mark.exhaustive
 def test_burgers_dataset(tmp_path):
     found = figures_of("burgers_dataset", tmp_path)
     assert found["solutions"] == 40

@@ -68,6 +68,7 @@ def test_eigenvalues_follow_a_complex_change_of_scale(exponent, angle):
         (lambda x, u, lam: u[2] - 3 * u[1] - lam * u[0], WALL, []),
     ],
 )
+@pytest.mark.exhaustive
 def test_what_is_not_discrete_is_never_converged(equation, bc, values):
     with pytest.warns(jl.AccuracyWarning, match=f"Only {len(values)} of the k=2"):
         modes = jl.eigenmodes(equation, bc, k=2)
@@ -90,6 +91,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.exhaustive
 def test_a_hard_problem_is_right_or_flagged(name):
     modes = flagged_if_missed(HARD[name].solve, tol=2e-2)
     assert (errors(HARD[name], modes) <= 2e-2)[modes.converged].all()
@@ -144,6 +146,7 @@ def test_plain_second_derivatives_at_the_wall_and_through_overflow():
     assert_allclose(jax.grad(jax.grad(value))(-0.01), -2, rtol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_gradient_under_a_bump_of_height_zero():
     def bump(x, width):
         return jnp.exp(-(((x - 1) / width) ** 2))
@@ -157,6 +160,7 @@ def test_gradient_under_a_bump_of_height_zero():
         jax.grad(value)(0.0, 0.003)
 
 
+@pytest.mark.exhaustive
 def test_gradient_through_a_base_flow():
     """Thinning the layer by a factor is the same as dividing α and R by it."""
 

@@ -167,6 +167,7 @@ def test_sources_with_pieces_and_one_on_the_wall():
         ((1, 2, 1), lambda d: jnp.exp(-d) * (1 + d) / 4),
     ],
 )
+@pytest.mark.exhaustive
 def test_a_load_on_a_pinned_beam(a, green):
     def exact(x, position):  # a pinned end is a mirror that changes the sign
         return 3 * (green(abs(x - position)) - green(x + position))

@@ -22,6 +22,7 @@ def decays(rates):
     return lambda x: np.exp(-r * x), (np.exp(-X) - np.exp(-r * X)) / (r * r - 1)
 
 
+@pytest.mark.exhaustive
 def test_four_decades_of_rates_from_24_examples():
     solver = jl.choose_solver(decays(np.geomspace(0.01, 100, 24))[0], **ZERO, tol=1e-7)
     assert error(solver, *decays(10 ** np.random.default_rng(0).uniform(-2, 2, 1000))) < 1e-7
@@ -46,6 +47,7 @@ def test_one_hard_member_among_hundreds_is_not_overlooked():
 
 
 @pytest.mark.parametrize(("centre", "tol"), [(25, 1e-6), (100, 1e-5)])
+@pytest.mark.exhaustive
 def test_a_narrow_bump_far_from_the_wall(centre, tol):
     def f(x):
         return (3 - 4 * (x - centre) ** 2) * np.exp(-((x - centre) ** 2))
@@ -55,6 +57,7 @@ def test_a_narrow_bump_far_from_the_wall(centre, tol):
     assert abs(u - np.exp(-((x - centre) ** 2))).max() < tol / 2.5
 
 
+@pytest.mark.exhaustive
 def test_a_transport_for_each_member():
     case = CASES["soil"].scaled(np.linspace(0, 1, 4))
     solver = jl.choose_solver(case.f, operator=case.operator, bc=jl.Dirichlet(1.0), tol=1e-8)
@@ -80,6 +83,7 @@ def test_a_beam_in_float32_with_a_batch_of_walls():
     ],
     ids=["jump", "power law"],
 )
+@pytest.mark.exhaustive
 def test_a_miss_names_its_cause_and_returns_the_best(f, cause):
     with pytest.warns(jl.AccuracyWarning, match=cause):
         solver = jl.choose_solver(f, **ZERO)
@@ -87,6 +91,7 @@ def test_a_miss_names_its_cause_and_returns_the_best(f, cause):
     assert abs(np.asarray(solver(f)(X[:400])) - exact).max() < 0.05
 
 
+@pytest.mark.exhaustive
 def test_it_names_a_singular_wall_and_a_solution_that_does_not_decay():
     with pytest.warns(jl.AccuracyWarning, match=r"singular at the wall.*jl\.solve"):
         jl.choose_solver(lambda x: np.exp(-x) / np.sqrt(x), **ZERO)

@@ -146,6 +146,7 @@ def pairs(family, sizes=SIZES, betas=(0.1, 0.5, 2.0, 5.0, 12.0, 40.0)):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.exhaustive
 def test_it_is_never_far_below_the_error_and_seldom_far_above(name):
     true, estimate = pairs(FAMILIES[name])
     assert true.max() > 1e-2

@@ -37,6 +37,7 @@ def at_each_beta(solver, betas, samples, x):
 
 @pytest.mark.parametrize("wall", ["dirichlet", "robin"])
 @pytest.mark.parametrize("name", SOLUTIONS)
+@pytest.mark.exhaustive
 def test_ends_near_the_best_beta_of_a_fine_scan(name, wall):
     u, width = SOLUTIONS[name]
     f = jax.jit(jax.vmap(lambda x: u(x) - jax.grad(jax.grad(u))(x)))

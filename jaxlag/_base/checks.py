@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base.arrays import Array, ArrayLike, Shape, is_traced, namespace
-from jaxlag._base.devices import concretely, spans_processes, to_device
+from jaxlag._base.devices import concretely, spans_devices, spans_processes, to_device
 from jaxlag._base.pytree import PyTree
 
 MAX_DEGREE = 20_000
@@ -179,7 +179,7 @@ def all_finite(array: Array, *, first_only: bool = False) -> bool:
 
     Each device examines its own shard, and on a CPU nothing is copied or dispatched.
     """
-    if isinstance(array, jax.Array) and len(array.devices()) > 1:
+    if isinstance(array, jax.Array) and spans_devices(array):
         return all(all_finite(s.data, first_only=first_only) for s in array.addressable_shards)
     if not isinstance(array, jax.Array) or next(iter(array.devices())).platform == "cpu":
         array = np.asarray(array)

@@ -43,10 +43,11 @@ def graph(sides: list[PartSum], level: float) -> Graph:
         # A derivative has most of its error at the wall or on one piece, so there it is local.
         return error * size if error <= tol else np.fmin(error * size, _local_noise(u, x))
 
+    slopes = {way: slope(u) for u, way in zip(sides, ways, strict=True)}
     marks = [way * _landmarks(u) for u, way in zip(sides, ways, strict=True)]
     return Graph(
         on_each_side(lambda u, x, _: part_sum.excess(u, x) + (u.far_field - level)),
-        on_each_side(lambda u, x, way: way * part_sum.excess(slope(u), x)),
+        on_each_side(lambda _, x, way: way * part_sum.excess(slopes[way], x)),
         on_each_side(noise),
         np.concatenate(marks),
     )

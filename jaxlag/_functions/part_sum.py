@@ -19,6 +19,7 @@ from jaxlag._functions.batched import BatchedFunction
 from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.parts import Frame, Part, Series, Tail
 from jaxlag._functions.pieces import Piecewise
+from jaxlag._functions.sources import Sources
 
 Sum = TypeVar("Sum", bound="PartSum")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -105,8 +106,8 @@ def size(u: PartSum) -> Array:
 def corners(u: PartSum) -> Array:
     """The points at which some member may jump or kink, in no order."""
     points = [u.breakpoints]
-    if (distances := getattr(u.sources, "distances", None)) is not None:
-        points.append(u.start.reshape(-1, 1) + distances.reshape(u.start.size, -1))
+    if isinstance(u.sources, Sources):
+        points.append(u.start.reshape(-1, 1) + u.sources.distances.reshape(u.start.size, -1))
     return join([a.reshape(-1) for a in points])
 
 

@@ -22,16 +22,10 @@ MAX_LANDMARKS = 1024
 """The members of a batch share so many of their sources' landmarks, or the cost would be square."""
 
 
-class WallSources(Part):
-    """Point sources at order 2, by the Green's function that vanishes at the wall.
-
-        G(x, s) = e^(−κ|x − s|) (1 − e^(−2κ min(x, s))) / 2κ
-
-    `distances` are measured from the wall, and `order` counts the derivatives taken in x.
-    """
+class Sources(Part):
+    """Point sources at `distances` from the wall. `order` counts the derivatives taken in x."""
 
     exact, linear = True, ("strengths",)
-    _children = ("distances", "strengths")
     _static = ("order",)
     distances: Array
     strengths: Array
@@ -40,6 +34,15 @@ class WallSources(Part):
     @property
     def terms(self) -> int:
         return self.distances.shape[-1]
+
+
+class WallSources(Sources):
+    """Point sources at order 2, by the Green's function that vanishes at the wall.
+
+    G(x, s) = e^(−κ|x − s|) (1 − e^(−2κ min(x, s))) / 2κ
+    """
+
+    _children = ("distances", "strengths")
 
     def values(self, frame: Frame, x: Array) -> Array:
         xp, s, rate = namespace(self, x), self.distances[..., None], frame.rate[..., None, None]
@@ -85,24 +88,15 @@ class WallSources(Part):
         return 4 * units.stored * (abs(self.strengths) * each).sum(-1)
 
 
-class FreeSources(Part):
+class FreeSources(Sources):
     """Point sources above order 2, by the Green's function g(|x − s|) of the whole line.
 
     g is a Laguerre series, which unlike a sum of exponentials is at ease with repeated roots.
     """
 
-    exact, linear = True, ("strengths",)
     _children = ("distances", "strengths", "coefficients", "beta")
-    _static = ("order",)
-    distances: Array
-    strengths: Array
     coefficients: Array
     beta: Array
-    order: int
-
-    @property
-    def terms(self) -> int:
-        return self.distances.shape[-1]
 
     def values(self, frame: Frame, x: Array) -> Array:
         xp, s = namespace(self, x), self.distances[..., None]

@@ -182,8 +182,5 @@ def _solve(task: Task, n: int, beta: Array, samples: Array, rounding: float) -> 
     if count := len(task.breakpoints):
         transform = legendre.rule(min(n, MAX_PIECE_MODES)).transform.astype(task.start.dtype)
         f_pieces = matmul(samples[..., m:].reshape(*samples.shape[:-1], count, -1), transform)
-    return (
-        *assemble(task, beta, f[..., : task.modes(n)], f_pieces, rounding=rounding),
-        f,
-        f_pieces,
-    )
+    u, lost = assemble(task, beta, f[..., : task.modes(n)], f_pieces, rounding=rounding)
+    return u, lost, f, f_pieces

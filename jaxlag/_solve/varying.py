@@ -124,9 +124,8 @@ def _judge_traced(medium: Medium, named: Array, request: Request) -> tuple[Field
 
 
 def _require_room(edges: int, medium: Medium, n: int | None) -> None:
-    if (edges - 1) * medium.members * (
-        n or FIRST_DEGREE
-    ) > 48 * WORK or edges > domain.MAX_BREAKPOINTS + 1:
+    unknowns = (edges - 1) * medium.members * (n or FIRST_DEGREE)
+    if unknowns > 48 * WORK or edges > domain.MAX_BREAKPOINTS + 1:
         raise ValueError(
             f"breakpoints, point_sources and any Samples make {edges - 1} pieces, which is too "
             f"many for {medium.members} member(s): pass fewer, or solve a part of the batch at a "

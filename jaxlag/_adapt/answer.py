@@ -22,7 +22,8 @@ def answer(
     """
     tol, n, beta = request
     trial = method.choose() if n is None else method.attempt(Resolution(n, method.breakpoints))
-    trial = trial._replace(verdict=trial.verdict._replace(tol=tol))  # a method may aim lower
+    # A method may aim lower than tol.
+    trial = trial._replace(verdict=trial.verdict._replace(error=trial.verdict.stated, tol=tol))
     if not trial.verdict.met:
         given = {name for name, size in (("n", n), ("beta", beta)) if size is not None}
         warning.report_miss(method.door, trial.verdict, explain(trial, given))

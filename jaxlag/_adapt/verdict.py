@@ -4,7 +4,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxlag._base.arrays import Array
+from jaxlag._base.arrays import Array, namespace
 
 Found = TypeVar("Found")
 
@@ -42,6 +42,13 @@ class Verdict(NamedTuple):
     """The members that a finer solve could mend. The others have no say in the search."""
     lost: Array | bool = False
     """Whether an iteration failed, so that `shares` are those of no solution."""
+    beyond: Array | float = 0.0
+    """An error from past the last sample. It makes a miss, but no search could mend it."""
+
+    @property
+    def stated(self) -> Array:
+        """The error that the answer carries."""
+        return namespace(self.error, self.beyond).maximum(self.error, self.beyond)
 
     @property
     def met(self) -> bool:

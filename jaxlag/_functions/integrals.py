@@ -23,6 +23,9 @@ from jaxlag._functions.power_law import PowerLaw, endless
 NEARLY_FLAT = 1e-3
 """On collocated pieces, x u(x) that falls by less than this power of x is taken not to fall."""
 
+MOST_LOST = 0.05
+"""However loose the tolerance, a tail that may hold this share of the integral may diverge."""
+
 
 @compiled_if_traced
 def total(u: PartSum) -> Any:
@@ -63,12 +66,18 @@ def slow_tail(u: PartSum) -> PowerLaw:
     assert u.pieces is not None
     xp, pieces, c = namespace(u), u.pieces.coefficients, u.series.coefficients
     mass = (abs(pieces).max(-1) * xp.diff(frame(u).edges)).sum(-1) + 2 * abs(c).max(-1) / u.beta
-    allowed = power_law.LEEWAY * xp.maximum(u.tol, u.error) * mass
+    allowed = xp.minimum(power_law.LEEWAY * xp.maximum(u.tol, u.error), MOST_LOST) * mass
     lost = power_law.overhang(pieces[..., -1, :], c, u.beta, u.far_field) > allowed
     return power_law.sketch(read, edge, lost)
 
 
 def _total(u: PartSum) -> Array:
+    """An infinite error is the mark of a tail that may diverge, unless all of u has cancelled."""
+    xp, value = namespace(u), _over_all_parts(u)
+    return value + xp.where((u.error == np.inf) & xp.isfinite(value) & (value != 0), np.nan, 0)
+
+
+def _over_all_parts(u: PartSum) -> Array:
     xp, shared = namespace(u), frame(u)
     each = {name: part.integral(shared) for name, part in parts(u).items()}
     value, size = sum(each.values()), abs(u.series.coefficients).sum(-1)

@@ -80,7 +80,7 @@ def overhang(piece: Array, c: Array, beta: Array, far_field: Array | float = 0.0
     """
     size, n = abs(c), c.shape[-1]
     last = size[..., -max(n // 4, 2) :].max(-1) - epsilon(size.dtype) * size.max(-1)
-    smooth = abs(piece[..., 3 * n // 4 :]).max(-1) < 0.01 * abs(piece).max(-1)
+    smooth = abs(piece[..., 3 * n // 4 :]).max(-1) < 0.1 * abs(piece).max(-1)
     return (
         n
         * (8 * smooth * namespace(c).maximum(last, 0) + epsilon(size.dtype) * abs(far_field))

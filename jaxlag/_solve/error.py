@@ -121,7 +121,7 @@ def judge(
     floor, summation = _roundings(task, u, response.total, scale, rounding)
     floor = floor + far_out.past_the_probe(task, x, evidence.before)
     mass = (xp.maximum(abs(own + outside) - error[..., None], 0) * probe.cells(x)).sum(-1)
-    missed = far_out.missed_integral(task, u, evidence, projected, mass, stray)
+    missed, beyond = far_out.missed_integral(task, u, evidence, projected, mass, stray, noise)
     missed = SAFETY * missed * xp.where(largest < scale, largest / scale, 1)[..., None]
     peak = xp.maximum(abs(evidence.before).max(-1), evidence.least)
     scale = xp.where((scale == 0) & (error == 0) & (peak == 0), np.inf, scale)
@@ -135,7 +135,7 @@ def judge(
     shares = shares + missed
     # Final if every miss is mostly rounding.
     final = (error <= task.tol) | ((floor > 0.8 * task.tol) & (error < 4 * floor))
-    return Verdict(error, task.tol, floor, final, shares)
+    return Verdict(error, task.tol, floor, final, shares, beyond=SAFETY * beyond)
 
 
 def _size_at_features(task: Task, u: Solution) -> Array:

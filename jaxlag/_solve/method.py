@@ -130,7 +130,7 @@ class Linear(search.Method[Solution]):
         solved = _solve(task, n, with_precision(scale, dtype), samples, survey.rounding)
         if judged is None:
             readings = self._after(survey.task.origin), self._checks(survey.task, n)
-            bound = self._judge(survey.task, None, constant(solved), *readings).error
+            bound = self._judge(survey.task, None, constant(solved), *readings).stated
         else:
             bound = judged.error
         return changed(solved[0], error=with_precision(bound, dtype))
@@ -160,9 +160,12 @@ class Linear(search.Method[Solution]):
             values = values.reshape(*values.shape[:-1], len(task.breakpoints), -1)
             evidence = evidence._replace(f_pieces=f_pieces, checks=values)
         steps = steps if fits_lattice_table(2 * u.n + 1, survey.density) else None
-        return error.judge(
+        verdict = error.judge(
             task, u, finer, lost, evidence, steps, dtype=survey.dtype, noise=survey.noise
         )
+        if survey.combines:  # its terms answer for their own tails
+            return verdict._replace(beyond=np.zeros_like(verdict.beyond))
+        return verdict
 
 
 def _nodes(edges: Array, n: int, beta: Array) -> Array:

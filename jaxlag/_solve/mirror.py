@@ -71,8 +71,8 @@ class Mirrored(Linear):
 
     def attempt(self, resolution: Resolution) -> Trial[Solution]:
         trial = super().attempt(resolution)
-        error = joint_error(trial.found)
-        return trial._replace(verdict=trial.verdict._replace(error=error))
+        error, beyond = joint_error(trial.found), np.max(trial.verdict.beyond, (0, 1))
+        return trial._replace(verdict=trial.verdict._replace(error=error, beyond=beyond))
 
 
 def joint_error(u: Solution) -> Array:

@@ -16,6 +16,7 @@ from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.devices import to_device
 from jaxlag._base.precision import common_dtype, real_dtype, with_precision
+from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.solution import Solution
@@ -102,7 +103,8 @@ def _solve(survey: Survey, task: Task, request: Request, traced: bool) -> Soluti
     if traced:
         edges = _merge(task.breakpoints, u.breakpoints.astype(survey.dtype), method.pinned)
         u = method.differentiable(task._replace(breakpoints=edges), u.n, u)
-    return with_precision(mirror.unfolded(u, verdict.error) if whole else u, survey.dtype)
+    stated = mirror.unfolded(u, verdict.stated) if whole else changed(u, error=verdict.stated)
+    return with_precision(stated, survey.dtype)
 
 
 def _merge(given: Array, planned: Array, pinned: Array | bool) -> Array:

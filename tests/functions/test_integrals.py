@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.special import erf
 
 import jaxlag as jl
+from tests.flagging import flagged_if_missed
 from tests.functions.kinds import KINDS, WALL, integral, solved
 
 places = st.floats(0, 12)
@@ -86,6 +89,92 @@ def test_the_whole_line():
 def test_one_that_diverges_is_infinite(f, tol):
     u = jl.approximate(f, tol=tol)
     assert [u.integral(), u.integral(2.0), -(-u).integral()] == [np.inf] * 3
+
+
+def sealed(f, **options):
+    """With a sealed wall and a unit reaction, ∫ u = ∫ f."""
+    return jl.solve(f, bc=jl.Neumann(0.0), **options)
+
+
+def slowest(x):
+    return 1 / ((2 + abs(x)) * jnp.log(2 + abs(x)))
+
+
+@pytest.mark.parametrize("door", [jl.approximate, functools.partial(sealed, gamma=1.0)])
+@pytest.mark.parametrize(
+    "f",
+    [
+        lambda x: 1 / ((2 + x) * np.log(2 + x)),
+        lambda x: 1 / ((3 + x) * np.log(3 + x) * np.log(np.log(9 + x))),
+        lambda x: (2 + np.sin(np.log1p(x))) / (1 + x),
+        lambda x: np.sin(np.log1p(x)) / (1 + x),
+        pytest.param(lambda x: np.sin(x) ** 2 / (1 + x), marks=pytest.mark.slow),
+    ],
+    ids=["log", "log log", "wavering", "swinging", "aliased"],
+)
+def test_a_diverging_tail_need_not_be_a_power_law(door, f):
+    with pytest.warns(jl.AccuracyWarning, match="integral of f diverges"):
+        u = door(f, tol=1e-2)
+    assert u.error == np.inf
+    assert np.isnan([u.integral(), u.integral(1.0), (2 * u).integral()]).all()
+
+
+def test_such_a_tail_spoils_neither_the_values_nor_the_other_members():
+    with pytest.warns(jl.AccuracyWarning, match="1 of 2 members"):
+        u = jl.approximate(lambda x: jnp.stack([slowest(x), jnp.exp(-abs(x))]), start=-np.inf)
+    assert_allclose(u.integral(), [np.nan, 2])
+    assert_allclose(u[0].integral(0, 5), np.log(np.log(7) / np.log(2)), 1e-9)
+
+
+@pytest.mark.slow
+def test_with_n_given_a_diverging_tail_gives_no_number():
+    def mass(power):
+        return jl.approximate(lambda x: (1 + x) ** -power, n=32).integral()
+
+    assert_allclose(
+        jax.jit(jax.vmap(mass))(jnp.array([0.8, 1.0, 11.0])), [np.nan, np.nan, 0.1], 1e-5
+    )
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-10])
+@pytest.mark.parametrize(
+    ("f", "right"),
+    [
+        (lambda x: 1 / ((2 + x) * np.log(2 + x) ** 2), 1 / np.log(2)),
+        (lambda x: 1 / ((2 + x) * np.log(2 + x) ** 5), 1 / (4 * np.log(2) ** 4)),
+        (lambda x: (1 + x) ** -1.1 + (1 + x) ** -1.2, 15),
+        (lambda x: np.log1p(x) * (1 + x) ** -1.3, 1 / 0.09),
+    ],
+    ids=["log²", "log⁵", "two powers", "log times a power"],
+)
+def test_error_covers_what_lies_past_the_last_sample(f, right, tol):
+    u = flagged_if_missed(jl.approximate, f, tol=tol)
+    assert abs(u.integral() / right - 1) <= u.error < 0.05
+
+
+def test_a_tail_that_changes_sign_far_out_may_be_harmless():
+    assert_allclose(jl.approximate(lambda x: np.sin(np.log1p(x)) / (1 + x) ** 2).integral(), 0.5)
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("decay", [1, 3, 6])
+def test_aliasing_does_not_decide_whether_a_tail_diverges(power, decay):
+    k = np.random.default_rng(0).uniform(0.3, 5, (1000, 1))
+    u = flagged_if_missed(jl.approximate, lambda x: np.sin(k * x) ** power / (1 + x) ** decay, n=32)
+    assert (np.isnan(u.integral()) == (power == 2 and decay == 1)).all()
+
+
+def test_a_tail_of_rounding_errors_does_not_diverge():
+    with pytest.warns(jl.AccuracyWarning):
+        u = jl.approximate(lambda x: np.exp(-x) + ((1 + x) * (1 / (1 + x)) - 1))
+    assert_allclose(u.integral(), 1)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-6])
+@pytest.mark.parametrize("power", [0.7, 0.8, 1.0])
+def test_a_collocated_tail_diverges_at_any_tolerance(power, tol):
+    soil = jl.Transport(diffusion=lambda x: 1 + np.exp(-x), reaction=1.0)
+    assert sealed(lambda x: (1 + x) ** -power, operator=soil, tol=tol).integral() == np.inf
 
 
 def test_a_finite_stretch_of_a_slow_tail_reaches_past_the_mesh():

@@ -56,7 +56,8 @@ def missed_integral(
     distance = task.edges[-1] - task.start + x
     response, from_the_wall = _gain(task, distance, cells), _gain(task, x, cells) * evidence.before
     missing, unknowable = xp.where(x > 4 * u.n / u.beta, f - held, 0), xp.zeros(u.shape, bool)
-    ratio = _fall(abs(from_the_wall))[1]
+    sizes = abs(from_the_wall)
+    ratio = _fall(sizes)[1]
     diverges = ratio > 1 - epsilon(f.dtype) ** 0.25
     if u.pieces is not None:
         law = slow_tail(u)
@@ -79,9 +80,12 @@ def missed_integral(
         missed = xp.where(law.diverges, 1, missed + xp.where(law.holds, 0, stray[..., -1]))
     missed = xp.where(unknowable, 0, xp.nan_to_num(missed, nan=1))
     missed = xp.where((mass == 0)[..., None], 0, join([stray[..., :-1], missed[..., None]]))
-    beyond = xp.where(endless, np.inf, _drift(from_the_wall, noise) / or_one(mass))
-    flat = _fall(abs(from_the_wall), LAST_OCTAVES)[1] > FLAT
-    return missed, xp.where(unknowable | (a0 == 0) | flat, 0, beyond)
+    last, fall = _fall(sizes, LAST_OCTAVES)
+    # Near a change of sign the drift says nothing, but a tail that falls fast has little to lose.
+    rest = xp.where(fall < FAST, last * fall / (1 - fall), np.inf)
+    drift = xp.minimum(_drift(from_the_wall, noise), rest)
+    beyond = xp.where(endless, np.inf, drift / or_one(mass))
+    return missed, xp.where(unknowable | (a0 == 0) | (fall > FLAT), 0, beyond)
 
 
 def _gain(task: Task, distance: Array, cells: Array) -> Array:
@@ -112,10 +116,7 @@ def _drift(terms: Array, rounding: float) -> Array:
     bend = abs(before - p) - 2 * (_chance(octaves) / sums + rounding).sum(0)
     s = bend / abs(before * p)
     drift = sums[-1] / abs(xp.expm1(p)) * s / xp.maximum(MOST_DRIFT - s, 0)
-    # Near a change of sign s says nothing, but a tail that falls fast has little left to lose.
-    last, ratio = _fall(abs(terms), LAST_OCTAVES)
-    rest = xp.where(ratio < FAST, last * ratio / (1 - ratio), np.inf)
-    return xp.where(bend > 0, xp.minimum(drift, rest), 0)
+    return xp.where(bend > 0, drift, 0)
 
 
 def _fall(terms: Array, octaves: int = 1) -> tuple[Array, Array]:

@@ -22,6 +22,7 @@ class Stored(NamedTuple):
 E, X = np.e, np.array([0.0, 0.5, 1.0, 3.0])
 KNOTS = np.linspace(0, 2, 5)
 BEAM = (4.0, 0.0, 1.0)
+LAYERS = 1 / (np.cosh(1) + 2 * np.sinh(1))
 
 
 def solver(**changes):
@@ -78,6 +79,27 @@ def stacked():
         return jl.solve(0.0, gamma=gamma, bc=jl.Dirichlet(1.0), n=4, breakpoints=[gamma])
 
     return jax.vmap(solve)(jnp.array([1.0, 4.0]))
+
+
+def two_layers():
+    ground = jl.Transport(diffusion=lambda x: jnp.where(x < 1, 1.0, 4.0), reaction=1.0)
+    return jl.solve(0.0, operator=ground, bc=jl.Dirichlet(1.0), breakpoints=[1.0], n=32)
+
+
+def peak():
+    return jl.solve(0.0, gamma=1.0, start=-np.inf, point_sources=[(0.0, 2.0)], n=8)
+
+
+def slow(x):
+    return 1 / (1 + x)
+
+
+def trap(level, x):
+    return x * x - level
+
+
+def gaussian(x):
+    return jnp.exp(-x * x)
 
 
 OBJECTS = {
@@ -154,6 +176,90 @@ OBJECTS = {
         [-1, -0.25, 2 / E, True],
     ),
 }
+
+SINCE_FORMAT_2 = {
+    "transport": Stored(
+        lambda: jl.Transport(diffusion=2.0, drift=2.0, reaction=4.0),
+        lambda operator: unforced(operator=operator, bc=jl.Dirichlet(1.0)),
+        E**-X,
+    ),
+    "transport_function": Stored(
+        lambda: jl.Transport(reaction=jax.tree_util.Partial(trap, jnp.ones(()))),
+        lambda operator: unforced(operator=operator, bc=jl.Dirichlet(1.0), n=80, beta=12.0),
+        E ** (-X * X / 2),
+    ),
+    "solver_transport": Stored(
+        lambda: solver(operator=jl.Transport(reaction=1.0)), lambda s: s(decay)(X), X * E**-X / 2
+    ),
+    "solver_inputs": Stored(
+        lambda: solver(bc=jl.Dirichlet(1.0)).at(X, inputs=KNOTS), lambda s: s(0 * KNOTS), E**-X
+    ),
+    "solver_chosen": Stored(
+        lambda: jl.choose_solver(decay, gamma=1.0, bc=jl.Dirichlet(0.0), tol=1e-12),
+        lambda s: s(decay)(X),
+        X * E**-X / 2,
+    ),
+    "solution_transport": Stored(
+        two_layers, lambda u: [u(1.0), u(3.0)], LAYERS * E ** np.r_[0, -1]
+    ),
+    "solution_complex": Stored(
+        lambda: jl.solve_bvp(lambda x, u: u[2] - 2j * u[0], jl.Dirichlet(1.0), n=40),
+        lambda u: u(1.0),
+        E ** (-1 - 1j),
+    ),
+    "whole_line": Stored(peak, lambda u: [u(-1.0), *calculus(u)], [1 / E, 1 / E, -1 / E, 2]),
+    "whole_line_derivative": Stored(
+        lambda: peak().derivative(), lambda u: u(np.array([-1.0, 1.0])), [1 / E, -1 / E]
+    ),
+    "approximation": Stored(
+        lambda: jl.approximate(lambda x: x * (x < 2), breakpoints=[2.0], n=8),
+        calculus,
+        [1, 1, 2],
+    ),
+    "sum": Stored(
+        lambda: jl.approximate(decay, n=8) + jl.approximate(decay, n=8),
+        calculus,
+        [2 / E, -2 / E, 2],
+    ),
+    "sum_undecided": Stored(
+        lambda: jl.approximate(slow) - jl.approximate(lambda x: slow(x) / 2),
+        lambda u: [u(1.0), u.integral()],
+        [0.25, np.nan],
+    ),
+    "evolution": Stored(
+        lambda: jl.evolve(gaussian, [0.5, 2.0], gamma=0.0, bc=jl.Neumann(0.0), n=128),
+        lambda u: [*u(0.0), *u.t],
+        [3**-0.5, 1 / 3, 0.5, 2.0],
+    ),
+    "evolution_stepped": Stored(
+        lambda: jl.evolve(
+            decay, 1.0, gamma=0.0, bc=lambda t: jl.Dirichlet(jnp.exp(t)), n=48, steps=8
+        ),
+        lambda u: [u(1.0), u.t, u.steps[0]],
+        [1, 1, 0.125],
+    ),
+    "spectrum_pieces": Stored(
+        lambda: jl.eigensolve(
+            lambda r: 0.75 / r**2 - 3 / r, bc=jl.Dirichlet(0.0), n=24, breakpoints=[1.0, 4.0, 12.0]
+        ),
+        lambda s: [*s.values, s.functions[0](2.0) / s.functions[0](0.5)],
+        [-1, 8 / E**1.5],
+    ),
+    "spectrum_whole_line": Stored(
+        lambda: jl.eigensolve(lambda x: x * x, k=2, n=64, start=-np.inf),
+        lambda s: [*s.values, s.functions[0](-1.0)],
+        [1, 3, E**-0.5 / np.pi**0.25],
+    ),
+    "modes": Stored(
+        lambda: jl.eigenmodes(
+            lambda x, u, lam: -u[2] + (x * x - lam) * u[0], jl.Neumann(0.0), n=64
+        ),
+        lambda s: [*s.values, s.functions[0](1.0) / s.functions[0](0.0)],
+        [1, E**-0.5],
+    ),
+}
+
+FORMATS = {"format_1": OBJECTS, "format_2": OBJECTS | SINCE_FORMAT_2}
 
 
 def named_leaves(tree):

@@ -8,31 +8,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxlag as jl
 from tests import processes
-from tests.stored.objects import OBJECTS, named_leaves
+from tests.stored.objects import FORMATS, named_leaves
 
-FOLDER = Path(__file__).parent / "format_1"
+HERE = Path(__file__).parent
+OBJECTS = FORMATS["format_2"]
+STORED = [f"{folder}/{name}" for folder, objects in FORMATS.items() for name in objects]
 
 
 def check(name, thing):
-    _, read, right = OBJECTS[name]
+    _, read, right = OBJECTS[Path(name).name]
     assert_allclose(np.array(read(thing)), right, rtol=1e-10, atol=1e-12)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", OBJECTS)
+@pytest.mark.parametrize("name", STORED)
 def test_a_pickle_opens(name):
-    check(name, pickle.loads((FOLDER / f"{name}.pickle").read_bytes()))
+    check(name, pickle.loads((HERE / f"{name}.pickle").read_bytes()))
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", OBJECTS)
+@pytest.mark.parametrize("name", STORED)
 def test_a_checkpoint_restores(name):
-    like = OBJECTS[name].build()
-    with np.load(FOLDER / f"{name}.npz") as file:
+    like = OBJECTS[Path(name).name].build()
+    with np.load(HERE / f"{name}.npz") as file:
         leaves = {key: jnp.asarray(leaf) for key, leaf in file.items()}
     stored, built = (
         [(key, leaf.shape, leaf.dtype) for key, leaf in named.items()]
@@ -43,19 +45,20 @@ def test_a_checkpoint_restores(name):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("folder", FORMATS)
 @pytest.mark.parametrize("name", ["tuning", "spectrum"])
-def test_a_pickle_opens_before_jaxlag_is_imported(name):
+def test_a_pickle_opens_before_jaxlag_is_imported(folder, name):
     program = "import pickle, sys; print(type(pickle.load(open(sys.argv[1], 'rb'))).__name__)"
-    assert processes.run("-c", program, FOLDER / f"{name}.pickle").strip().lower() == name
+    assert processes.run("-c", program, HERE / folder / f"{name}.pickle").strip().lower() == name
 
 
-@pytest.mark.parametrize("name", OBJECTS)
+@pytest.mark.parametrize("name", STORED)
 def test_a_new_pickle_names_no_private_module(name):
-    thing = pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+    thing = pickle.loads((HERE / f"{name}.pickle").read_bytes())
     stored = pickle.dumps(thing)
     words = {word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)}
     assert {word for word in words if "jaxlag" in word} == {"jaxlag"}
-    assert jax.tree.all(jax.tree.map(np.array_equal, pickle.loads(stored), thing))
+    jax.tree.map(assert_array_equal, pickle.loads(stored), thing)
 
 
 class Insulated(jl.Neumann):

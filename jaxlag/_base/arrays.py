@@ -80,19 +80,47 @@ def align(*arrays: Array) -> list[Array]:
 
 
 def matmul(a: Array, b: Array) -> Array:
-    """Contract the last axis of `a` with the first of `b`.
-
-    The precision is explicit because a GPU's default keeps three digits in float32.
-    """
+    """Contract the last axis of `a` with the first of `b`."""
     if namespace(a, b) is np:
         return np.tensordot(a, b, 1)
-    dtype = np.result_type(a.dtype, b.dtype)
-    return jnp.tensordot(a.astype(dtype), b.astype(dtype), 1, precision="highest")
+    return _contract(_tensordot, a, b)
 
 
 def product(a: Array, b: Array) -> Array:
-    """`a @ b` for batches of matrices, at the precision of `matmul`."""
-    return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
+    """`a @ b` for batches of matrices."""
+    return a @ b if namespace(a, b) is np else _contract(jnp.matmul, a, b)
+
+
+_tensordot = functools.partial(jnp.tensordot, axes=1)
+
+
+@jax.jit(static_argnums=0, inline=True)
+def _contract(contraction: Callable[..., Array], a: Array, b: Array) -> Array:
+    """Every product that JAX computes for jaxlag.
+
+    The precision is explicit because a GPU's default keeps three digits in float32.
+
+    On a CPU, jaxlib 0.10.2 fuses a product into a sum that follows it. From a size of about 256 it
+    gets that wrong if an operand was padded, as the transpose of any slice is. So a fence follows
+    each product, and in reverse mode the transposed ones too.
+    """
+    dtype = np.result_type(a.dtype, b.dtype)
+    a, b = (_fence_tangent(operand.astype(dtype)) for operand in (a, b))
+    return _fence(contraction(a, b, precision="highest"))
+
+
+def _fence(a: Array) -> Array:
+    """The identity, as a rounding that XLA neither drops nor fuses with a real product.
+
+    An `optimization_barrier` would not do, since XLA drops that before it fuses.
+    """
+    if a.dtype.kind != "f":
+        return a
+    return jax.lax.reduce_precision(a, jnp.finfo(a.dtype).nexp, jnp.finfo(a.dtype).nmant)
+
+
+_fence_tangent = jax.custom_jvp(lambda a: a)
+_fence_tangent.defjvp(lambda primals, tangents: (_fence_tangent(*primals), _fence(*tangents)))
 
 
 def join(parts: Sequence[Array], trailing: int = 1) -> Array:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import lapack
 
-from jaxlag._base.arrays import Array, namespace, pad_last
+from jaxlag._base.arrays import Array, namespace, pad_last, product
 from jaxlag._base.devices import on_each_shard, varying_alike
 from jaxlag._base.tracing import constant
 
@@ -100,7 +100,7 @@ def solve_triangular(factors: Array, b: Array, *, lower: bool, transpose: bool =
 
     def apply(x: Array) -> Array:
         part = jnp.tril(factors, -1) if lower else jnp.triu(factors)
-        return jnp.matmul(part.mT if transpose else part, x, precision="highest") + lower * x
+        return product(part.mT if transpose else part, x) + lower * x
 
     def substitute(flip: bool, _: Any, b: Array) -> Array:
         options = {"lower": lower, "unit_diagonal": lower, "transpose_a": transpose != flip}

@@ -2,11 +2,13 @@
 
 A callable's identity says nothing, since the variables that it reads may have changed. Nor does a
 program's text, which leaves out large constants. Two programs share compiled code here only if
-every operation, parameter and embedded constant is the same.
+every operation, parameter and embedded constant is the same. The floats that a callable uses are
+not embedded, so a sweep over one of them compiles once.
 """
 
+import functools
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, Self
+from typing import Any, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -15,41 +17,91 @@ from jax.extend.core import primitives
 
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.pytree import PyTree, changed, unchecked
-from jaxlag._base.tracing import peek
+from jaxlag._base.tracing import constant, peek
 
 STEPS = {"lt", "le", "gt", "ge", "abs", "sign", "floor", "ceil", "round", "rem", "atan2"}
 """The primitives through which a function can jump."""
 
+KEPT = 16
+"""Each function of jaxlag keeps its compiled code for so many programs. One takes megabytes."""
+
+RULES = 3
+"""A custom derivative is compared to this order: Newton's method takes one, and a Hessian two."""
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
 
 class Code:
-    """A jaxpr that takes its constants as its first inputs, and compares by what it computes."""
+    """A jaxpr that compares by what it computes."""
 
     def __init__(self, jaxpr: core.Jaxpr) -> None:
-        inputs, names = [*jaxpr.constvars, *jaxpr.invars], jaxpr.debug_info.with_unknown_names()
-        self.jaxpr = core.Jaxpr((), inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects, names)
-        self._key = _fingerprint(self.jaxpr)
+        self.jaxpr = jaxpr
+        self._key = _structure(jaxpr, RULES)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Code) and self._key == other._key
+        return self is other or (isinstance(other, Code) and self._key == other._key)
+
+
+@functools.lru_cache(4 * KEPT)
+def _first_like(code: Code) -> Code:
+    """Equal code that was met before, which later comparisons then know by its identity."""
+    return code
+
+
+def compiled(*static: str) -> Callable[[_Function], _Function]:
+    """`jax.jit` for a function of programs. JAX's own cache would keep thousands of them."""
+
+    def decorate(function: _Function) -> _Function:
+        @functools.lru_cache(KEPT)
+        def jitted(structure: Hashable) -> Any:
+            # JAX forgets the code once this new function object is gone.
+            return jax.jit(functools.partial(function), static_argnames=static)
+
+        @functools.wraps(function)
+        def dispatch(*args: Any, **kwargs: Any) -> Any:
+            return jitted(jax.tree.structure(args))(*args, **kwargs)
+
+        return cast(_Function, dispatch)
+
+    return decorate
 
 
 class Program(PyTree):
-    """A traced function with one result. The arrays that it closed over are the leaves."""
+    """A traced function with one result.
 
-    _children = ("constants",)
+    Its jaxpr takes the arrays that it closed over, then the floats that were written in it, and
+    then its arguments.
+    """
+
+    _children = ("constants", "floats")
     _static = ("code",)
     constants: list[Array]
+    floats: Array
     code: Code
 
     @classmethod
     def trace(cls, function: Callable[..., Array], *arguments: Array) -> Self:
         """Trace a function afresh, at arguments of these shapes and dtypes."""
         closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
-        return unchecked(cls, constants=list(closed.consts), code=Code(closed.jaxpr))
+        jaxpr, floats = closed.jaxpr, {}
+
+        def lifted(atom: Any) -> Any:
+            if not isinstance(atom, core.Literal) or atom.aval.shape or atom.aval.dtype.kind != "f":
+                return atom
+            floats[variable := core.Var(atom.aval)] = float(atom.val)
+            return variable
+
+        steps = [step.replace(invars=list(map(lifted, step.invars))) for step in jaxpr.eqns]
+        inputs, names = [*jaxpr.constvars, *floats, *jaxpr.invars], jaxpr.debug_info
+        jaxpr = core.Jaxpr(
+            (), inputs, jaxpr.outvars, steps, jaxpr.effects, names.with_unknown_names()
+        )
+        values, code = np.array(list(floats.values())), _first_like(Code(jaxpr))
+        return unchecked(cls, constants=list(closed.consts), floats=values, code=code)
 
     @property
     def result(self) -> Any:
@@ -59,17 +111,29 @@ class Program(PyTree):
     @property
     def inputs(self) -> list[Any]:
         """The shapes and dtypes of the arguments."""
-        return [v.aval for v in self.code.jaxpr.invars[len(self.constants) :]]
+        return [v.aval for v in self._arguments]
+
+    @property
+    def _arguments(self) -> list[Any]:
+        return self.code.jaxpr.invars[len(self.constants) + len(self.floats) :]
+
+    @property
+    def operands(self) -> list[Array]:
+        """What the jaxpr takes before the arguments."""
+        pairs = zip(
+            constant(self.floats), self.code.jaxpr.invars[len(self.constants) :], strict=False
+        )
+        return [*self.constants, *(value.astype(v.aval.dtype) for value, v in pairs)]
 
     def reads(self, index: int) -> bool:
         """Whether it uses this argument."""
         jaxpr = self.code.jaxpr
         used = [*jaxpr.outvars, *(v for step in jaxpr.eqns for v in step.invars)]
-        return any(v is jaxpr.invars[len(self.constants) + index] for v in used)
+        return any(v is self._arguments[index] for v in used)
 
     def run(self, *arguments: Array) -> Array:
         """Call the function."""
-        return jax.core.eval_jaxpr(self.code.jaxpr, (), *self.constants, *arguments)[0]
+        return jax.core.eval_jaxpr(self.code.jaxpr, (), *self.operands, *arguments)[0]
 
     def peek(self) -> Self:
         """The same function with constant leaves, which are concrete under a plain `grad`."""
@@ -122,7 +186,8 @@ def _fingerprint(value: Any) -> Any:
         return type(value), id(value)  # the jaxpr keeps it alive, so no other gets this id
 
 
-def _structure(jaxpr: core.Jaxpr) -> Hashable:
+def _structure(jaxpr: core.Jaxpr, rules: int | None = None) -> Hashable:
+    """Each trace wraps a custom derivative anew, so with `rules` it is compared by what it does."""
     made = [v for step in jaxpr.eqns for v in step.outvars]
     variables = [*jaxpr.constvars, *jaxpr.invars, *made]
     number = {v: i for i, v in enumerate(variables)}
@@ -133,8 +198,12 @@ def _structure(jaxpr: core.Jaxpr) -> Hashable:
             for a in atoms
         )
 
-    steps = tuple(
-        (s.primitive, s.ctx, names(s.invars), _fingerprint(list(s.params.items())))
-        for s in jaxpr.eqns
-    )
+    def parameters(step: Any) -> Hashable:
+        own = dict(step.params)
+        if rules is not None and (rule := own.pop("jvp_jaxpr_fun", None)) and rules:
+            derivative, *rest = rule.call_wrapped(*[False] * (len(step.invars) - own["num_consts"]))
+            return _fingerprint([*own.items(), rest]), _structure(derivative, rules - 1)
+        return _fingerprint(list(own.items()))
+
+    steps = tuple((s.primitive, s.ctx, names(s.invars), parameters(s)) for s in jaxpr.eqns)
     return tuple(v.aval for v in variables), steps, names(jaxpr.outvars)

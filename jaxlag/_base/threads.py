@@ -8,22 +8,24 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
 _pools = functools.cache(ThreadpoolController)
-_lock = threading.Lock()
-_limits: list[Any] = []
+_owner = threading.Lock()
 
 
 @contextlib.contextmanager
 def one_thread() -> Iterator[None]:
-    """The limit holds for the whole process, so the last caller to leave is the one to lift it."""
-    with _lock:
-        _limits.append(_pools().limit(limits=1, user_api="blas"))
-    try:
+    """The limit holds for the whole process, and only the thread that set it can lift it.
+
+    So one caller at a time sets it, and those that overlap with that one leave it alone.
+    """
+    if not _owner.acquire(blocking=False):
         yield
+        return
+    try:
+        with _pools().limit(limits=1, user_api="blas"):
+            yield
     finally:
-        with _lock:
-            _limits.pop().restore_original_limits()
+        _owner.release()

@@ -11,6 +11,7 @@ from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.devices import concretely
 from jaxlag._base.precision import widen
+from jaxlag._base.programs import compiled
 from jaxlag._base.tracing import peek
 from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements import jumps, tangents
@@ -90,7 +91,7 @@ def _slopes(function: Pointwise, moves: Moves) -> Callable[[Array, Array, Array]
     return lambda x, u, p: np.moveaxis(np.asarray(function.slopes(x, u, p, moves)), -2, 0)
 
 
-@jax.jit
+@compiled()
 def _shifted(equation: Pointwise, moves: Moves, t: Array, x: Array, u: Array, p: Array) -> Array:
     def at(t: Array, x: Array, u: Any) -> Any:
         return equation.shifted(x, u, p, moves, t)

@@ -14,7 +14,7 @@ from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
 from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
-from jaxlag._base.programs import Program
+from jaxlag._base.programs import Program, compiled
 from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._bvp import guesses
@@ -175,7 +175,7 @@ def _search(
     return found, verdict.error, method.pinned
 
 
-@functools.partial(jax.jit, static_argnames="n")
+@compiled("n")
 def _search_traced(
     problem: BoundaryProblem,
     edges: Array,
@@ -201,7 +201,7 @@ def _search_traced(
     return Fields(c, roots.coarse.mesh, p), error
 
 
-@jax.jit
+@compiled()
 def _attach_gradients(problem: BoundaryProblem, found: Fields, mesh: Mesh) -> Fields:
     c, p, mesh = with_precision((found.c, found.p, mesh), problem.dtype)
     one = mesh._replace(beta=mesh.beta[None])

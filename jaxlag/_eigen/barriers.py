@@ -69,8 +69,9 @@ def shut_out(dense: Grid, terms: Terms, floors: Floors, energy: Array) -> Array:
         square, typical = (v - energy * w) / p, (low - energy) * w / p
         soft = (square < wave) & (typical > 100 * wave)
         skin = xp.where(square > wave, square, np.inf).min(-1) ** -0.5
-        barred = (xp.minimum(square, typical) > wave) @ rule.weights > rule.weights.sum() / 2
-        lengths.append(soft @ rule.weights * width[:, 0] + barred * skin)
+        steep = xp.minimum(square, typical) > wave
+        barred = matmul(steep, rule.weights) > rule.weights.sum() / 2
+        lengths.append(matmul(soft, rule.weights) * width[:, 0] + barred * skin)
     return join(lengths)
 
 

@@ -12,7 +12,7 @@ from jaxlag._base import checks
 from jaxlag._base.arrays import Array, DType, is_traced, namespace, resize_last
 from jaxlag._base.devices import concretely
 from jaxlag._base.precision import real_dtype, widen
-from jaxlag._base.programs import Program
+from jaxlag._base.programs import Program, compiled
 from jaxlag._base.pytree import PyTree, changed
 from jaxlag._base.tracing import in_blocks, peek, untraced_to_host
 from jaxlag._problems import conditions, equation
@@ -99,12 +99,12 @@ class Drive(PyTree):
         return widen(np.concatenate(values)[: math.prod(shape)].reshape(shape))
 
 
-@jax.jit
+@compiled()
 def _wall(program: Program, t: Array) -> Array:
     return jax.vmap(program.run)(t)
 
 
-@jax.jit
+@compiled()
 def _forcing(program: Program, *points: Array) -> Array:
     real, _, kind = (a.dtype for a in program.inputs)
     t, x, u, slope = (a.astype(d) for a, d in zip(points, (real, real, kind, kind), strict=True))
@@ -112,7 +112,7 @@ def _forcing(program: Program, *points: Array) -> Array:
     return at_point(t, x, u, slope)
 
 
-@jax.jit
+@compiled()
 def _packed(program: Program, points: Array) -> Array:
     return _forcing(program, points[0].real, points[1].real, points[2], points[3])
 

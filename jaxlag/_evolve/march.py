@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, is_traced, join, namespace, relaxed
 from jaxlag._base.precision import epsilon
+from jaxlag._base.programs import compiled
 from jaxlag._base.tracing import constant, peek
 from jaxlag._evolve import blind
 from jaxlag._evolve.blind import Lookout
@@ -101,7 +102,7 @@ def _advance(
     return Track(z, state.g + _first(z).g, beyond)
 
 
-@jax.jit(static_argnames=("count", "moments"))
+@compiled("count", "moments")
 @relaxed
 def _scan(
     stepper: Stepper,

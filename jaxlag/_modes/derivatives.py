@@ -11,6 +11,7 @@ from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.devices import concretely
 from jaxlag._base.precision import epsilon
+from jaxlag._base.programs import compiled
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import constant, in_blocks, peek
 from jaxlag._elements import newton
@@ -21,7 +22,7 @@ from jaxlag._modes.pencil import Mode, Pencil
 from jaxlag._problems import closure, overflow
 
 
-@jax.jit(static_argnames="n")
+@compiled("n")
 def follow(problem: Linear, modes: Mode, beta: Array, *, n: int) -> Mode:
     """Known modes of degree n, with the derivatives that the implicit function theorem gives."""
     x, frozen, rounding = pencil.nodes(n, beta), constant(problem), epsilon(problem.dtype)
@@ -122,11 +123,11 @@ def _along(problem: Linear, moves: list[Any], read: Any) -> Array:
     return jax.jacfwd(moved)(jnp.zeros((), problem.dtype))
 
 
-@jax.jit
+@compiled()
 def _inside(problem: Linear, moves: list[Any], x: Array) -> Array:
     return _along(problem, moves, lambda moved: moved.inside(x).swapaxes(0, 1))
 
 
-@jax.jit
+@compiled()
 def _at_wall(problem: Linear, moves: list[Any]) -> Array:
     return _along(problem, moves, lambda moved: moved.at_wall(jnp))

@@ -14,6 +14,7 @@ from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, matmul, namespace, relaxed
 from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
+from jaxlag._base.programs import compiled
 from jaxlag._base.pytree import unchecked
 from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek, untraced_to_host
@@ -141,7 +142,7 @@ def _require_room(fields: int, n: int | None, k: int) -> None:
         )
 
 
-@jax.jit(static_argnames=("k", "n"))
+@compiled("k", "n")
 def _search_traced(
     problem: Linear, near: Array, tol: Array, beta: Array | None, *, k: int, n: int
 ) -> tuple[Findings, Array, Array | None]:

@@ -15,6 +15,7 @@ import numpy as np
 from jaxlag._base.arrays import Array, DType, is_traced, namespace
 from jaxlag._base.devices import concretely
 from jaxlag._base.precision import epsilon
+from jaxlag._base.programs import compiled
 from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._base.tracing import in_blocks, peek
 from jaxlag._problems import equation as equations
@@ -156,12 +157,12 @@ def _at_point(function: Pointwise, x: Array, shape: tuple[int, int]) -> Array:
     return jnp.stack(jax.jvp(lambda lam: _at_units(function, x, lam, shape), (zero,), (zero - 1,)))
 
 
-@jax.jit(static_argnums=2)
+@compiled("shape")
 def _terms(function: Pointwise, x: Array, shape: tuple[int, int]) -> Array:
     return jax.vmap(lambda x: _at_point(function, x, shape))(x)
 
 
-@jax.jit(static_argnums=2)
+@compiled("shape")
 def _faults(function: Pointwise, x: Array, shape: tuple[int, int]) -> Array:
     dtype, draws = function.dtype, np.random.default_rng(0).uniform(1, 2, (3, 1 + np.prod(shape)))
     draws = (MAGNITUDES[:, None] * draws * np.exp(40j * draws)).astype(dtype)

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, DType, namespace
 from jaxlag._base.devices import concretely
-from jaxlag._base.programs import Program
+from jaxlag._base.programs import Program, compiled
 from jaxlag._base.tracing import in_blocks
 
 BLOCK, WALL_BLOCK = 1024, 32
@@ -82,14 +82,14 @@ class Pointwise(Program):
         return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
 
 
-@jax.jit
+@compiled()
 def _linearize(function: Pointwise, *points: Array) -> Linearization:
     twice = jax.jacfwd(lambda *point: (function.at_point(*point),) * 2, (1, 2), has_aux=True)
     derivatives, value = jax.vmap(twice)(*points)
     return Linearization(value, *derivatives)
 
 
-@jax.jit
+@compiled()
 def _slopes(function: Pointwise, moves: Moves, *points: Array) -> Array:
     def along(moves: Moves, x: Array, u: Any, p: Array) -> Array:
         return jax.jacfwd(lambda t: function.shifted(x, u, p, moves, t))(jnp.zeros_like(x))

@@ -19,11 +19,13 @@ MAX_DENSE_DEGREE = 1000
 
 
 class Request(NamedTuple):
-    """The tolerance, and the sizes that the user fixed."""
+    """The tolerances, the sizes that the user fixed, and whether a gross miss becomes NaN."""
 
     tol: Array
     n: int | None
     beta: Array | None
+    atol: float
+    check: bool
 
     def fixed_n(self, door: str) -> int:
         """Refuse an n that would have to be chosen from traced values."""
@@ -39,6 +41,17 @@ def sizes(n: Any, beta: Any, least: int, most: int = MAX_DENSE_DEGREE) -> tuple[
     """Check n and β, either of which may be None."""
     n = None if n is None else checks.count("n", n, least=least, most=most)
     return n, None if beta is None else checks.scaling_factor(beta)
+
+
+def request(
+    tol: Any, n: int | None, beta: Array | None, atol: Any, check: Any, dtype: DType
+) -> Request:
+    """Check the tolerances and `check`. The sizes have been through `sizes`."""
+    atol = checks.fixed_number("atol", atol)
+    checks.require(atol >= 0, "atol", atol, "is negative: pass the error to allow, or 0")
+    if not isinstance(check, bool | np.bool_):
+        raise TypeError(f"check={checks.describe(check)} is not a bool: pass True or False.")
+    return Request(tolerance(tol, dtype), n, beta, atol, bool(check))
 
 
 def tolerance(tol: Any, dtype: DType) -> Array:

@@ -6,8 +6,9 @@ from typing import Any, Generic, TypeAlias
 
 import numpy as np
 
-from jaxlag._adapt.verdict import Found, Resolution, Trial
-from jaxlag._base.arrays import Array
+from jaxlag._adapt.verdict import Found, Resolution, Trial, Verdict
+from jaxlag._base.arrays import Array, Shape, namespace
+from jaxlag._problems.scales import INHERITED
 
 STALL = 10.0
 """Doubling n squares the error of a smooth problem. A gain below this is algebraic convergence."""
@@ -24,6 +25,12 @@ class Method(Generic[Found]):
     """The values of n to try."""
     breakpoints: Array = np.zeros(0)
     """The breakpoints that the user gave."""
+    members: Shape = ()
+    """The batch of independent problems. Its axes are the first of a verdict's."""
+    wanted: Array = np.ones((), bool)
+    """The members that have a say in the search."""
+    rounding: float = 0.0
+    """The rounding unit of the user's functions."""
 
     def attempt(self, resolution: Resolution) -> Trial[Found]:
         """Solve at this resolution, and measure the error."""
@@ -32,6 +39,26 @@ class Method(Generic[Found]):
     def choose(self) -> Trial[Found]:
         """Search, with the refinements that suit this problem."""
         return search(self.attempt, doubling(self.sizes))
+
+    def only_for(self, wanted: Array) -> "Method[Found]":
+        """A new method for the same batch, in which only these members have a say."""
+        raise NotImplementedError
+
+    def stated(self, verdict: Verdict, tol: Array) -> Verdict:
+        """The verdict on an answer. The search may have aimed lower, and left some errors out.
+
+        A member that misses, but is only rounding beside the largest, is judged against that.
+        """
+        xp = namespace(verdict)
+        pointwise = verdict.error if verdict.pointwise is None else verdict.pointwise
+        error = xp.maximum(verdict.error, verdict.beyond)
+        verdict = verdict._replace(error=error, pointwise=pointwise, tol=tol)
+        if verdict.size is None or math.prod(self.members) == 1:
+            return verdict
+        size = xp.where(verdict.size < np.inf, verdict.size, 0)
+        largest = size.max(tuple(range(len(self.members))), keepdims=True)
+        faint = (error > tol) & (size > 0) & (size < INHERITED * self.rounding * largest)
+        return verdict.weighted(xp.where(faint, size / largest, 1))
 
 
 def search(attempt: Callable[[Resolution], Trial[Found]], refine: Refinement) -> Trial[Found]:

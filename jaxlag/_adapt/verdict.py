@@ -15,6 +15,9 @@ solve at 2n is half the error if doubling n only halves that."""
 FLOOR_ROUNDINGS = 8
 """The least error that a comparison of two solves reports."""
 
+GROSS = 0.1
+"""An answer whose error is above this, and above the tolerance, has no safe digit."""
+
 
 class Resolution(NamedTuple):
     """The degree, the edges of any pieces, and β if it is not to be scanned for."""
@@ -44,11 +47,32 @@ class Verdict(NamedTuple):
     """Whether an iteration failed, so that `shares` are those of no solution."""
     beyond: Array | float = 0.0
     """An error from past the last sample. It makes a miss, but no search could mend it."""
+    pointwise: Array | None = None
+    """The error of the values alone, where `error` covers their integral too."""
+    size: Array | None = None
+    """What each member's errors are relative to."""
+
+    def weighted(self, weights: Array) -> "Verdict":
+        """The verdict with each member's errors times its weight, which is at most 1."""
+        names = "error", "floor", "secondary", "beyond", "pointwise"
+        own = {name: a * weights for name in names if (a := getattr(self, name)) is not None}
+        return self._replace(**own, shares=times_shares(self.shares, weights))
 
     @property
-    def stated(self) -> Array:
-        """The error that the answer carries."""
-        return namespace(self.error, self.beyond).maximum(self.error, self.beyond)
+    def gross(self) -> Array:
+        """The members whose values have no safe digit."""
+        error = self.error if self.pointwise is None else self.pointwise
+        return ~(error <= np.maximum(GROSS, self.tol))
+
+    def outcome(self, check: bool) -> tuple[Array, Array]:
+        """The error that the answer carries, and the members that are to be NaN.
+
+        An infinite error marks an integral with no safe digit, which is then NaN by itself.
+        """
+        if not check:
+            return self.error, np.zeros(np.shape(self.error), bool)
+        integral = ~self.gross & (self.error > np.maximum(GROSS, self.tol))
+        return np.where(integral, np.inf, self.error), self.gross
 
     @property
     def met(self) -> bool:
@@ -68,6 +92,14 @@ class Verdict(NamedTuple):
     def settled(self) -> bool:
         """Whether the search can stop."""
         return bool(np.all(self.final)) or self.shortfall == (1, 1)
+
+
+def times_shares(shares: Array | None, weights: Array) -> Array | None:
+    """Shares of the error, along a last axis, times a weight for each member."""
+    if shares is None:
+        return None
+    weights = namespace(weights).asarray(weights)[..., None]
+    return namespace(shares, weights).where(weights == 0, 0, shares * weights)
 
 
 class Trial(NamedTuple, Generic[Found]):

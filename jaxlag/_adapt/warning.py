@@ -8,11 +8,15 @@ from jaxlag._base.checks import ENABLE_X64
 from jaxlag._base.doubt import warn
 
 
-def report_miss(door: str, verdict: Verdict, causes: list[str]) -> None:
-    """Warn that `door` missed its tolerance."""
+def report_miss(door: str, verdict: Verdict, causes: list[str], check: bool) -> None:
+    """Warn that `door` missed its tolerance. With `check`, a gross miss has become NaN."""
     error = np.where(np.isnan(verdict.error), np.inf, verdict.error)
     missed = error > verdict.tol
     share = f" for {missed.sum()} of {missed.size} members" if missed.size > 1 else ""
+    if check and (count := np.count_nonzero(verdict.gross)):
+        who = f"{count} of them have" if missed.size > 1 else "The answer has"
+        verb = "are" if missed.size > 1 else "is"
+        causes = [*causes, f"{who} no safe digit and {verb} NaN: check=False gives the numbers."]
     warn(
         f"{door} missed tol={float(verdict.tol):.3g}: the error may be as large as "
         f"{error.max():.1e}{share}. {' '.join(causes)}"

@@ -15,9 +15,10 @@ from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
 from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
 from jaxlag._base.programs import Program, compiled
+from jaxlag._base.pytree import changed
 from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek, untraced_to_host
-from jaxlag._bvp import guesses
+from jaxlag._bvp import guesses, noisy_fields
 from jaxlag._bvp.advice import explain
 from jaxlag._bvp.derivatives import Tangents
 from jaxlag._bvp.method import Nonlinear
@@ -26,6 +27,7 @@ from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._functions.solution import Solution
+from jaxlag._functions.spoiling import spoil
 from jaxlag._problems import folding, forcing
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.equation import MAX_ORDER, BoundaryProblem, checked_orders, pose_general
@@ -46,6 +48,8 @@ def solve_bvp(
     start: ArrayLike = 0.0,
     breakpoints: ArrayLike = (),
     far_left: ArrayLike = 0.0,
+    atol: float = 0.0,
+    check: bool = True,
 ) -> Solution:
     """Solve a nonlinear or variable-coefficient problem on an unbounded line, or say why not.
 
@@ -80,6 +84,8 @@ def solve_bvp(
         breakpoints: Points at which the equation may jump, in any order. u and its derivatives
             below the order are continuous there. With `n`, they are the whole mesh.
         far_left: The limit at −∞, on the whole line.
+        atol: A field is also good if its absolute error is below this.
+        check: Whether an answer with no safe digit becomes NaN. False gives its numbers.
 
     Returns:
         A `Solution`. For a system it is a batch over the fields.
@@ -115,7 +121,7 @@ def solve_bvp(
     given = wall, limits, _parameters(parameters), beta, bc if isinstance(bc, Condition) else None
     dtype = common_dtype(given, arguments.with_a_precision(breakpoints, places))
     start, limits, parameters, beta, condition = with_precision(given, dtype)
-    request, real = Request(arguments.tolerance(tol, dtype), n, beta), real_dtype(dtype)
+    request, real = arguments.request(tol, n, beta, atol, check, dtype), real_dtype(dtype)
 
     x = arguments.first_points(start, real)
     glimpse = np.zeros(1) if guess is None else guesses.rows_of(guess, x)
@@ -125,16 +131,20 @@ def solve_bvp(
     fold = fold._replace(parts=1 + (dtype.kind == "c" or np.iscomplexobj(glimpse)))
     limits = untraced_to_host(limits)
     problem, p, unpack = pose_general(equation, condition or bc, order, parameters, limits, fold)
+    problem = changed(
+        problem, scales=noisy_fields.scales_of(problem.peek(), peek(start), peek(p), request)
+    )
     named = domain.named_edges(start, places, problem, n)
     first = wall, fold.places(places), guess, with_precision(p, real)
-    found, error, pinned = _search(problem, named, *first, request, is_traced(glimpse))
+    found, (error, gross), pinned = _search(problem, named, *first, request, is_traced(glimpse))
     if is_traced(problem, beta, named):
         edges = domain.moving_edges(named, found.mesh.edges, pinned)
         mesh = Mesh(edges, found.mesh.beta if beta is None else beta)
         found = _attach_gradients(problem, found, mesh)
     index = slice(None) if isinstance(order, tuple) else 0
     fold, far = problem.fold, problem.far_field
-    return domain.unfold(fold, found, far, error, request.tol, index, unpack(found.p))
+    u = domain.unfold(fold, found, far, error, request.tol, index, unpack(found.p))
+    return spoil(u, gross[index])
 
 
 def _search(
@@ -146,7 +156,7 @@ def _search(
     p: Array,
     request: Request,
     traced_guess: bool,
-) -> tuple[Fields, Array, Array]:
+) -> tuple[Fields, tuple[Array, Array], Array]:
     """The solution as a constant, its error, and the edges that no parameter may move."""
     frozen, tol, (p, beta, edges) = problem.peek(), request.tol, peek((p, request.beta, named))
     excess = None if guess is None else guesses.excess_of(guess, frozen)
@@ -157,7 +167,7 @@ def _search(
         n = request.fixed_n("solve_bvp")
         program = excess and Program.trace(excess, np.ones(1, p.dtype))
         found, error = constant(_search_traced(frozen, edges, program, p, tol, first, n=n))
-        return found, error, Nonlinear.pinned
+        return found, (error, np.zeros(error.shape, bool)), Nonlinear.pinned
 
     excess = excess and guesses.on_the_host(excess)
     method = Nonlinear(frozen, np.unique(widen(edges)), excess, widen(p), tol, widen(first), fixed)
@@ -172,7 +182,7 @@ def _search(
         _, verdict, roots = answer(method, request, functools.partial(explain, method), derivatives)
     # The finer solution is paid for, and its derivatives at the wall are far better.
     found = roots.fine if request.n is None and not roots.lost else roots.coarse
-    return found, verdict.error, method.pinned
+    return found, verdict.outcome(request.check), method.pinned
 
 
 @compiled("n")

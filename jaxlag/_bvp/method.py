@@ -63,7 +63,7 @@ class Nonlinear(Meshing[Roots]):
     @functools.cached_property
     def sketch(self) -> Outline | None:
         """The outline of the guess, if there is one and it decays."""
-        found = self.guess and Outline(self.guess, self.named[0], self.problem.copies)
+        found = self.guess and Outline(self.guess, self.named[0], self.problem)
         return found if found and found.decays else None
 
     def choose(self) -> Trial[Roots]:
@@ -115,7 +115,7 @@ class Nonlinear(Meshing[Roots]):
         """One series in place of the pieces, if the solution turns out smooth enough."""
         self.start_from(found := meshed.found.fine)
         beta = self.beta if self.fixed else None
-        for resolution in outline.as_series(found, self.problem.copies, self.sizes, self.tol, beta):
+        for resolution in outline.as_series(found, self.problem, self.sizes, self.tol, beta):
             if (plain := self.attempt(resolution)).verdict.shortfall == (1, 1):
                 return plain
         return meshed
@@ -137,8 +137,11 @@ class Nonlinear(Meshing[Roots]):
             verdict, roots = judged(probe.TRACED_DENSITY)
         else:
             verdict, roots = self._examine(judged, mesh)
-        error = verdict.error.reshape(self.problem.copies, -1).max(0)
-        return Trial(resolution, verdict._replace(error=error), roots)
+        error, pointwise = (
+            self.xp.reshape(a, (self.problem.copies, -1)).max(0)
+            for a in (verdict.error, verdict.pointwise)
+        )
+        return Trial(resolution, verdict._replace(error=error, pointwise=pointwise), roots)
 
     def _examine(self, judged: Callable[[int], Any], mesh: Mesh) -> tuple[Verdict, Roots]:
         """Judge on the host. Only a trial that seems good gets the costly lattice on its pieces."""
@@ -147,8 +150,9 @@ class Nonlinear(Meshing[Roots]):
             verdict, roots = judged(probe.DENSITY)
         verdict, self.symptoms = symptoms.diagnose(self.problem, verdict, roots)
         if not roots.fine.c.any() and self.far_from_guess:
+            error = verdict.error + np.inf
             verdict = verdict._replace(
-                error=verdict.error + np.inf, final=np.array(mesh.pieces > 0)
+                error=error, pointwise=error, final=np.array(mesh.pieces > 0)
             )
         return verdict, roots
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
-from jaxlag._adapt.verdict import Resolution
+from jaxlag._adapt.verdict import Resolution, Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, join, namespace, product, relaxed
 from jaxlag._base.precision import common_dtype, widen, with_precision
@@ -28,6 +28,7 @@ from jaxlag._elements import domain
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._functions.pieces import PowerPieces
 from jaxlag._functions.spectrum import Spectrum
+from jaxlag._functions.spoiling import spoil
 from jaxlag._problems import conditions, folding
 from jaxlag._problems.conditions import Condition, Dirichlet, Flux, Neumann
 from jaxlag._problems.forcing import Forcing
@@ -48,6 +49,7 @@ def eigensolve(
     diffusion: Forcing = 1.0,
     weight: Forcing = 1.0,
     breakpoints: ArrayLike = (),
+    check: bool = True,
 ) -> Spectrum:
     """Find the k lowest bound states on an unbounded line, or say which could not be found.
 
@@ -74,6 +76,8 @@ def eigensolve(
         weight: w, likewise.
         breakpoints: Points at which a coefficient may jump, where u and p u′ are continuous. With
             `n`, they are the whole mesh.
+        check: Whether a state with no safe digit, or one that is not bound, becomes NaN. False
+            gives its numbers.
 
     Returns:
         A result with `.values`, `.error` and `.converged`, each of shape `(k,)`, and `.functions`,
@@ -107,15 +111,17 @@ def eigensolve(
     named = join([start[None], arguments.tidy(fold.places(places), start, dtype)])
     _require_room(len(named), fold.sides, n, k)
 
-    request = Request(arguments.tolerance(tol, dtype), n, peek(beta))
+    request = arguments.request(tol, n, peek(beta), 0.0, check, dtype)
     edges, known_mu = peek((named, mu))
     concrete = not is_traced(edges, known_mu, request, peek(glimpse))
     frozen = Medium(functions, peek(start), fold, concrete)
     if concrete:
         live = frozen._replace(start=wall)
-        search, found, error, n = _search(frozen, live, places, edges, known_mu, k, request)
+        search, found, verdict, n = _search(frozen, live, places, edges, known_mu, k, request)
+        error, gross = verdict.outcome(request.check)
     else:
         search, found, error, n = _search_traced(frozen, edges, known_mu, k, request)
+        gross = np.zeros(k, bool)
     mesh, levels = found.states.mesh, found.levels
     origin = mesh._replace(edges=mesh.edges + peek(start))
     nodes, rows, power = found.forms[0], found.states.rows, search.survey.wall.power
@@ -147,7 +153,7 @@ def eigensolve(
         powers = namespace(power).broadcast_to(power, (k,))
         u = changed(u, pieces=unchecked(PowerPieces, coefficients=c[:, :-1, 0], power=powers))
     result = unchecked(Spectrum, values=levels, functions=u, error=error, tol=request.tol)
-    return with_precision(result, dtype)
+    return spoil(with_precision(result, dtype), gross)
 
 
 def _require_room(elements: int, sides: int, n: int | None, k: int) -> None:
@@ -180,7 +186,7 @@ def _wall(bc: Any) -> tuple[Array | None, Array]:
 
 def _search(
     medium: Medium, live: Medium, places: Array, named: Array, mu: Any, k: int, request: Request
-) -> tuple[Levels, Findings, Array, int]:
+) -> tuple[Levels, Findings, Verdict, int]:
     advice.require_sound(survey := Survey(medium, widen(mu)))
     search = Levels(
         survey, widen(named), k, request.tol, widen(request.beta), request.n is not None
@@ -188,7 +194,7 @@ def _search(
     judge = partial(derivatives, live, places, search)
     with one_thread():
         resolution, verdict, found = answer(search, request, partial(advice.explain, search), judge)
-    return search, found, verdict.error, resolution.n
+    return search, found, verdict, resolution.n
 
 
 def _search_traced(

@@ -9,7 +9,7 @@ from jaxlag._base.arrays import Array, DType, join, namespace, resize_last
 from jaxlag._base.precision import epsilon, range_error
 from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._elements.far_modes import FarModes, far_modes
-from jaxlag._elements.mesh import Fields, masses, peaks, shared, with_far_field
+from jaxlag._elements.mesh import Fields, judged_peaks, masses, shared, with_far_field
 from jaxlag._functions import power_law
 from jaxlag._problems import overflow
 from jaxlag._problems.equation import BoundaryProblem
@@ -65,11 +65,12 @@ def judge(
     """
     xp, (c, mesh, p), copies = namespace(fine), fine, problem.copies
     n, rounding, apart = fine.n, epsilon(problem.dtype), c - resize_last(coarse.c, fine.n + 1)
-    length = own_length(fine, copies)
+    length = own_length(fine, problem)
     grid = CheckGrid(mesh, n, grid, length, problem.dtype) if isinstance(grid, int) else grid
     series = mesh.jets(c, problem.order)
     *jets, gap = grid.near(xp.concatenate([series, apart[None]]))
-    size = shared(abs(jets[0]).max(-1), copies)
+    own_size = shared(abs(jets[0]).max(-1), copies)
+    size, weights = problem.scales.raised(own_size), problem.scales.weights(own_size)
     profile, gap = (ratio(abs(a), size[..., None]) for a in (jets[0], gap))
 
     lever = lever_arm(problem, fine, length)
@@ -78,28 +79,34 @@ def judge(
     floor = rounding * ratio(FLOOR_ROUNDINGS * size + abs(problem.far_field), size)
     floor = floor + range_error(size, abs(c).sum(-1).max(-2), n, problem.dtype)
     misfit = _misfit(problem, p, size, length)
-    both = xp.maximum(gap.max(-1), _integral_gap(problem, fine, apart, jets[0], grid, tol))
-    error = SAFETY * both + (unseen.max((-1, -2)) + remaining + misfit)[..., None]
     many = (modes.decaying > problem.net)[..., None]
-    error = xp.where(many, np.inf, error + xp.where(size > 0, floor, 0))
+    rest = (unseen.max((-1, -2)) + remaining + misfit)[..., None] + xp.where(size > 0, floor, 0)
+    rest = xp.where(many, np.inf, rest)
+    of_integral = _integral_gap(problem, fine, apart, jets[0], grid, tol, weights)
+    pointwise, error = (
+        xp.where(problem.watched, SAFETY * a + rest, 0)
+        for a in (gap.max(-1), xp.maximum(gap.max(-1), of_integral))
+    )
 
-    error = xp.where(problem.watched, error, 0)
-    tails = ratio(abs(coarse.c[..., -max(n // 8, 2) :]).max((-1, -3)), peaks(coarse.c, copies))
+    tails = ratio(
+        abs(coarse.c[..., -max(n // 8, 2) :]).max((-1, -3)), judged_peaks(coarse.c, problem)
+    )
     resolved = (problem.watched * tails).max(-1) < 30 * rounding
     at_floor = resolved & (unseen.max((-1, -2)) < 1e4 * rounding)
     slopes = _wall_slopes(problem, series, mesh.jets(apart, problem.order - 1), jets, mesh.pieces)
     roots = Roots(coarse, fine, remaining, grid, profile, gap, unseen, misfit, modes, at_floor)
     no_limit = roots.persists & (unseen[..., -1, :].max(-1) > 1e-3) & (not problem.num_parameters)
     final = many[..., 0] | no_limit | (at_floor & (mesh.pieces == 0))
-    return Verdict(error, tol, floor, final, secondary=slopes), roots
+    verdict = Verdict(error, tol, floor, final, secondary=weights * slopes)
+    return verdict._replace(pointwise=pointwise, size=size), roots
 
 
-def own_length(found: Fields, copies: int) -> Array:
+def own_length(found: Fields, problem: BoundaryProblem) -> Array:
     """About how far from the wall the solution has fallen to half its size."""
     c, mesh, _ = found
     if not mesh.pieces:
         return 1 / mesh.beta
-    large = abs(c).max(-1) > peaks(c, copies)[..., None, :] / 2
+    large = abs(c).max(-1) > judged_peaks(c, problem)[..., None, :] / 2
     large = large.any(-1).reshape(-1, mesh.pieces + 1).any(0)
     ends = mesh.edges - mesh.edges[0] + 1 / mesh.scales
     return namespace(found).where(large, ends, ends[0]).max()
@@ -167,7 +174,13 @@ def strength(
 
 
 def _integral_gap(
-    problem: BoundaryProblem, fine: Fields, apart: Array, values: Array, grid: CheckGrid, tol: Array
+    problem: BoundaryProblem,
+    fine: Fields,
+    apart: Array,
+    values: Array,
+    grid: CheckGrid,
+    tol: Array,
+    weights: Array,
 ) -> Array:
     """The relative gap between the two solutions' integrals.
 
@@ -177,8 +190,8 @@ def _integral_gap(
     c, mesh, _ = fine
     if not mesh.pieces:
         mass = shared((abs(values) * grid.tail.cells[: grid.count]).sum(-1), problem.copies)
-        return ratio(abs(mesh.integral(apart)), mass / mesh.beta)
-    mass = power_law.LEEWAY * masses(c, mesh, problem.copies)
+        return weights * ratio(abs(mesh.integral(apart)), mass / mesh.beta)
+    mass = power_law.LEEWAY * masses(c, mesh, problem)
     lost = power_law.overhang(c[..., -2, :, :], c[..., -1, :, :], mesh.beta, problem.far_field)
     return (lost <= tol * mass) * ratio(abs(mesh.integral(apart)), mass)
 
@@ -214,7 +227,7 @@ def past_reach(problem: BoundaryProblem, distance: Array, found: Fields) -> Arra
     u = with_far_field(np.zeros((problem.order + 1, problem.fields), dtype), problem.far_field)
     value, by_u, by_p = problem.equation.linearize(mesh.edges[-1] + distance, u, p[..., None, :])
     terms = _terms(by_u, abs(u)) + _total(abs(by_p * p[..., None, None, :]))
-    distance, size = distance + mesh.edges[-1] - mesh.edges[0], peaks(c, problem.copies)
+    distance, size = distance + mesh.edges[-1] - mesh.edges[0], judged_peaks(c, problem)
     resists = stiffness(by_u, size[..., None, :], distance + 1 / mesh.beta[..., None], distance)
     effect = response(value, terms, resists, problem.dtype)
     return namespace(effect).nan_to_num(effect, posinf=np.inf).max((-1, -2))

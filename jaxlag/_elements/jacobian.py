@@ -143,10 +143,10 @@ def _units(system: Collocation, by_u: Array, c: Array) -> tuple[Array, Array]:
     middles = np.arange(mesh.pieces + 1) * system.nodes + system.nodes // 2
     if (known := problem.proportions(by_u[..., middles, :, :, :], 1 / mesh.scales)) is not None:
         return known, known[..., :-1, :]
-    sizes = field_sizes(c, problem.copies)[..., None, :]
+    sizes = field_sizes(c, problem)[..., None, :]
     if not mesh.pieces:
         return sizes, sizes
-    local = shared(abs(c).max(-1), problem.copies) / sizes
+    local = problem.scales.raised(shared(abs(c).max(-1), problem.copies)) / sizes
     most = local.max(-1, keepdims=True)
     sizes = sizes * xp.where(local > system.rounding**2 * most, local / or_one(most), 1)
     # On a tiny piece the derivatives are far smaller than its width allows. If their rows were

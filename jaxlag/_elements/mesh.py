@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlag._base.arrays import Array, join, matmul, namespace
+from jaxlag._base.arrays import Array, join, matmul, namespace, or_one
 from jaxlag._base.precision import epsilon
 from jaxlag._base.pytree import unchecked
 from jaxlag._base.tracing import constant
 from jaxlag._functions import solution
 from jaxlag._functions.pieces import Pieces, locate
+from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._spectral import analysis, calculus, legendre, quadrature, synthesis
 
 
@@ -121,16 +122,23 @@ def peaks(c: Array, copies: int) -> Array:
     return shared(abs(c).max((-3, -1)), copies)
 
 
-def field_sizes(c: Array, copies: int) -> Array:
-    """The `peaks`, where a field that is zero borrows the least of the others."""
-    xp, sizes = namespace(c), peaks(c, copies)
+def judged_peaks(c: Array, problem: BoundaryProblem) -> Array:
+    """The `peaks`, or what a field that is too small is judged against."""
+    return problem.scales.raised(peaks(c, problem.copies))
+
+
+def field_sizes(c: Array, problem: BoundaryProblem) -> Array:
+    """The `judged_peaks`, where a field that is zero borrows the least of the others."""
+    sizes = judged_peaks(c, problem)
+    xp = namespace(sizes)
     least = xp.where(sizes > 0, sizes, np.inf).min(-1, keepdims=True)
     return xp.where(sizes > 0, sizes, xp.where(least < np.inf, least, 1))
 
 
-def masses(c: Array, mesh: Mesh, copies: int) -> Array:
-    """About ∫ |u| dx for each field."""
-    return shared(2 * (abs(c).max(-1) / mesh.scales[..., None]).sum(-2), copies)
+def masses(c: Array, mesh: Mesh, problem: BoundaryProblem) -> Array:
+    """About ∫ |u| dx for each field, raised as its size is."""
+    own = shared(2 * (abs(c).max(-1) / mesh.scales[..., None]).sum(-2), problem.copies)
+    return own / or_one(problem.scales.weights(peaks(c, problem.copies)))
 
 
 def with_far_field(jets: Array, far_field: Array) -> Array:

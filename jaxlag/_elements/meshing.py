@@ -14,7 +14,7 @@ from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
 from jaxlag._elements.error import past_reach, ratio
 from jaxlag._elements.grading import MAX_PIECES, Grading, most_pieces
-from jaxlag._elements.mesh import Fields, peaks
+from jaxlag._elements.mesh import Fields, judged_peaks
 from jaxlag._elements.outline import Outline
 from jaxlag._elements.symptoms import Symptoms
 from jaxlag._problems.equation import BoundaryProblem
@@ -72,7 +72,7 @@ class Meshing(Scanning[Found]):
         if mesh.pieces:
             return mesh.edges
         rows = c[..., self.problem.watched, :].reshape(1, -1, c.shape[-1])
-        shape = Outline(functools.partial(mesh.evaluate, rows), mesh.edges[0], self.problem.copies)
+        shape = Outline(functools.partial(mesh.evaluate, rows), mesh.edges[0], self.problem)
         return shape.edges(1.0) if shape.decays else mesh.edges + 16 / mesh.beta
 
     def refine(self, edges: Array) -> Trial[Found]:
@@ -122,13 +122,13 @@ class Meshing(Scanning[Found]):
 def tail_shares(some: Array, c: Array, problem: BoundaryProblem) -> Array:
     """The largest of the last quarter of the coefficients of some elements, over all of c's."""
     last = abs(some[..., -max(c.shape[-1] // 4, 2) :]).max((-1, -3))
-    return namespace(c).nan_to_num(problem.watched * ratio(last, peaks(c, problem.copies))).max(-1)
+    return namespace(c).nan_to_num(problem.watched * ratio(last, judged_peaks(c, problem))).max(-1)
 
 
 def is_cut_short(c: Array, problem: BoundaryProblem) -> Any:
     """Whether a field is still large near the end of the basis."""
     late = matmul(c[..., -1, :, :], _late_values(c.shape[-1] - 1, c.real.dtype))[..., 0]
-    return (problem.watched * abs(late) > RAMP * peaks(c, problem.copies)).any(-1)
+    return (problem.watched * abs(late) > RAMP * judged_peaks(c, problem)).any(-1)
 
 
 @cached

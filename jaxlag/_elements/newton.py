@@ -10,7 +10,7 @@ from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.loops import while_loop
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.jacobian import Linearized, linearize
-from jaxlag._elements.mesh import field_sizes, masses, peaks
+from jaxlag._elements.mesh import field_sizes, judged_peaks, masses
 
 LEAST_DAMPING = 2.0**-14
 """The search along a step fails below this fraction of it."""
@@ -69,7 +69,7 @@ def find_root(system: Collocation, z: Array, most: int) -> Root:
 
 
 def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple[Root, Array]:
-    xp, rounding, copies = system.xp, system.rounding, system.problem.copies
+    xp, rounding, problem = system.xp, system.rounding, system.problem
     model = linearize(system, z)
     step = model.correction(model.values)
     # A zero residual needs no step, even where the Jacobian is singular.
@@ -93,13 +93,16 @@ def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple
 
     moved = z + damping[:, None] * step
     (before, p_before), (after, p) = system.split(z), system.split(moved)
-    shrunk, absent = peaks(after, copies) / field_sizes(before, copies), peaks(before, copies) == 0
+    shrunk, absent = (
+        judged_peaks(after, problem) / field_sizes(before, problem),
+        judged_peaks(before, problem) == 0,
+    )
     vanished = (shrunk < VANISHED * rounding) & ~absent
     moved = system.join(xp.where(vanished[:, None, :, None], 0, after), p)
     # The test has paid for a second step with the old Jacobian, which gains about as much again.
     gain = xp.where(last, length, norm(rest) / length)
     # That is no guide once a field or a parameter, by which the rows were scaled, has collapsed.
-    kept = (abs(p) >= 1e-3 * abs(p_before))[:, : system.problem.num_parameters]
+    kept = (abs(p) >= 1e-3 * abs(p_before))[:, : problem.num_parameters]
     steady = ((shrunk > 0.5) | absent).all(-1) & kept.all(-1)
     quick = last | ((damping == 1) & steady & (gain < QUICK))
     moved = xp.where(quick[:, None], moved + rest, moved)
@@ -113,10 +116,10 @@ def _norms(
     system: Collocation, model: Linearized, z: Array, step: Array
 ) -> tuple[Callable[[Array], Array], Array]:
     """A norm relative to each field's size and integral, and the step's by the size alone."""
-    xp, c, copies = system.xp, system.split(z)[0], system.problem.copies
+    xp, c, problem = system.xp, system.split(z)[0], system.problem
     larger = xp.maximum(abs(c), abs(system.split(z + step)[0]))
-    sizes = field_sizes(larger, copies)
-    leverage = model.leverage * (field_sizes(c, copies) / sizes).max(-1, keepdims=True)
+    sizes = field_sizes(larger, problem)
+    leverage = model.leverage * (field_sizes(c, problem) / sizes).max(-1, keepdims=True)
 
     def weighted(weights: Array) -> Callable[[Array], Array]:
         weights = system.join(xp.broadcast_to(weights[..., None], c.shape), leverage)
@@ -125,7 +128,7 @@ def _norms(
     norm = plain = weighted(1 / sizes[:, None])
     if system.mesh.pieces:
         scales = system.mesh.scales[..., None]
-        before, mass = (masses(a, system.mesh, copies)[:, None] * scales for a in (c, larger))
+        before, mass = (masses(a, system.mesh, problem)[:, None] * scales for a in (c, larger))
         held = abs(c[:, -1:]).max(-1) < HELD * before[:, -1:]
         norm = weighted(1 / xp.where(held, xp.minimum(mass, sizes[:, None]), sizes[:, None]))
     return norm, plain(step)

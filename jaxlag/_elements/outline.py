@@ -11,6 +11,7 @@ from jaxlag._base.arrays import Array
 from jaxlag._elements.mesh import Fields, Mesh, field_sizes, shared
 from jaxlag._elements.symptoms import RATIO
 from jaxlag._problems import probe
+from jaxlag._problems.equation import BoundaryProblem
 
 DENSITY, ROUNDS, MOST_PIECES = 32, 8, 48
 """The lattice's points in each factor of 2, the most halvings of a piece, and the most pieces."""
@@ -22,11 +23,14 @@ REACHES = 2.0 ** np.array([0.3, 1.0, 1.7, 2.5])
 class Outline:
     """A function from 1-D points to a row for each field, as a lattice of distances shows it."""
 
-    def __init__(self, function: Callable[[Array], Array], start: Array, copies: int) -> None:
+    def __init__(
+        self, function: Callable[[Array], Array], start: Array, problem: BoundaryProblem
+    ) -> None:
         self.function, self.start = function, start
         self.distance = probe.lattice(DENSITY, np.dtype(float))
         values = np.nan_to_num(function(start + self.distance), posinf=0, neginf=0)
-        self.sizes = np.maximum(shared(abs(values).max(-1), copies), np.finfo(float).tiny)[:, None]
+        sizes = problem.scales.raised(shared(abs(values).max(-1), problem.copies))
+        self.sizes = np.maximum(sizes, np.finfo(float).tiny)[:, None]
         self.values = values / self.sizes
 
     @property
@@ -64,11 +68,11 @@ class Outline:
 
 
 def as_series(
-    found: Fields, copies: int, sizes: list[int], tol: Array, beta: Array | None
+    found: Fields, problem: BoundaryProblem, sizes: list[int], tol: Array, beta: Array | None
 ) -> list[Resolution]:
     """The least of these degrees at which one series holds a solution on pieces, and the next."""
     (c, mesh, _), fits = found, []
-    function = partial(mesh.evaluate, c / field_sizes(c, copies)[:, None])
+    function = partial(mesh.evaluate, c / field_sizes(c, problem)[:, None])
     x = mesh.points(np.linspace(-1, 1, 8)[:-1], np.arange(0.0, 4 * found.n, 4))
     known = mesh.edges[0], x, function(x)
     for n in sizes[::-1]:

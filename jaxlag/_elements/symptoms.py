@@ -44,7 +44,7 @@ class Symptoms(NamedTuple):
 def diagnose(problem: BoundaryProblem, verdict: Verdict, roots: Roots) -> tuple[Verdict, Symptoms]:
     """The symptoms, and the verdict with the integral of a slow tail among its secondary errors."""
     (c, mesh, _), tol = roots.fine, verdict.tol
-    relative = problem.watched[:, None] * c / field_sizes(c, problem.copies)[..., None, :, None]
+    relative = problem.watched[:, None] * c / field_sizes(c, problem)[..., None, :, None]
     found = of_series(relative, roots.unseen.max(-1), roots.grid, tol, epsilon(problem.dtype))
     if not mesh.pieces:
         return verdict, found
@@ -62,7 +62,7 @@ def diagnose(problem: BoundaryProblem, verdict: Verdict, roots: Roots) -> tuple[
     followed = (
         problem.watched & (np.minimum(power, next_power) > SLOWEST) & (lost_mass > MARGIN * noise)
     )
-    overhang = followed * ratio(lost_mass, masses(c, mesh, problem.copies)) / 4
+    overhang = followed * ratio(lost_mass, masses(c, mesh, problem)) / 4
     for_integral = _growth(overhang / tol, power - 1, next_power - 1)
     for_integral = np.minimum(for_integral, np.log(lost_mass / noise) / np.log(RATIO) / power)
     for_values = problem.watched * _growth(shares[..., -1:] / tol, power, next_power)

@@ -38,7 +38,7 @@ def judge(
     """The relative error of the derivative along each direction, and its symptoms."""
     (rough, _), (c, p) = (_derivatives(problem, found, sources) for found in roots[:2])
     grid, rounding, watched = roots.grid, epsilon(problem.dtype), problem.watched
-    units = field_sizes(roots.fine.c, problem.copies)
+    units = field_sizes(roots.fine.c, problem)
     relative, rough = (watched[:, None] * a / units[..., None, :, None] for a in (c, rough))
     apart = relative - resize_last(rough, c.shape[-1])
     size, gap = (abs(grid.near(a)).max((-1, -2)) for a in (relative, apart))
@@ -99,7 +99,7 @@ def _unseen(
         abs(point[1]) + abs(with_far_field(jets[1:], sources.far_field)) + carried[0] + carried[1:]
     )
     terms = apply(abs(by_u), abs(by_p), sizes, abs(p) + abs(found.p)) + abs(source)
-    lever = lever_arm(problem, found, own_length(found, problem.copies))
+    lever = lever_arm(problem, found, own_length(found, problem))
     value = apply(by_u, by_p, jets[1:], p) + source
     resists = strength(problem, grid, by_u, units, lever)
     effect = np.nan_to_num(response(value, terms, resists, problem.dtype), posinf=np.inf)

@@ -22,6 +22,7 @@ from jaxlag._evolve.start import Cuts, Start
 from jaxlag._evolve.step import Stepper
 from jaxlag._evolve.system import System
 from jaxlag._functions.samples import Samples
+from jaxlag._problems.scales import Scales
 from jaxlag._spectral import quadrature, recurrence
 
 
@@ -177,7 +178,7 @@ class Errors(NamedTuple):
     floor: Array
 
 
-def measure(both: Pair, far: Array, rounding: float) -> Errors:
+def measure(both: Pair, far: Array, rounding: float, scales: Scales) -> Errors:
     """Compare the two. Under slow convergence they are near each other, so the tail counts too."""
     (c, fine, unseen), xp = both, namespace(both)
     n, table = c.shape[-1] - 1, _at_nodes(fine.shape[-1] - 1, c.real.dtype)
@@ -185,5 +186,6 @@ def measure(both: Pair, far: Array, rounding: float) -> Errors:
     floor = rounding * (FLOOR_ROUNDINGS * size + abs(far)[..., None] * (size > 0))
     tail = xp.maximum(abs(fine[..., n + 1 :]) - 2 * rounding * size[..., None], 0)
     parts = SAFETY * gap + tail[..., n // 2 :].sum(-1) + unseen + floor, tail.sum(-1), unseen, floor
+    size = scales.raised(size)
     relative = [xp.where(a == 0, 0, a / size) + 0 * size for a in parts]
     return Errors(size, poison(relative[0], size < np.inf), *relative[1:])

@@ -17,6 +17,7 @@ from jaxlag._evolve.survey import Survey
 from jaxlag._problems import closure, transport
 from jaxlag._problems.closure import Closure
 from jaxlag._problems.forcing import SMALL_BLOCK
+from jaxlag._problems.scales import OWN_SIZES
 
 GRADED = 2.0 ** -np.arange(1, 21)
 """A derivative's start may disagree with its wall, so steps end at these shares of the span too."""
@@ -56,8 +57,8 @@ class WithSlopes(Survey):
     """A survey in which the derivatives of u0 and of the source are more members."""
 
     def __init__(self, first: Survey, closures: dict[str, Closure]) -> None:
-        super().__init__(first.model, first.tol)
-        self.first, self.closures = first, closures
+        super().__init__(first.model, first.tol, first.atol)
+        self.first, self.closures, self.scales = first, closures, first.scales
 
     def read(self, distance: Array) -> Array:
         return self._beside(self.first.read(distance), "u0", distance)
@@ -104,7 +105,7 @@ class Tangents(Evolving, gradients.Derivatives[Findings]):
         if (slopes := closure.slopes(packed)) is None:
             return 0.0
         both = Pair(slopes[..., : n + 1], slopes[..., n + 1 : -1], abs(slopes[..., -1]))
-        size, error, *_ = course.measure(both, np.zeros(()), live.rounding)
+        size, error, *_ = course.measure(both, np.zeros(()), live.rounding, OWN_SIZES)
         noise = gradients.NOISE * live.rounding * found.errors.size
         excess = np.where(self.model.numbers.t > 0, error * size - noise, 0).max(-1)
         return float(np.where(excess <= 0, 0, excess / size.max(-1)).max())

@@ -26,6 +26,7 @@ from jaxlag._evolve.survey import Survey
 from jaxlag._functions import solution
 from jaxlag._functions.evolution import Evolution, evolution
 from jaxlag._functions.samples import Samples
+from jaxlag._functions.spoiling import spoil
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.operators import Elliptic
@@ -51,6 +52,8 @@ def evolve(
     far_field: ArrayLike = 0.0,
     start: ArrayLike = 0.0,
     progress: bool = False,
+    atol: float = 0.0,
+    check: bool = True,
 ) -> Evolution:
     """Follow u in time on a half line to a tolerance, or say why not.
 
@@ -81,6 +84,8 @@ def evolve(
         far_field: The limit of u. It broadcasts against the batch.
         start: The position of the wall, a scalar.
         progress: Whether to show a tqdm bar, outside `jit` and `vmap`.
+        atol: A member is also good at a time if its absolute error is below this.
+        check: Whether an answer with no safe digit becomes NaN. False gives its numbers.
 
     Returns:
         A `Solution` of shape `(*batch, *t.shape)`, whose `error` covers space and time. It has the
@@ -99,13 +104,14 @@ def evolve(
     model, glimpses = posing.pose(u0, times, typed_t, operator, bc, forcing, far_field, start)
     n, beta = arguments.sizes(n, beta, 4)
     beta = None if beta is None else peek(with_precision(beta, model.dtype))
-    request, known = Request(arguments.tolerance(tol, model.real), n, beta), peek(model.numbers.t)
+    request, known = arguments.request(tol, n, beta, atol, check, model.real), peek(model.numbers.t)
     ends = posing.step_ends(steps, known) if model.drive else None
     frozen = model.frozen(host=False)
     if is_traced(peek((glimpses, frozen.numbers, beta, ends)), frozen.drive):
         found, error = _traced(model, request, ends)
+        gross = np.zeros(error.shape, bool)
     else:
-        found, error = _searched(model, request, ends, progress)
+        found, (error, gross) = _searched(model, request, ends, progress)
 
     c, plan = found.c, live_plan(model, found.plan)
     if is_traced(c, glimpses, model.numbers, model.drive):
@@ -119,7 +125,8 @@ def evolve(
     )
     far = far.reshape(far.shape + (1,) * times.ndim)
     u = solution.build(c, plan.beta, far_field=far, start=start, tol=request.tol, error=error)
-    return with_precision(evolution(u, t.reshape(times.shape), plan.steps), model.dtype)
+    u = with_precision(evolution(u, t.reshape(times.shape), plan.steps), model.dtype)
+    return spoil(u, gross.reshape(u.shape))
 
 
 def _traced(model: Model, request: Request, ends: Array | None) -> tuple[Findings, Array]:
@@ -130,17 +137,17 @@ def _traced(model: Model, request: Request, ends: Array | None) -> tuple[Finding
             "must be fixed: pass steps. A plain call shows good ones, as .steps."
         )
     beta = None if request.beta is None else checks.positive(request.beta)
-    method = Evolving(Survey(frozen, request.tol), [n], beta, ends, lambda *_: None)
+    method = Evolving(Survey(frozen, request.tol, request.atol), [n], beta, ends, lambda *_: None)
     _, verdict, found = method.attempt(Resolution(n))
-    return found, constant(verdict.error)
+    return found, constant(method.stated(verdict, request.tol).error)
 
 
 def _searched(
     model: Model, request: Request, ends: Array | None, progress: bool
-) -> tuple[Findings, Array]:
+) -> tuple[Findings, tuple[Array, Array]]:
     frozen = model.frozen(host=True)
     sizes, (t, start, far, _) = _sizes(frozen, request.n), frozen.numbers
-    survey = Survey(frozen, widen(request.tol))
+    survey = Survey(frozen, widen(request.tol), request.atol)
     advice.require_sound(survey)
     if isinstance(model.u0, Samples):
         coverage.check(model.u0, [far[..., None]], start, request.tol, "u0", "")
@@ -158,7 +165,7 @@ def _searched(
         judge = partial(derivatives, model, method)
         (n, *_), verdict, found = answer(method, request, partial(advice.explain, method), judge)
         tick(n, t[-1])
-    return found, verdict.error
+    return found, verdict.outcome(request.check)
 
 
 def _sizes(model: Model, n: int | None) -> list[int]:

@@ -66,6 +66,13 @@ class Evolving(Scanning[Findings]):
         t, cuts = self.model.numbers.t, survey.cuts
         rough = isinstance(self.model.u0, Samples) or bool(cuts and len(cuts.breaks))
         self.counts = ~((t == 0) & rough)
+        self.members, self.rounding = self.model.shape, self.model.rounding
+
+    def only_for(self, wanted: Array) -> "Evolving":
+        beta, steps = self.beta if self.fixed else None, None if self.paced else self.steps
+        other = Evolving(self.survey.only_for(wanted), self.sizes, beta, steps, self.tick)
+        other.counts = other.counts & wanted[..., None]
+        return other
 
     def choose(self) -> Trial[Findings]:
         patience = np.inf if self.model.drive is None else PATIENCE
@@ -84,7 +91,7 @@ class Evolving(Scanning[Findings]):
             self._pace(n, expected)
             plan = self.plan(n, self.beta)
             both = course.pair(self.model, plan, self.survey.density)
-            errors = course.measure(both, self.model.numbers.far, self.model.rounding)
+            errors = course.measure(both, self.model.numbers.far, self.rounding, self.survey.scales)
             if not self.pace or self._exhausted or not self._steps_are_to_blame(errors):
                 break
             self.local, expected = self.local / (1 if self.step_tol > self.local else TIGHTER), 0
@@ -97,7 +104,7 @@ class Evolving(Scanning[Findings]):
                 again = np.isclose(self.pace.ended, before.ended, rtol=1e-3, atol=0)
                 counts = counts & ~(over & again[..., None])
             final = final | self.pace.exhausted
-        verdict = Verdict(error, self.tol, errors.floor, final, counts=counts)
+        verdict = Verdict(error, self.tol, errors.floor, final, counts=counts, size=errors.size)
         return Trial(Resolution(n, beta=self.beta), verdict, Findings(c, plan, errors, self.pace))
 
     def plan(self, n: int, beta: Array) -> Plan:
@@ -115,9 +122,8 @@ class Evolving(Scanning[Findings]):
             self.step_tol = np.maximum(self.local, np.minimum(expected / 10, LOOSEST))
             plan = self.plan(n, self.beta)
             launched = course.launch(self.model, plan, *course.prepare(self.model, plan))
-            self.pace = pacing.pace(
-                *launched, self.model.numbers.t, float(self.step_tol), plan.tick
-            )
+            limits = float(self.step_tol), self.survey.scales
+            self.pace = pacing.pace(*launched, self.model.numbers.t, *limits, plan.tick)
             self.steps = self.pace.steps
 
     def _steps_are_to_blame(self, errors: Errors) -> bool:
@@ -133,7 +139,7 @@ class Evolving(Scanning[Findings]):
 
         def doubt(beta: Array) -> Array:
             c, first, _ = course.follow(self.model, self.plan(n, beta))
-            xp, size = namespace(c), abs(c).max(-1)
+            xp, size = namespace(c), survey.scales.raised(abs(c).max(-1))
             top = n - start.taper_width(n) * (first.taper[-1] < 1)
             tail = xp.where(size == 0, 0, (abs(c) * (k > 0.85 * top)).max(-1) / size)
             outside = xp.interp(4 * top / beta, survey.distance, survey.envelope)

@@ -12,6 +12,7 @@ from jaxlag._base.precision import epsilon
 from jaxlag._evolve import blind, radau
 from jaxlag._evolve.step import State, Stepper
 from jaxlag._evolve.system import apply
+from jaxlag._problems.scales import Scales
 
 MAX_STEPS = 4096
 """The most steps that the search takes, besides those that end at the user's times."""
@@ -35,7 +36,12 @@ class Pace(NamedTuple):
 
 
 def pace(
-    stepper: Stepper, z: Array, times: Array, tol: float, tick: Callable[[Array], None]
+    stepper: Stepper,
+    z: Array,
+    times: Array,
+    tol: float,
+    scales: Scales,
+    tick: Callable[[Array], None],
 ) -> Pace:
     """Steps whose errors, as far as they last until the next of the `times`, are below `tol`."""
     dtype, span, batch = stepper.drive.real, times[-1], z.shape[:-1]
@@ -50,7 +56,7 @@ def pace(
         end: Any = np.float64(stops[0] if pieces <= 1 else dtype.type(t + (stops[0] - t) / pieces))
         state, size, error, unseen = _judge(stepper, z, t, end, times)
         # A solution that starts from nothing is measured by what a longer step showed.
-        scale = np.fmax(size, ahead * (t < horizon))
+        scale = scales.raised(np.fmax(size, ahead * (t < horizon))[..., None])[..., 0]
         allowed = tol * scale + 16 * rounding * (scale + abs(stepper.far)) + np.finfo(float).tiny
         ratios = (np.where(ended < np.inf, 0, e / allowed) for e in (error + unseen, unseen))
         ratio, rough = (np.nan_to_num(r, nan=np.inf, posinf=np.inf).max() for r in ratios)

@@ -123,7 +123,8 @@ def pieces(members: kinks.Curve, distance: Array, values: Array) -> Cuts:
     noise = 64 * members.noise * (mixture * (peaks + np.asarray(members.offset))).sum()
 
     def mixed(values: Array) -> Array:
-        return (mixture * values).reshape(-1, values.shape[-1]).sum(0)
+        # NumPy sums in pairs only along memory. In turn, a large batch's rounding would add up.
+        return np.asfortranarray((mixture * values).reshape(-1, values.shape[-1])).sum(0)
 
     values, rule, cells = mixed(values), legendre.rule(MODES[0]), probe.cells(distance)
     curve = kinks.Curve(

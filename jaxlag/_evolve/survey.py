@@ -11,7 +11,8 @@ from jaxlag._base.arrays import Array, namespace, pad_last
 from jaxlag._evolve import start, step
 from jaxlag._evolve.model import Model
 from jaxlag._functions.samples import Samples
-from jaxlag._problems import probe
+from jaxlag._problems import probe, scales
+from jaxlag._problems.scales import Scales
 
 SPARSE, GLANCES = 16, 64
 """The points in each factor of 2 that show the reach, and the times at which the source is read."""
@@ -26,12 +27,19 @@ def glances(model: Model) -> Array:
 class Survey:
     """The problem's functions on a lattice of distances. Each is read when it is first needed."""
 
-    def __init__(self, model: Model, tol: Array) -> None:
-        self.model, self.tol, self.dtype = model, tol, model.numbers.t.dtype
+    def __init__(self, model: Model, tol: Array, atol: float) -> None:
+        self.model, self.tol, self.atol, self.dtype = model, tol, atol, model.numbers.t.dtype
         most = probe.DENSITY if model.host else probe.TRACED_DENSITY
         self.density = min(most, probe.density(math.prod(model.shape)))
         self.distance = probe.lattice(self.density if model.host else SPARSE, self.dtype)
         self.x = model.numbers.start + self.distance
+
+    def only_for(self, wanted: Array) -> "Survey":
+        """A survey in which only these members say how far u reaches."""
+        other = Survey(self.model, self.tol, self.atol)
+        other.scales, other.cuts = self.scales, self.cuts
+        other.excess, other.source = (a * wanted[..., None] for a in (self.excess, self.source))
+        return other
 
     @cached_property
     def excess(self) -> Array:
@@ -41,6 +49,13 @@ class Survey:
     def read(self, distance: Array) -> Array:
         """u0 − far_field at any distances, on the host, with 0 where it is not finite."""
         return np.nan_to_num(self.model.raw_excess(distance), posinf=0, neginf=0)
+
+    @cached_property
+    def scales(self) -> Scales:
+        """What the members are judged against, with a last axis for the times."""
+        model, read = self.model, self.read if self.model.host else self.model.excess
+        noisy = scales.are_noisy(read, self.distance, self.excess, self.tol, model.rounding)
+        return scales.of(self.tol, self.atol, noisy[..., None], (*model.shape, 1), model.rounding)
 
     @cached_property
     def noise(self) -> Array:
@@ -73,6 +88,8 @@ class Survey:
         if not self.model.host or isinstance(self.model.u0, Samples):
             return None
         model, peak = self.model, abs(self.excess).max(-1)
+        if self.scales.share.any():  # their noise is no feature
+            peak = np.full(peak.shape, peak.max())
         curve = kinks.Curve(
             self.read, model.real, peak, model.rounding, abs(model.numbers.far).max()
         )

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
-from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, matmul, namespace, relaxed
@@ -21,6 +20,7 @@ from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._elements import domain
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._functions.spectrum import Spectrum
+from jaxlag._functions.spoiling import spoil
 from jaxlag._modes import advice, derivatives, pencil
 from jaxlag._modes.equation import Linear, pose, require_linear
 from jaxlag._modes.method import MAX_UNKNOWNS, Findings, Modes
@@ -43,6 +43,7 @@ def eigenmodes(
     n: int | None = None,
     beta: ArrayLike | None = None,
     start: ArrayLike = 0.0,
+    check: bool = True,
 ) -> Spectrum:
     """Find the k discrete eigenvalues closest to `near`, or say which could not be found.
 
@@ -68,6 +69,8 @@ def eigenmodes(
         n: The degree, at most 1,000. It is needed under `jit` and `vmap`.
         beta: The scaling factor. Under `jit` and `vmap` the search for it is most of the cost.
         start: The position of the wall, a scalar, or −∞ for the whole line.
+        check: Whether a mode with no safe digit, or one that is not discrete, becomes NaN. False
+            gives its numbers.
 
     Returns:
         A result with the complex `.values`, `.error` and `.converged`, each of shape `(k,)`, and
@@ -96,11 +99,12 @@ def eigenmodes(
     dtype = real_dtype(common_dtype(given, near))
     start, beta, condition = with_precision(given, dtype)
     problem = pose(equation, condition or bc, order, untraced_to_host(start), fold)
-    request = Request(arguments.tolerance(tol, dtype), n, peek(beta))
+    request = arguments.request(tol, n, peek(beta), 0.0, check, dtype)
     frozen, near = problem.peek(), peek(near).astype(problem.equation.dtype)
     if not is_traced(frozen):
         require_linear(frozen)
 
+    gross: Array = np.zeros(k, bool)
     if is_traced(frozen, near, request):
         n = request.fixed_n("eigenmodes")
         found, error, chosen = constant(
@@ -113,7 +117,7 @@ def eigenmodes(
             (n, _, chosen), verdict, found = answer(
                 method, request, functools.partial(advice.explain, method), judge
             )
-        error = verdict.error
+        error, gross = verdict.outcome(request.check)
     beta, modes = chosen if beta is None else untraced_to_host(beta), found.modes
     if is_traced(problem, beta):
         modes = derivatives.follow(problem, *with_precision((modes, beta), dtype), n=2 * n)
@@ -125,7 +129,7 @@ def eigenmodes(
     shape_error = found.shape_error[:, None] + zeros[: np.size(order)]
     u = domain.unfold(fold, Fields(c, mesh, zeros), zeros, shape_error, request.tol, index, None)
     result = unchecked(Spectrum, values=modes.lam, functions=u, error=error, tol=request.tol)
-    return with_precision(result, dtype)
+    return spoil(with_precision(result, dtype), gross)
 
 
 def _require_room(fields: int, n: int | None, k: int) -> None:

@@ -18,6 +18,7 @@ from jaxlag._problems import conditions, folding
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.folding import Fold
 from jaxlag._problems.pointwise import Pointwise, as_vector
+from jaxlag._problems.scales import OWN_SIZES, Scales
 
 MAX_ORDER = 4
 """The highest order that the error estimate has been checked for."""
@@ -31,12 +32,13 @@ class BoundaryProblem(PyTree):
     keeps small. Without them, a condition that pins a soliton would be one too many.
     """
 
-    _children = ("equation", "wall", "far_field")
+    _children = ("equation", "wall", "far_field", "scales")
     _static = ("orders", "num_parameters", "slack", "fold")
     may_overflow: ClassVar[bool] = True
     equation: Pointwise
     wall: Pointwise
     far_field: Array
+    scales: Scales
     orders: tuple[int, ...]
     num_parameters: int
     slack: int
@@ -164,7 +166,8 @@ def pose_general(
     wall = wall if fold.sides == 1 else traced("bc", joined, slack)
     far_field = fold.join([namespace(a).broadcast_to(a, (len(orders),)) for a in limits])
     counts = {"orders": orders * fold.copies, "num_parameters": known, "slack": slack, "fold": fold}
-    problem = unchecked(BoundaryProblem, equation=inner, wall=wall, far_field=far_field, **counts)
+    parts = {"equation": inner, "wall": wall, "far_field": far_field, "scales": OWN_SIZES}
+    problem = unchecked(BoundaryProblem, **parts, **counts)
     p = untraced_to_host(p).astype(dtype)
     return Posed(problem, namespace(p).append(p, np.zeros(slack, dtype)), unpack)
 

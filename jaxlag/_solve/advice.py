@@ -21,7 +21,7 @@ TURNS_PER_MODE = 1 / 16
 
 def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str]:
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
-    error, tol = np.max(trial.found.error), trial.verdict.tol
+    error, tol = np.max(trial.verdict.pointwise), trial.verdict.tol
     if not np.max(trial.verdict.beyond) > max(error, tol):
         return _unresolved(survey, trial, given)
     far = (
@@ -33,7 +33,8 @@ def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str
 
 def _unresolved(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str]:
     _, tol, floor, final, *_ = trial.verdict
-    u, x, error = trial.found, survey.x, trial.found.error
+    u, x = trial.found, survey.x
+    error = np.where(trial.verdict.error <= tol, 0, u.error)
     peaks = np.nanmax(abs(excess(u, u.start + x[:: survey.density])), -1, initial=0)
 
     def past_the_probe(members: Members) -> Array:

@@ -20,6 +20,7 @@ from jaxlag._functions.batched import BatchedFunction
 from jaxlag._functions.evolution import Evolution, evolution
 from jaxlag._functions.parts import Undecided
 from jaxlag._functions.solution import PAIRS, Solution
+from jaxlag._functions.spoiling import map_numbers, spoil
 from jaxlag._functions.whole_line import sides, whole
 from jaxlag._solve import terms, uniform
 from jaxlag._solve.door import approximate
@@ -41,6 +42,7 @@ ALL_PIECES = 2**18
 def _combine(symbol: str, u: Solution, other: BatchedFunction) -> Solution:
     v = _on_the_same_domain(symbol, u, other)
     shape, dtype = checks.batch_shape(left=u.shape, right=v.shape), common_dtype(u, v)
+    (u, first_lost), (v, second_lost) = _without_nan(u), _without_nan(v)
     a, b, tol = terms.term(u), terms.term(v), max(peek(w.tol).max() for w in (u, v))
     pairs, real = list(zip(a.sides, b.sides, strict=True)), real_dtype(dtype)
     if symbol == "+":
@@ -65,11 +67,14 @@ def _combine(symbol: str, u: Solution, other: BatchedFunction) -> Solution:
     aim = min(max(AIM * tol, ROUNDINGS * epsilon(real)), tol)
     least = (np.fmin(inherited / 2, tol * scale) + 4 * epsilon(real) * scale) / aim
     where = _setting(pairs, math.prod(shape), real)
-    w = uniform.solve(decaying, uniform.identity(), where, (tol, None, None), least, aim / tol)
+    w = uniform.solve(
+        decaying, uniform.identity(), where, (tol, None, None, 0.0, False), least, aim / tol
+    )
 
     size = terms.size(w)
     total = inherited + peek(w.error) * np.maximum(size, least)
-    shared = {"error": np.where(total == 0, 0, total / size), "tol": np.asarray(tol)}
+    error = np.where(first_lost | second_lost, np.inf, np.where(total == 0, 0, total / size))
+    shared = {"error": error, "tol": np.asarray(tol)}
     halves = []
     for half, (p, q) in zip(sides(w), pairs, strict=True):
         limit = p.limit + q.limit if symbol == "+" else p.limit * q.limit
@@ -81,7 +86,16 @@ def _combine(symbol: str, u: Solution, other: BatchedFunction) -> Solution:
             mass = np.broadcast_to(np.where(undecided, np.nan, 0), shape)
             own["sources"] = unchecked(Undecided, mass=mass)
         halves.append(changed(half, **with_precision(own, real)))
-    return _with_times(whole(*halves[::-1]) if len(halves) == 2 else halves[0], u, v)
+    w = _with_times(whole(*halves[::-1]) if len(halves) == 2 else halves[0], u, v)
+    return spoil(w, np.broadcast_to(first_lost | second_lost, shape))
+
+
+def _without_nan(u: Solution) -> tuple[Solution, Array]:
+    """The term with zeros for its members that are NaN, and which those are."""
+    lost = np.isnan(peek(u.series.coefficients)).any(-1)
+    if not lost.any():
+        return u, lost
+    return map_numbers(lambda a, _: namespace(a).nan_to_num(a), u * ~lost), lost
 
 
 def _may_cancel(symbol: str, p: Side, q: Side) -> Array:
@@ -110,7 +124,7 @@ def _on_the_same_domain(symbol: str, u: Solution, v: BatchedFunction) -> Solutio
     if isinstance(v, Solution):
         return v
     tol = peek(u.tol).max()
-    w = approximate(v, tol=max(AIM * tol, ROUNDINGS * epsilon(common_dtype(v))))
+    w = approximate(v, tol=max(AIM * tol, ROUNDINGS * epsilon(common_dtype(v))), check=False)
     return changed(w, tol=np.maximum(peek(w.tol), tol))
 
 

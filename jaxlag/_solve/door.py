@@ -32,6 +32,8 @@ def solve(
     breakpoints: ArrayLike = (),
     point_sources: Iterable[tuple[ArrayLike, ArrayLike]] = (),
     far_left: ArrayLike = 0.0,
+    atol: float = 0.0,
+    check: bool = True,
 ) -> Solution:
     """Solve a linear problem on an unbounded line to a tolerance, or say why not.
 
@@ -60,6 +62,8 @@ def solve(
             order 2.
         point_sources: Pairs `(position, strength)`. Both broadcast against the batch.
         far_left: The limit at −∞, on the whole line. It broadcasts against the batch.
+        atol: A member is also good if its absolute error is below this.
+        check: Whether an answer with no safe digit becomes NaN. False gives its numbers.
 
     Returns:
         A `Solution` whose batch is that of all the arguments together.
@@ -81,7 +85,7 @@ def solve(
     where = setting.check(start, far_field, far_left, breakpoints, point_sources)
     arguments.require_wall_or_none(bc, start, where.whole)
     if isinstance(checked, Transport):
-        return varying.solve(f, checked, bc, where, (tol, n, beta))
+        return varying.solve(f, checked, bc, where, (tol, n, beta, atol, check))
 
     name = "gamma" if operator is None else "a0"
     problem = _pose(pose(gamma, checked, Dirichlet(0.0) if bc is None else bc), name, where)
@@ -92,7 +96,7 @@ def solve(
             "kink."
         )
     checks.batch_shape(**{name: problem.shape}, **where.shapes())
-    return uniform.solve(f, problem, where, (tol, n, beta))
+    return uniform.solve(f, problem, where, (tol, n, beta, atol, check))
 
 
 @relaxed
@@ -106,6 +110,8 @@ def approximate(
     far_left: ArrayLike = 0.0,
     start: ArrayLike = 0.0,
     breakpoints: ArrayLike = (),
+    atol: float = 0.0,
+    check: bool = True,
 ) -> Solution:
     """Turn a bounded function into a `Solution`, to a tolerance, or say why not.
 
@@ -123,6 +129,8 @@ def approximate(
         far_left: The limit at −∞, on the whole line. It broadcasts against the batch.
         start: Where the domain begins, a scalar, or −∞ for the whole line.
         breakpoints: Points at which f may jump or kink, in any order.
+        atol: A member is also good if its absolute error is below this.
+        check: Whether an answer with no safe digit becomes NaN. False gives its numbers.
 
     Returns:
         A `Solution` with the batch of f and its limits.
@@ -134,7 +142,7 @@ def approximate(
     """
     forcing.require_resampling(f, "approximate")
     where = setting.check(start, far_field, far_left, breakpoints)
-    return uniform.solve(f, uniform.identity(), where, (tol, n, beta))
+    return uniform.solve(f, uniform.identity(), where, (tol, n, beta, atol, check))
 
 
 def _pose(problem: Problem, name: str, where: Setting) -> Problem:

@@ -130,12 +130,14 @@ def judge(
     shares = SAFETY * shares / scale[..., None]
     if not task.problem.r:  # the errors of the pieces do not add up
         shares = xp.where(shares > task.tol / 4, shares, 0)
-    error = xp.maximum((error + lost + floor + summation) / scale + ends, missed.sum(-1))
+    pointwise = (error + lost + floor + summation) / scale + ends
+    error = xp.maximum(pointwise, missed.sum(-1))
     floor = floor / scale + ends
     shares = shares + missed
     # Final if every miss is mostly rounding.
     final = (error <= task.tol) | ((floor > 0.8 * task.tol) & (error < 4 * floor))
-    return Verdict(error, task.tol, floor, final, shares, beyond=SAFETY * beyond)
+    verdict = Verdict(error, task.tol, floor, final, shares, beyond=SAFETY * beyond)
+    return verdict._replace(pointwise=pointwise, size=xp.where(scale == np.inf, 0, scale))
 
 
 def _size_at_features(task: Task, u: Solution) -> Array:

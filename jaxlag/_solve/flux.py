@@ -17,6 +17,7 @@ from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._problems.folding import Fold
 from jaxlag._problems.pointwise import Linearization
+from jaxlag._problems.scales import OWN_SIZES
 
 
 class Terms(NamedTuple):
@@ -127,4 +128,5 @@ def pose(read: Callable[[Array], Terms], wall: Wall, fold: Fold, dtype: DType) -
     equation = unchecked(Balance, terms=None, read=read, fold=fold, dtype=dtype)
     counts = {"orders": (1, 1) * fold.sides, "num_parameters": 0, "slack": 0, "fold": fold}
     far_field = np.zeros(2 * fold.sides, dtype)
-    return unchecked(FluxProblem, equation=equation, wall=wall, far_field=far_field, **counts)
+    parts = {"equation": equation, "wall": wall, "far_field": far_field, "scales": OWN_SIZES}
+    return unchecked(FluxProblem, **parts, **counts)

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxlag._adapt.arguments import Request
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, DType, Shape, is_traced, namespace, resize_last
 from jaxlag._base.precision import epsilon, widen, with_precision
 from jaxlag._base.pytree import unchecked
 from jaxlag._base.tracing import constant, in_blocks, peek, untraced_to_host, with_derivatives_of
 from jaxlag._functions.samples import Samples
-from jaxlag._problems import conditions, forcing, probe, transport
+from jaxlag._problems import conditions, forcing, probe, scales, transport
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.folding import Fold
 from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.scales import Scales
 from jaxlag._problems.transport import NAMES, NOT_POSITIVE, Transport
 from jaxlag._solve.flux import Terms, Wall
 from jaxlag._solve.setting import Setting, past_the_data
@@ -151,6 +153,18 @@ class Medium:
     def _tidy(self, values: Array) -> Array:
         dtype = np.result_type(self.dtype, np.complex64) if values.dtype.kind == "c" else self.dtype
         return self.flat(untraced_to_host(values).astype(dtype))
+
+    def scales(self, request: Request) -> Scales:
+        """What the members are judged against."""
+
+        def read(distance: Array) -> Array:
+            return self.terms(self.inside(distance)).excess.sum(-1)
+
+        noisy: Array = np.zeros((), bool)
+        if self.members > 1:
+            x = probe.lattice(2, self.dtype)
+            noisy = scales.are_noisy(read, x, read(x), request.tol, self.rounding)
+        return scales.of(request.tol, request.atol, noisy, (self.members,), self.rounding)
 
     def inside(self, distance: Array) -> Array:
         """The points at these distances from the wall, with none rounded onto it."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxlag._adapt import search, splitting
-from jaxlag._adapt.verdict import Resolution, Trial, Verdict
+from jaxlag._adapt.verdict import Resolution, Trial, Verdict, times_shares
 from jaxlag._base.arrays import Array, matmul, namespace
 from jaxlag._base.checks import poison
 from jaxlag._base.loops import Members, over_members, take
@@ -45,6 +45,7 @@ class Linear(search.Method[Solution]):
     def __init__(self, survey: Survey, beta: Array | None) -> None:
         self.survey, self.beta, self.breakpoints = survey, beta, survey.task.breakpoints
         self.door = "solve" if survey.task.problem.r else "approximate"
+        self.members, self.rounding = survey.scales.share.shape, survey.noise
         self.most = int(np.clip(WORK // max(survey.members, 1), splitting.DEGREE, MAX_PIECES))
         self._scans: dict[float, Scan] = {}
         self._latest: dict[float, Reading] = {}
@@ -60,6 +61,11 @@ class Linear(search.Method[Solution]):
             # Often the breaks are all that is needed, and they are what a user wants to see.
             return search.best(self._raise_n(np.union1d(self.breakpoints, split.breaks)), meshed)
         return search.best(plain, meshed)
+
+    def only_for(self, wanted: Array) -> "Linear":
+        other = type(self)(self.survey, self.beta)
+        other.wanted = wanted
+        return other
 
     def _raise_n(self, breakpoints: Array) -> Trial[Solution]:
         def screen(n: int) -> float:
@@ -79,7 +85,7 @@ class Linear(search.Method[Solution]):
 
     def _scan(self, origin: Array) -> Scan:
         if (key := self._key(origin)) not in self._scans:
-            self._scans[key] = Scan(self.survey, origin, self._after(origin))
+            self._scans[key] = Scan(self.survey, origin, self._after(origin), self.wanted)
         return self._scans[key]
 
     def _after(self, origin: Array) -> Reading:
@@ -109,31 +115,44 @@ class Linear(search.Method[Solution]):
         # For each node, the checks and the stacked series take up to four entries.
         width = (len(survey.x) + 4 * len(nodes)) // max(n // TABLE_MODES, 1)
         u, verdict = over_members(solve, survey.shape, width)
-        u, final = changed(u, breakpoints=breakpoints), verdict.final.all()
-        return Trial(Resolution(n, breakpoints, u.beta), verdict._replace(final=final), u)
+        u = changed(u, breakpoints=breakpoints)
+        verdict = self.weigh(u, verdict)
+        final = (verdict.final | (verdict.error <= verdict.tol) | ~self.wanted).all()
+        shares = times_shares(verdict.shares, self.wanted)
+        verdict = verdict._replace(final=final, counts=self.wanted, shares=shares)
+        return Trial(Resolution(n, breakpoints, u.beta), verdict, u)
 
-    def differentiable(self, task: Task, n: int, judged: Solution | None) -> Solution:
-        """The solution as a function of the traced task, forcing and β.
+    def weigh(self, u: Solution, verdict: Verdict) -> Verdict:
+        """From the verdict on each member by itself to that on the user's batch."""
+        assert verdict.size is not None
+        scales = self.survey.scales
+        return verdict.weighted(scales.weights(verdict.size))._replace(
+            size=scales.raised(verdict.size)
+        )
 
-        `judged` is the solution at this n if the survey is concrete. Otherwise it is judged here.
-        """
-        survey, dtype, beta = self.survey, task.start.dtype, self.beta
-        if beta is None and judged is None:
+    def traced(self, task: Task, n: int) -> tuple[Solution, Verdict]:
+        """The solution and its verdict, where the survey is not concrete."""
+        survey = self.survey
+        beta = self.beta
+        if beta is None:
             beta = beta_of(self._scan(survey.task.origin).best(n).steps, task.start)
+        solved = self.differentiable(task, n, beta, decays=survey.remainder()[..., None] == 0)
+        readings = self._after(survey.task.origin), self._checks(survey.task, n)
+        verdict = self._judge(survey.task, None, constant(solved), *readings)
+        return solved[0], self.weigh(constant(solved[0]), verdict)
+
+    def differentiable(
+        self, task: Task, n: int, beta: Array, decays: Array | None = None
+    ) -> _Solved:
+        """The solve as a function of the traced task and forcing, and of β if that was given."""
+        survey, dtype = self.survey, task.start.dtype
         # Concrete nodes stay in NumPy, so that under a plain `grad` f can still use it.
-        sizes = task.start, task.breakpoints, judged.beta if judged and beta is None else beta
+        sizes = task.start, task.breakpoints, beta if self.beta is None else self.beta
         start, breakpoints, scale = untraced_to_host(with_precision(sizes, dtype))
         edges = namespace(start, breakpoints).concatenate([start[None], breakpoints])
         samples = survey.read_traced(_nodes(edges, n, scale), task)
-        if judged is None:
-            samples = poison(samples, survey.remainder()[..., None] == 0)
-        solved = _solve(task, n, with_precision(scale, dtype), samples, survey.rounding)
-        if judged is None:
-            readings = self._after(survey.task.origin), self._checks(survey.task, n)
-            bound = self._judge(survey.task, None, constant(solved), *readings).stated
-        else:
-            bound = judged.error
-        return changed(solved[0], error=with_precision(bound, dtype))
+        samples = samples if decays is None else poison(samples, decays)
+        return _solve(task, n, with_precision(scale, dtype), samples, survey.rounding)
 
     def _checks(self, task: Task, n: int) -> Reading | None:
         if not len(task.breakpoints):

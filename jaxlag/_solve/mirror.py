@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxlag._adapt.verdict import Resolution, Trial
+from jaxlag._adapt.verdict import Verdict
 from jaxlag._base.arrays import Array, Shape, join, namespace, with_rank
 from jaxlag._base.pytree import changed, unchecked
-from jaxlag._base.tracing import constant, untraced_to_host
+from jaxlag._base.tracing import untraced_to_host
 from jaxlag._functions import part_sum
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.whole_line import whole
@@ -69,24 +69,25 @@ def _by_side(sides: list[Array], rank: int) -> Array:
 class Mirrored(Linear):
     """Solves that are judged by the error of the whole. `found` holds each part's own."""
 
-    def attempt(self, resolution: Resolution) -> Trial[Solution]:
-        trial = super().attempt(resolution)
-        error, beyond = joint_error(trial.found), np.max(trial.verdict.beyond, (0, 1))
-        return trial._replace(verdict=trial.verdict._replace(error=error, beyond=beyond))
+    def weigh(self, u: Solution, verdict: Verdict) -> Verdict:
+        (error, pointwise), size = _joint_errors(u, verdict)
+        beyond = namespace(verdict.beyond).max(verdict.beyond, (0, 1))
+        whole = verdict._replace(error=error, pointwise=pointwise, beyond=beyond, size=size)
+        return super().weigh(u, whole)
 
 
-def joint_error(u: Solution) -> Array:
-    """The error of the whole, in which the parts may cancel."""
-    u = constant(u)
+def _joint_errors(u: Solution, verdict: Verdict) -> tuple[Array, Array]:
+    """The error of the whole and that of its values, and its size. Its parts may cancel."""
+    xp = namespace(u, verdict)
+    errors = xp.stack([verdict.error, verdict.pointwise], 2)
     if u.shape[1] == 1:
-        return u.error.max((0, 1))
-    xp, x = namespace(u), join([probe.lattice(DENSITY, u.start.dtype), u.breakpoints])
-    values, errors = part_sum.excess(u, x), u.error.reshape(4, *u.shape[2:])
-    values = values.reshape(*errors.shape, -1)
+        return errors.max((0, 1)), xp.max(verdict.size, (0, 1))
+    x = join([probe.lattice(DENSITY, u.start.dtype), u.breakpoints])
+    values, errors = (a.reshape(4, *a.shape[2:]) for a in (part_sum.excess(u, x), errors))
     size = abs(xp.stack([sum(map(xp.multiply, w.tolist(), values)) for w in WEIGHTS])).max((0, -1))
-    own = abs(values).max(-1)
+    own = abs(values).max(-1)[:, None]
     total = xp.where(own == 0, xp.where(errors < 1, 0, errors), own * errors).sum(0) / 2
-    return xp.where(size > 0, total / size, errors.max(0)).astype(errors.dtype)
+    return xp.where(size > 0, total / size, errors.max(0)).astype(errors.dtype), size
 
 
 def unfolded(u: Solution, error: Array) -> Solution:

@@ -37,9 +37,12 @@ class Choice(NamedTuple):
 
 
 class Scan:
-    """The scan over β for the series that starts at `origin`, with the excess `after` it."""
+    """The scan over β for the series that starts at `origin`, with the excess `after` it.
 
-    def __init__(self, survey: Survey, origin: Array, after: Reading) -> None:
+    It serves the `wanted` members. Those that carry the rounding of the largest follow that one.
+    """
+
+    def __init__(self, survey: Survey, origin: Array, after: Reading, wanted: Array) -> None:
         self.survey, self.origin = survey, origin
         stride = survey.density // STEPS_PER_OCTAVE
         x = survey.x[::stride]
@@ -49,9 +52,12 @@ class Scan:
 
         task, shape = survey.task, survey.shape
         widths, bulks = over_members(measure, shape, len(x)) if survey.concrete else measure(())
-        self.judges = _judges(widths, shape=shape)
+        wanted = wanted & (survey.scales.share == 0)
+        self.judges = _judges(widths, wanted, shape=shape)
+        bulks = namespace(bulks, wanted).where(wanted, bulks, 0)
         values = after(self.judges)[..., ::stride]
-        least, offset = take(survey.least, self.judges), origin - task.start
+        least = namespace(survey.least, survey.scales).maximum(survey.least, survey.scales.absolute)
+        least, offset = take(least, self.judges), origin - task.start
         self.view = _view(task.problem, self.judges, x, values, offset, bulks, least)
         self._choices: dict[int, Choice] = {}
 
@@ -96,11 +102,12 @@ def _measure(x: Array, values: Array) -> tuple[Array, Array]:
 
 
 @kernel("shape")
-def _judges(widths: Array, *, shape: Shape) -> Members:
-    xp, count = namespace(widths), math.prod(shape)
-    ranks = np.linspace(0, count - 1, min(JUDGES, count)).astype(np.int32)
-    order = xp.argsort(xp.broadcast_to(widths, shape).reshape(-1))
-    return xp.unravel_index(order[ranks], shape) if shape else ()
+def _judges(widths: Array, wanted: Array, *, shape: Shape) -> Members:
+    xp, count = namespace(widths, wanted), math.prod(shape)
+    widths = xp.broadcast_to(xp.where(wanted, widths, np.inf), shape).reshape(-1)
+    last = xp.maximum((widths < np.inf).sum() - 1, 0)
+    ranks = (np.linspace(0, 1, min(JUDGES, count)) * last + 1e-3).astype(np.int32)
+    return xp.unravel_index(xp.argsort(widths)[ranks], shape) if shape else ()
 
 
 def _rows(a: Array, judges: Members) -> Array:

@@ -16,8 +16,9 @@ from jaxlag._base.precision import epsilon, real_dtype, widen, with_precision
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import constant, in_blocks, peek, with_derivatives_of
 from jaxlag._functions.samples import Samples
-from jaxlag._problems import forcing, overflow, probe
+from jaxlag._problems import forcing, overflow, probe, scales
 from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.scales import Scales
 from jaxlag._solve.assembly import Task
 from jaxlag._spectral import recurrence
 
@@ -73,6 +74,7 @@ class Survey:
         values: The excess there.
         peak: Its largest size, for each member.
         least: At order 0, the size that a member is judged by if it is smaller itself.
+        scales: What the user's members are judged against.
         combines: Whether f is made of solutions, so that its corners are all breakpoints.
         rounding: The rounding unit of the result.
         margin: No point is read within this share of an edge.
@@ -89,6 +91,7 @@ class Survey:
         density: int = 0,
         folded: bool = False,
         least: Array | None = None,
+        atol: float = 0.0,
     ) -> None:
         self.f, self.dtype, self.task = f, task.start.dtype, peek(task)
         self.rounding, self.folded = epsilon(self.dtype), folded
@@ -111,6 +114,19 @@ class Survey:
         self.combines = least is not None
         if folded and not task.problem.r:  # one side may hold nothing but the other's rounding
             self.least = namespace(self.peak).maximum(self.least, self.peak.max(0))
+        self.scales = self._scales(atol)
+
+    def _scales(self, atol: float) -> Scales:
+        task = self.task
+
+        def read(distance: Array) -> Array:
+            return self.read(task.start + distance)
+
+        noisy = scales.are_noisy(read, self.x, self.values, task.tol, self.noise)
+        noisy = namespace(noisy).broadcast_to(noisy & (not self.combines), self.shape)
+        if self.folded:
+            return scales.of(task.tol, atol, noisy.any((0, 1)), self.shape[2:], self.noise)
+        return scales.of(task.tol, atol, noisy, self.shape, self.noise)
 
     @functools.cached_property
     def bulk(self) -> Array:
@@ -140,7 +156,8 @@ class Survey:
         """The concrete excess, for a search of its jumps and kinks."""
         limit = abs(self.task.problem.a[0] * self.task.far_field).max()
         peak, cancelled = np.maximum(self.peak, self.least), CANCELLED * (not self.task.problem.r)
-        return Curve(self.read_raw, self.dtype, peak, self.noise, limit, cancelled)
+        inherited = self.peak.max() * self.scales.share.any()
+        return Curve(self.read_raw, self.dtype, peak, self.noise, limit + inherited, cancelled)
 
     def remainder(self) -> Array:
         """For each member, what is left of the excess far out if it does not decay, and else 0."""

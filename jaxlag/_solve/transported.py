@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxlag._adapt import kinks, search
 from jaxlag._adapt.scan import FIRST_DEGREE
-from jaxlag._adapt.verdict import Resolution, Trial, Verdict
-from jaxlag._base.arrays import Array, kernel, or_one
+from jaxlag._adapt.verdict import Resolution, Trial, Verdict, times_shares
+from jaxlag._base.arrays import Array, kernel, namespace, or_one
 from jaxlag._base.loops import Members, over_members, take
 from jaxlag._base.precision import joint_dtype
 from jaxlag._base.pytree import changed
@@ -24,6 +24,7 @@ from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.meshing import Meshing, is_cut_short
 from jaxlag._elements.symptoms import Symptoms
 from jaxlag._problems import probe
+from jaxlag._problems.scales import Scales
 from jaxlag._solve import flux
 from jaxlag._solve.flux import FluxProblem, Terms
 from jaxlag._solve.medium import Medium
@@ -42,7 +43,13 @@ class Transported(Meshing[Fields]):
     problem: FluxProblem
 
     def __init__(
-        self, medium: Medium, named: Array, tol: Array, beta: Array | None, given: bool
+        self,
+        medium: Medium,
+        named: Array,
+        tol: Array,
+        beta: Array | None,
+        given: bool,
+        scales: Scales,
     ) -> None:
         self.medium, self.given, self.memo = medium, given, dict[Any, Any]()
         problem = flux.pose(self._read, medium.wall(), medium.fold, medium.dtype)
@@ -51,16 +58,32 @@ class Transported(Meshing[Fields]):
             search.doublings(FIRST_DEGREE, LAST),
             max(WORK // medium.members, 64),
         )
-        self.few = (np.unique(np.linspace(0, medium.members - 1, FEW).astype(int)),)
+        self.members, self.rounding, self.scales = (medium.members,), medium.rounding, scales
         self.density = probe.density(medium.members)
 
+    @functools.cached_property
+    def few(self) -> Members:
+        """Some of the wanted members. Those that carry the rounding of the largest come last."""
+        xp = namespace(self.scales)
+        heard = self.wanted & (self.scales.share == 0)
+        ranks = np.linspace(0, 1, min(FEW, *self.members)) * xp.maximum(heard.sum() - 1, 0)
+        return (xp.argsort(~heard, stable=True)[ranks.astype(int)],)
+
+    def only_for(self, wanted: Array) -> "Transported":
+        beta = self.beta if self.fixed else None
+        other = Transported(self.medium, self.named, self.tol, beta, self.given, self.scales)
+        other.wanted = wanted
+        return other
+
     def choose(self) -> Trial[Fields]:
-        plain = search.search(self.attempt, self.while_promising)
-        if plain.verdict.settled:
+        # With breakpoints or sources one series cannot be the answer, but it shows where u lives.
+        plain, pieces = search.search(self.attempt, self.while_promising), len(self.breakpoints) > 0
+        if plain.verdict.settled and not pieces:
             return plain
         edges, wall = self.edges_for(plain.found._replace(c=plain.found.c[self.few])), self.named[0]
         hidden = self.symptoms.hidden[self.few].ravel()
-        return search.best(self.refine(np.append(edges, wall + around(hidden - wall))), plain)
+        meshed = self.refine(np.append(edges, wall + around(hidden - wall)))
+        return meshed if pieces else search.best(meshed, plain)
 
     def attempt(self, resolution: Resolution) -> Trial[Fields]:
         self.place(resolution)
@@ -70,7 +93,7 @@ class Transported(Meshing[Fields]):
         grid = CheckGrid(mesh, 2 * n, density, 0 * self.beta, self.problem.dtype)
         if self.xp is not np:
             verdict, roots = self.examine((), grid, *self._pair((), n, mesh))
-            return Trial(resolution, verdict, roots.coarse)
+            return Trial(resolution, self._weigh(verdict), roots.coarse)
 
         wall, terms = self.problem.wall, self._read(self.edges[-1:] + 1 / self.beta)
         shared = all(len(a) == 1 for a in (*terms[:3], wall.rows))
@@ -83,9 +106,18 @@ class Transported(Meshing[Fields]):
                 some, *self.examine(some, grid, *(take(a, some, a.ndim - 1) for a in solved))
             )
 
-        verdict, self.symptoms = over_members(examine, members, len(grid.x) * self.problem.fields)
+        verdict, seen = over_members(examine, members, len(grid.x) * self.problem.fields)
+        verdict = self._weigh(verdict)
+        shares = times_shares(verdict.shares, self.wanted)
+        verdict = verdict._replace(shares=shares, counts=self.wanted)
+        self.symptoms = seen._replace(shares=shares)
         found = Fields(solved[not self.given], mesh, np.zeros(0))
         return Trial(resolution._replace(beta=self.beta), verdict, found)
+
+    def _weigh(self, verdict: Verdict) -> Verdict:
+        assert verdict.size is not None
+        weights = self.scales.weights(verdict.size)
+        return verdict.weighted(weights)._replace(size=self.scales.raised(verdict.size))
 
     def of(self, members: Members, read: Callable[[Array], Terms] | None = None) -> FluxProblem:
         """The problem of some members. An integer picks one, and drops their axis."""
@@ -110,7 +142,9 @@ class Transported(Meshing[Fields]):
             ..., None
         ]
         error, floor = verdict.error + rounding, verdict.floor[..., :1] + rounding
-        return verdict._replace(error=error.max(-1), floor=floor[..., 0]), roots
+        pointwise = (verdict.pointwise + rounding).max(-1)
+        verdict = verdict._replace(error=error.max(-1), floor=floor[..., 0], pointwise=pointwise)
+        return verdict._replace(size=xp.asarray(verdict.size)[..., 0]), roots
 
     def diagnose(
         self, members: Members, verdict: Verdict, roots: Roots
@@ -148,7 +182,10 @@ class Transported(Meshing[Fields]):
             return np.concatenate([a.mT.reshape(-1, len(x)) for a in self.medium.terms(x)[:4]])
 
         sizes = abs(np.nan_to_num(read(self.named[0] + 2.0 ** np.arange(-4, 5) / self.beta)))
-        return kinks.Curve(read, self.problem.dtype, or_one(sizes.max(-1)), self.medium.rounding)
+        peaks, noise = or_one(sizes.max(-1)), self.medium.rounding
+        return kinks.Curve(
+            read, self.problem.dtype, peaks, noise, sizes.max() * self.scales.share.any()
+        )
 
     def _pair(self, members: Members, n: int, mesh: Mesh) -> tuple[Array, Array, Array]:
         problem = self.of(members)

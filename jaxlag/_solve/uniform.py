@@ -20,6 +20,7 @@ from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.solution import Solution
+from jaxlag._functions.spoiling import spoil
 from jaxlag._problems import forcing
 from jaxlag._problems.conditions import Dirichlet
 from jaxlag._problems.folding import Fold
@@ -46,16 +47,17 @@ def solve(
     f: Forcing,
     problem: Problem,
     where: Setting,
-    sizes: tuple[Any, Any, Any],
+    options: tuple[Any, ...],
     least: Array | None = None,
     aim: float = 1.0,
 ) -> Solution:
-    """`sizes` holds the user's tol, n and β.
+    """`options` holds the user's tol, n, β, atol and check.
 
     The rest is for a sum or a product of solutions. No member counts as smaller than `least`, and
     the search aims at the share `aim` of tol.
     """
-    n, beta = arguments.sizes(*sizes[1:], problem.r or 1, MAX_DEGREE)
+    tol, n, beta, atol, check = options
+    n, beta = arguments.sizes(n, beta, problem.r or 1, MAX_DEGREE)
     shape = checks.batch_shape(problem=problem.shape, **where.shapes())
     given = problem, beta, where.numbers
     x = arguments.first_points(where.start, real_dtype(common_dtype(given)))
@@ -64,7 +66,8 @@ def solve(
     shape = setting.require_members(f=glimpse.shape[:-1], problem=shape)
     places = where.with_knots(*[f] * (problem.r <= 1))
     places = arguments.tidy(Fold(len(where.limits)).places(places), where.start, dtype)
-    allowed = arguments.tolerance(sizes[0], dtype)
+    request = arguments.request(tol, n, beta, atol, check, dtype)
+    allowed = request.tol
     task = Task(problem, where.limits[0], where.start, places, *where.sources(), aim * allowed)
     limits = [problem.a[0] * limit for limit in untraced_to_host(where.limits)]
     if isinstance(f, Samples) and not is_traced(known := peek((limits, where.start, f))):
@@ -83,16 +86,19 @@ def solve(
         concrete=concrete,
         folded=where.whole,
         least=least,
+        atol=request.atol,
     )
-    return _solve(survey, task, Request(allowed, n, beta), is_traced(task, beta, glimpse))
+    return _solve(survey, task, request._replace(beta=beta), is_traced(task, beta, glimpse))
 
 
 def _solve(survey: Survey, task: Task, request: Request, traced: bool) -> Solution:
     whole = survey.folded
     method = (mirror.Mirrored if whole else Linear)(survey, request.beta)
     if not survey.concrete:
-        u = method.differentiable(task, request.fixed_n(method.door), None)
-        return mirror.unfolded(u, mirror.joint_error(u)) if whole else u
+        n = request.fixed_n(method.door)
+        u, verdict = method.traced(task, n)
+        error = method.stated(verdict, request.tol).error.astype(survey.dtype)
+        return mirror.unfolded(u, error) if whole else changed(u, error=error)
 
     _require_decay(survey)
     if not task.problem.r:
@@ -102,9 +108,10 @@ def _solve(survey: Survey, task: Task, request: Request, traced: bool) -> Soluti
     )
     if traced:
         edges = _merge(task.breakpoints, u.breakpoints.astype(survey.dtype), method.pinned)
-        u = method.differentiable(task._replace(breakpoints=edges), u.n, u)
-    stated = mirror.unfolded(u, verdict.stated) if whole else changed(u, error=verdict.stated)
-    return with_precision(stated, survey.dtype)
+        u = method.differentiable(task._replace(breakpoints=edges), u.n, u.beta)[0]
+    error, gross = verdict.outcome(request.check)
+    u = mirror.unfolded(u, error) if whole else changed(u, error=error)
+    return spoil(with_precision(u, survey.dtype), gross)
 
 
 def _merge(given: Array, planned: Array, pinned: Array | bool) -> Array:

@@ -24,6 +24,7 @@ from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.symptoms import Symptoms
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.solution import Solution
+from jaxlag._functions.spoiling import spoil
 from jaxlag._problems import conditions, folding, forcing, transport
 from jaxlag._problems.closure import Closure
 from jaxlag._problems.conditions import Condition
@@ -42,11 +43,12 @@ def solve(
     operator: Transport,
     bc: Condition | None,
     setting: Setting,
-    request: tuple[Any, Any, Any],
+    options: tuple[Any, ...],
 ) -> Solution:
-    """`request` holds the user's tol, n and β."""
+    """`options` holds the user's tol, n, β, atol and check."""
     transport.require_resampling(operator, "solve")
-    tol, n, beta = request[0], *arguments.sizes(*request[1:], least=2)
+    tol, n, beta, atol, check = options
+    n, beta = arguments.sizes(n, beta, least=2)
     shapes = setting.shapes()
     if bc is not None:
         require_conditions(bc, 1)
@@ -65,16 +67,16 @@ def solve(
     medium = Medium(f, operator, bc, setting, fold, shape, dtype)
     problem = flux.pose(medium.terms, medium.wall(), fold, dtype)
     named = domain.named_edges(medium.start, places, problem, n)
-    request = Request(arguments.tolerance(tol, dtype), n, with_precision(beta, dtype))
+    request = arguments.request(tol, n, with_precision(beta, dtype), atol, check, dtype)
     numbers = glimpses, given, named
     if concrete := not is_traced(peek(numbers)):
         moving = peek(fold.places(places))[: len(places) * is_traced(places)]
-        found, error, pinned = _search(medium, named, moving, request)
+        found, (error, gross), pinned = _search(medium, named, moving, request)
         edges = _kept(found.mesh.edges, peek(named), pinned, medium)
         mesh = found.mesh._replace(edges=domain.moving_edges(named, edges, pinned))
     else:
         found, error = _judge_traced(medium, named, request)
-        mesh = found.mesh._replace(edges=named)
+        mesh, gross = found.mesh._replace(edges=named), np.zeros(shape, bool)
     if not concrete or is_traced(numbers):
         found = _differentiable(
             medium, found.n, mesh if request.beta is None else mesh._replace(beta=request.beta)
@@ -83,12 +85,13 @@ def solve(
     c, error = found.c[..., ::2, :], error.reshape(*shape, 1)
     limits = namespace(medium.limits).broadcast_to(medium.limits, (medium.members, fold.sides))
     found = found._replace(c=c.reshape(*shape, *c.shape[1:]))
-    return domain.unfold(fold, found, limits.reshape(*shape, -1), error, request.tol, 0, None)
+    u = domain.unfold(fold, found, limits.reshape(*shape, -1), error, request.tol, 0, None)
+    return spoil(u, gross.reshape(shape))
 
 
 def _search(
     medium: Medium, named: Array, moving: Array, request: Request
-) -> tuple[Fields, Array, Array]:
+) -> tuple[Fields, tuple[Array, Array], Array]:
     """The solution as a constant, its error, and the edges that no parameter may move."""
     frozen = medium.frozen(concrete=True)
     frozen.require_sound()
@@ -96,7 +99,9 @@ def _search(
         coverage.check(frozen.f, frozen.limits_of(frozen.f), frozen.start, request.tol)
     edges, beta = np.union1d(widen(peek(named)), frozen.places), widen(peek(request.beta))
     _require_room(len(edges), frozen, request.n)
-    method = Transported(frozen, edges, request.tol, beta, request.n is not None)
+    method = Transported(
+        frozen, edges, request.tol, beta, request.n is not None, frozen.scales(request)
+    )
 
     def derivatives(_: Trial[Fields]) -> Tangents | None:
         x = np.resize(frozen.inside(np.ones(1)), forcing.SMALL_BLOCK).astype(medium.dtype)
@@ -110,7 +115,7 @@ def _search(
 
     with one_thread():
         _, verdict, found = answer(method, request, method.explain, derivatives)
-    return found, verdict.error, method.pinned
+    return found, verdict.outcome(request.check), method.pinned
 
 
 def _judge_traced(medium: Medium, named: Array, request: Request) -> tuple[Fields, Array]:
@@ -118,9 +123,11 @@ def _judge_traced(medium: Medium, named: Array, request: Request) -> tuple[Field
     edges, _ = _with_sources(edges, frozen)
     _require_room(len(edges), frozen, n)
     beta = None if request.beta is None else checks.positive(constant(request.beta))
-    method = Transported(frozen, jnp.asarray(edges), request.tol, beta, given=True)
+    method = Transported(
+        frozen, jnp.asarray(edges), request.tol, beta, True, frozen.scales(request)
+    )
     _, verdict, found = constant(method.attempt(Resolution(n, edges[1:])))
-    return found, verdict.error
+    return found, method.stated(verdict, request.tol).error
 
 
 def _require_room(edges: int, medium: Medium, n: int | None) -> None:
@@ -180,7 +187,8 @@ class Tangents(Transported, gradients.Derivatives[Fields]):
 
     def __init__(self, traced: Medium, first: Transported, closure: Closure, moving: Array) -> None:
         medium = first.medium
-        super().__init__(medium, first.named, first.tol, first.beta if first.fixed else None, False)
+        beta = first.beta if first.fixed else None
+        super().__init__(medium, first.named, first.tol, beta, False, first.scales)
         self.first, self.closure, self.moving, self.beta = first, closure, moving, first.beta
         self.wall = is_traced(traced.start, traced.limits, traced.condition)
         self.sources = is_traced(traced.places, traced.strengths)

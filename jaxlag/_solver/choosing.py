@@ -118,7 +118,7 @@ def choose_solver(
     solver, error = min(((s, measure(s)) for s in solvers), key=lambda pair: pair[1].max())
     if not (error <= allowed).all():
         missed = Verdict(error, np.asarray(allowed), verdict.floor, verdict.final)
-        warning.report_miss("choose_solver", missed, [_explain(everyone, error)])
+        warning.report_miss("choose_solver", missed, [_explain(everyone, error)], check=False)
     return solver
 
 

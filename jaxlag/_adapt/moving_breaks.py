@@ -1,0 +1,186 @@
+"""A derivative in the place of a jump is right, or NaN with a warning. It is never a silent 0.
+
+JAX differentiates a function at its sample points, and so misses a jump that moves between them.
+A front door puts an edge on each such jump where it can, and has its edges follow them. Any that
+is left then spoils the derivatives in whatever moves it. Kinks do the same to second derivatives.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from jaxlag._base.arrays import Array, DType, is_traced, join, namespace, relaxed
+from jaxlag._base.doubt import warn
+from jaxlag._base.loops import while_loop
+from jaxlag._base.pytree import changed
+from jaxlag._base.switches import BLOCK
+from jaxlag._base.tracing import constant, differentiation_depth, is_transforming, peek
+from jaxlag._functions import part_sum
+from jaxlag._functions.solution import Solution
+from jaxlag._functions.spoiling import map_numbers, spoil_tangent
+from jaxlag._functions.whole_line import sides
+from jaxlag._problems import breaks, probe
+from jaxlag._problems.breaks import Flips, Followed, Reader
+
+_Result = TypeVar("_Result")
+
+DENSITY = 8
+"""The points in each factor of 2 between which flips are looked for before a solve."""
+
+MOST = 64
+"""More moving breaks than this, as a square wave has, are left for the search to find."""
+
+PASS_BREAKPOINTS = (
+    "pass its place in breakpoints. If it is there already, another jump coincides with it, or on "
+    "the whole line with its mirror image or with 0: move them apart"
+)
+SMOOTH_IT = "smooth it, as with jnp.tanh"
+
+
+class Complaint(NamedTuple):
+    """What a warning says: the front door, the remedy, and the variable that the function takes."""
+
+    door: str
+    remedy: str = PASS_BREAKPOINTS
+    variable: str = "x"
+
+
+class MovingBreaks:
+    """The breaks of some functions of the folded x. It is idle outside JAX's transformations."""
+
+    def __init__(
+        self, complaint: Complaint, functions: list[Callable[[Array], Array]], dtype: DType
+    ) -> None:
+        self.complaint, self.dtype = complaint, dtype
+        self.followed = breaks.unfollowed(np.zeros(0, dtype))
+
+        def together(x: Array) -> Array:
+            return jnp.concatenate([jnp.reshape(f(x), (-1, len(x))) for f in functions])
+
+        self.read: Reader | None = None
+        if not (functions and is_transforming()):
+            return
+        try:
+            self.read = breaks.reader(together, np.geomspace(1e-6, 1e6, BLOCK).astype(dtype))
+        except jax.errors.JAXTypeError:
+            warn(
+                f"{complaint.door} cannot check its gradient, as the function uses Python or NumPy "
+                "on a value that is being differentiated: use jax.numpy and jnp.where."
+            )
+
+    def places(self, wall: Array) -> Array:
+        """The moving breaks past the wall that the derivatives now being taken need edges for."""
+        if not self.read or self.read.retrace or not self.read.sources(2).any():
+            return np.zeros(0, self.dtype)
+        x, found = (peek(wall) + probe.lattice(DENSITY, self.dtype)).astype(self.dtype), []
+        for order in range(1, 1 + differentiation_depth(self.read.program.constants)):
+            flips = Flips(self.read.frozen(), x, order)
+            if 0 < flips.count <= BLOCK:
+                _, places, moving = flips.block(0)
+                found.append(places[moving])
+        places = np.unique(np.concatenate([x[:0], *found]))
+        apart = np.diff(places, prepend=x[0]) > breaks.gap(places)
+        return places[apart] if apart.sum() <= MOST else x[:0]
+
+    def with_places(self, edges: Array) -> Array:
+        """Concrete edges, which begin with the wall, and the `places` that are not among them."""
+        places = self.places(edges[0])
+        known = (abs(places[:, None] - edges) <= breaks.gap(places)[:, None]).any(-1)
+        return np.union1d(edges, places[~known]) if len(places) else edges
+
+    def follow(self, edges: Array) -> Array:
+        """The edges, which begin with the wall, as functions of all that moves their breaks."""
+        if not self.read:
+            return edges
+        moved, self.followed = breaks.follow(self.read, edges[1:])
+        return join([edges[:1], moved]) if is_traced(moved) else edges
+
+    def guard(self, result: _Result, x: Callable[[], Array]) -> _Result:
+        """The result, with NaN derivatives in all that moves a break between the points `x()`."""
+        if not self.read or not (sources := self.read.sources(2).any(0)).any():
+            return result
+        pairs = zip(self.read.program.constants, sources, strict=True)
+        totals = [(a * breaks.mixture(a)).sum().real for a, moves in pairs if moves]
+        scene = _Scene(self.read.frozen(), peek(x()), self.followed)
+        zero = _watch(self.complaint, 1, scene, totals)
+        return map_numbers(lambda a, _: a + (zero * breaks.mixture(a)).astype(a.dtype), result)
+
+
+def where_it_lives(u: Solution) -> Array:
+    """Points that resolve a solution in the folded x, for as long as it is above its tolerance."""
+    halves = sides(peek(u))
+    x = part_sum.landmarks(halves[0])
+    xp, wall = namespace(x, halves), halves[0].start
+    sizes = xp.stack([abs(part_sum.excess(half, x)) for half in halves])
+    sizes = xp.nan_to_num(sizes, posinf=0)
+    alive = (sizes >= u.tol * sizes.max((0, -1), keepdims=True)).reshape(-1, len(x)).any(0)
+    last = xp.where(x > xp.where(alive, x, wall).max(), x, x.max()).min()
+    # A formula may be singular at a wall, but the whole line goes on past its fold.
+    inset = breaks.gap(abs(wall) + (xp.where(x > wall, x, np.inf).min() - wall))
+    first = wall + inset if len(halves) == 1 else wall - inset
+    return xp.where(x > wall, xp.minimum(x, last), first)
+
+
+class _Scene(NamedTuple):
+    read: Reader
+    x: Array
+    followed: Followed
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _watch(complaint: Complaint, order: int, scene: _Scene, totals: list[Array]) -> Array:
+    """Zero. Its derivative in each total is NaN if that moves a break of this order.
+
+    So nothing is looked for, or compiled, until a derivative of that order is taken.
+    """
+    return jnp.zeros((), scene.read.dtype)
+
+
+@functools.partial(_watch.defjvp, symbolic_zeros=True)
+@relaxed
+def _watch_jvp(complaint: Complaint, order: int, primals: Any, tangents: Any) -> Any:
+    scene, totals = primals
+    zero = _watch(complaint, order, scene, totals)
+    changes = {i: a for i, a in enumerate(tangents[1]) if not isinstance(a, SymbolicZero)}
+    sources = scene.read.sources(order)[:, scene.read.sources(2).any(0)][:, list(changes)]
+    spoilt: Array = np.zeros(len(changes), bool)
+    if sources.any():
+        spoilt = _examine(complaint, order, peek(scene), sources)
+    following = _watch(complaint, order + 1, scene, totals)
+    terms = (
+        following * change + spoil_tangent(change, bad) * bad
+        for change, bad in zip(changes.values(), spoilt, strict=True)
+    )
+    return zero, sum(terms, 0 * constant(zero)).astype(zero.dtype)
+
+
+def _examine(complaint: Complaint, order: int, scene: _Scene, sources: np.ndarray) -> Array:
+    """For each column of `sources`, whether it moves a break that no edge follows."""
+    read, x, followed = scene
+    xp = jnp if is_traced(scene) else np
+    if read.retrace and xp is jnp:  # it cannot be read again, so any flip may be a jump
+        states = changed(read, retrace=None)(jnp.zeros(BLOCK, read.dtype)).states
+        return ((abs(jnp.diff(states)) > 0).any(-1)[:, None] & sources).any(0)
+    x = xp.sort(xp.concatenate([x, followed.around()]).astype(read.dtype))
+    open_cells = ~followed.covers((x[1:] + x[:-1]) / 2, order) & sources.any(-1)[:, None]
+    flips = Flips(read, x, order, open_cells)
+
+    def examine(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        first, spoilt, place = state
+        rows, places, found = flips.block(first)
+        moved = (found[:, None] & xp.asarray(sources)[rows]).any(0)
+        return first + BLOCK, spoilt | moved, xp.minimum(place, xp.where(found, places, np.inf).min())
+
+    start = 0 * flips.count, xp.zeros(sources.shape[1], bool), xp.full((), np.inf, x.dtype)
+    _, spoilt, place = while_loop(lambda state: state[0] < flips.count, examine, start)
+    if xp is np and spoilt.any():
+        door, remedy, variable = complaint
+        remedy = "write the function with jax.numpy alone, or " + SMOOTH_IT if read.retrace else remedy
+        what, kind = ("gradient", "jump") if order == 1 else (f"derivative of order {order}", "kink")
+        warn(f"The {what} of {door} is NaN where it moves the {kind} at {variable}={place:.6g}: {remedy}.")
+    return spoilt

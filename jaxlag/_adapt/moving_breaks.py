@@ -21,11 +21,12 @@ from jaxlag._base.pytree import changed
 from jaxlag._base.switches import BLOCK
 from jaxlag._base.tracing import constant, differentiation_depth, is_transforming, peek
 from jaxlag._functions import part_sum
-from jaxlag._functions.solution import Solution
+from jaxlag._functions.samples import Samples
 from jaxlag._functions.spoiling import map_numbers, spoil_tangent
 from jaxlag._functions.whole_line import sides
-from jaxlag._problems import breaks, probe
+from jaxlag._problems import breaks, forcing, probe
 from jaxlag._problems.breaks import Flips, Followed, Reader
+from jaxlag._problems.folding import Fold
 
 _Result = TypeVar("_Result")
 
@@ -40,6 +41,7 @@ PASS_BREAKPOINTS = (
     "the whole line with its mirror image or with 0: move them apart"
 )
 SMOOTH_IT = "smooth it, as with jnp.tanh"
+USE_JAX = "write the functions with jax.numpy alone, so that a breakpoint can follow it"
 
 
 class Complaint(NamedTuple):
@@ -48,6 +50,15 @@ class Complaint(NamedTuple):
     door: str
     remedy: str = PASS_BREAKPOINTS
     variable: str = "x"
+
+    def message(self, order: int, place: Array) -> str:
+        """For a break of this order."""
+        what = "gradient" if order == 1 else f"derivative of order {order}"
+        kind = "jump" if order == 1 else "kink"
+        return (
+            f"The {what} of {self.door} is NaN where it moves the {kind} at "
+            f"{self.variable}={place:.6g}: {self.remedy}."
+        )
 
 
 class MovingBreaks:
@@ -94,31 +105,52 @@ class MovingBreaks:
         return np.union1d(edges, places[~known]) if len(places) else edges
 
     def follow(self, edges: Array) -> Array:
-        """The edges, which begin with the wall, as functions of all that moves their breaks."""
-        if not self.read:
-            return edges
-        moved, self.followed = breaks.follow(self.read, edges[1:])
+        """Increasing breakpoints, as functions of all that moves the breaks on them."""
+        if self.read:
+            edges, self.followed = breaks.follow(self.read, edges)
+        return edges
+
+    def follow_mesh(self, edges: Array) -> Array:
+        """`follow` for edges that begin with the wall."""
+        moved = self.follow(edges[1:])
         return join([edges[:1], moved]) if is_traced(moved) else edges
 
-    def guard(self, result: _Result, x: Callable[[], Array]) -> _Result:
-        """The result, with NaN derivatives in all that moves a break between the points `x()`."""
+    def guard(self, result: _Result, x: Array | None = None) -> _Result:
+        """The result, with NaN derivatives in all that moves a break which no edge follows.
+
+        It looks between the points x, or else wherever the result's functions live.
+        """
         if not self.read or not (sources := self.read.sources(2).any(0)).any():
             return result
         pairs = zip(self.read.program.constants, sources, strict=True)
         totals = [(a * breaks.mixture(a)).sum().real for a, moves in pairs if moves]
-        scene = _Scene(self.read.frozen(), peek(x()), self.followed)
+        x = _where_it_lives(getattr(result, "functions", result)) if x is None else x
+        scene = _Scene(self.read.frozen(), peek(x), self.followed)
         zero = _watch(self.complaint, 1, scene, totals)
         return map_numbers(lambda a, _: a + (zero * breaks.mixture(a)).astype(a.dtype), result)
 
 
-def where_it_lives(u: Solution) -> Array:
+def on_each_side(named: dict[str, Any], fold: Fold) -> list[Callable[[Array], Array]]:
+    """Those of a user's arguments that are functions, as functions of the folded x.
+
+    `Samples` are left out: their knots are edges, or are integrated over exactly.
+    """
+
+    def read(name: str, way: float, x: Array) -> Array:
+        return forcing.sample_raw(named[name], way * x, name)
+
+    names = [name for name, f in named.items() if callable(f) and not isinstance(f, Samples)]
+    return [functools.partial(read, name, way) for name in names for way in fold.slopes]
+
+
+def _where_it_lives(u: Any) -> Array:
     """Points that resolve a solution in the folded x, for as long as it is above its tolerance."""
     halves = sides(peek(u))
     x = part_sum.landmarks(halves[0])
     xp, wall = namespace(x, halves), halves[0].start
     sizes = xp.stack([abs(part_sum.excess(half, x)) for half in halves])
     sizes = xp.nan_to_num(sizes, posinf=0)
-    alive = (sizes >= u.tol * sizes.max((0, -1), keepdims=True)).reshape(-1, len(x)).any(0)
+    alive = (sizes >= halves[0].tol * sizes.max((0, -1), keepdims=True)).reshape(-1, len(x)).any(0)
     last = xp.where(x > xp.where(alive, x, wall).max(), x, x.max()).min()
     # A formula may be singular at a wall, but the whole line goes on past its fold.
     inset = breaks.gap(abs(wall) + (xp.where(x > wall, x, np.inf).min() - wall))
@@ -174,13 +206,15 @@ def _examine(complaint: Complaint, order: int, scene: _Scene, sources: np.ndarra
         first, spoilt, place = state
         rows, places, found = flips.block(first)
         moved = (found[:, None] & xp.asarray(sources)[rows]).any(0)
-        return first + BLOCK, spoilt | moved, xp.minimum(place, xp.where(found, places, np.inf).min())
+        return (
+            first + BLOCK,
+            spoilt | moved,
+            xp.minimum(place, xp.where(found, places, np.inf).min()),
+        )
 
     start = 0 * flips.count, xp.zeros(sources.shape[1], bool), xp.full((), np.inf, x.dtype)
     _, spoilt, place = while_loop(lambda state: state[0] < flips.count, examine, start)
     if xp is np and spoilt.any():
-        door, remedy, variable = complaint
-        remedy = "write the function with jax.numpy alone, or " + SMOOTH_IT if read.retrace else remedy
-        what, kind = ("gradient", "jump") if order == 1 else (f"derivative of order {order}", "kink")
-        warn(f"The {what} of {door} is NaN where it moves the {kind} at {variable}={place:.6g}: {remedy}.")
+        complaint = complaint._replace(remedy=USE_JAX) if read.retrace else complaint
+        warn(complaint.message(order, place))
     return spoilt

@@ -19,9 +19,6 @@ from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._base.tracing import constant, peek
 
-STEPS = {"lt", "le", "gt", "ge", "abs", "sign", "floor", "ceil", "round", "rem", "atan2"}
-"""The primitives through which a function can jump."""
-
 KEPT = 16
 """Each function of jaxlag keeps its compiled code for so many programs. One takes megabytes."""
 
@@ -103,6 +100,16 @@ class Program(PyTree):
         values, code = np.array(list(floats.values())), _first_like(Code(jaxpr))
         return unchecked(cls, constants=list(closed.consts), floats=values, code=code)
 
+    @classmethod
+    def stage(cls, function: Callable[..., Array], *arguments: Array) -> Self:
+        """`trace`, with what is concrete computed at once, so that NumPy may work on that."""
+
+        def eagerly(*arguments: Array) -> Array:
+            with jax.ensure_compile_time_eval():
+                return function(*arguments)
+
+        return cls.trace(eagerly, *arguments)
+
     @property
     def result(self) -> Any:
         """The shape and dtype of the result."""
@@ -144,10 +151,6 @@ class Program(PyTree):
         pairs = zip(self.constants, moves, strict=True)
         moved = [a if d is None else a + t.astype(d.dtype) * d for a, d in pairs]
         return changed(self, constants=moved)
-
-    def can_jump(self) -> bool:
-        """Whether it does anything that may make it discontinuous."""
-        return any(step.primitive.name in STEPS for step in _steps(self.code.jaxpr))
 
     def index_past_the_end(self) -> int | None:
         """An index written as a number that is out of range, which JAX would silently clamp."""

@@ -29,16 +29,97 @@ SMOOTH_SCOPE = "jaxlag_smooth"
 """The name of a `jax.named_scope` whose switches leave no trace in its result."""
 
 SMOOTH = frozenset(
-    """
-    acos acosh add add_any asin asinh atan atanh bessel_i0e bessel_i1e broadcast_in_dim cbrt complex
-    concatenate conj conv_general_dilated convert_element_type copy copy_p cos cosh cumlogsumexp
-    cumprod cumsum device_put digamma dot_general dynamic_slice dynamic_update_slice eq eq_to erf
-    erf_inv erfc exp exp2 expm1 fft gather igamma igammac imag integer_pow iota is_finite lgamma log
-    log1p logistic mul name ne neg nextafter optimization_barrier pad polygamma pow pvary real
-    reduce_precision reduce_prod reduce_sum regularized_incomplete_beta reshape reshard rev rsqrt
-    scatter scatter-add scatter-mul select_n sharding_constraint sin sinh slice split sqrt square
-    squeeze stack stop_gradient sub tan tanh tile transpose unstack zeta
-    """.split()
+    [
+        "acos",
+        "acosh",
+        "add",
+        "add_any",
+        "asin",
+        "asinh",
+        "atan",
+        "atanh",
+        "bessel_i0e",
+        "bessel_i1e",
+        "broadcast_in_dim",
+        "cbrt",
+        "complex",
+        "concatenate",
+        "conj",
+        "conv_general_dilated",
+        "convert_element_type",
+        "copy",
+        "copy_p",
+        "cos",
+        "cosh",
+        "cumlogsumexp",
+        "cumprod",
+        "cumsum",
+        "device_put",
+        "digamma",
+        "dot_general",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "eq",
+        "eq_to",
+        "erf",
+        "erf_inv",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "fft",
+        "gather",
+        "igamma",
+        "igammac",
+        "imag",
+        "integer_pow",
+        "iota",
+        "is_finite",
+        "lgamma",
+        "log",
+        "log1p",
+        "logistic",
+        "mul",
+        "name",
+        "ne",
+        "neg",
+        "nextafter",
+        "optimization_barrier",
+        "pad",
+        "polygamma",
+        "pow",
+        "pvary",
+        "real",
+        "reduce_precision",
+        "reduce_prod",
+        "reduce_sum",
+        "regularized_incomplete_beta",
+        "reshape",
+        "reshard",
+        "rev",
+        "rsqrt",
+        "scatter",
+        "scatter-add",
+        "scatter-mul",
+        "select_n",
+        "sharding_constraint",
+        "sin",
+        "sinh",
+        "slice",
+        "split",
+        "sqrt",
+        "square",
+        "squeeze",
+        "stack",
+        "stop_gradient",
+        "sub",
+        "tan",
+        "tanh",
+        "tile",
+        "transpose",
+        "unstack",
+        "zeta",
+    ]
 )
 """Steps that are smooth in their inexact operands. A test for equality flips only at one point."""
 
@@ -104,7 +185,9 @@ def _layout(code: Code, constants: int, floats: int) -> Layout:
     switches = jax.eval_shape(_run, program, shapes[-1])[1] if has_switches(code.jaxpr) else []
     rows = [switch for switch in switches for _ in range(len(switch.state))]
     sources = np.array([[i in row.sources for i in range(constants)] for row in rows], bool)
-    return Layout(np.array([row.can_jump for row in rows], bool), sources.reshape(len(rows), constants))
+    return Layout(
+        np.array([row.can_jump for row in rows], bool), sources.reshape(len(rows), constants)
+    )
 
 
 def has_switches(jaxpr: Any) -> bool:
@@ -195,7 +278,11 @@ def _in_scan(step: Any, operands: list[Any], sources: Sources) -> list[Switch]:
     body = step.params["jaxpr"]
     shared = sum(a.ndim == np.ndim(b) for a, b in zip(body.in_avals, operands, strict=True))
     carried = sum(a.ndim == v.aval.ndim for a, v in zip(body.out_avals, step.outvars, strict=True))
-    fixed, first, rows = operands[: shared - carried], operands[shared - carried : shared], operands[shared:]
+    fixed, first, rows = (
+        operands[: shared - carried],
+        operands[shared - carried : shared],
+        operands[shared:],
+    )
 
     def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Switch]]:
         results, _, found = _interpret(body, [*fixed, *carry, *row], [sources] * len(operands))

@@ -1,5 +1,6 @@
 """Separating values from their derivatives, and reading them where they are known."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,34 @@ def is_transforming() -> bool:
     with jax.core.eval_context():
         plain = state()
     return state() != plain
+
+
+def differentiation_depth(values: list[Array]) -> int:
+    """The order of the derivatives that are being taken of these values: 2 in a Hessian.
+
+    It cannot see the transformations outside a `jit`.
+    """
+    depths = [0]
+
+    @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+    def probe(depth: int, values: list[Array]) -> list[Array]:
+        return values
+
+    @probe.defjvp
+    def one_deeper(depth: int, primals: Any, tangents: Any) -> Any:
+        depths.append(depth + 1)
+        return probe(depth + 1, *primals), tangents[0]
+
+    probe(0, [a for a in values if is_traced(a)])
+    return max(depths)
+
+
+def nth_derivative(function: Callable[[Array], Any], order: int) -> Callable[[Array], Any]:
+    """The derivative of this order of a function of one real number."""
+    if not order:
+        return function
+    lower = nth_derivative(function, order - 1)
+    return lambda t: jax.jvp(lower, (t,), (jax.numpy.ones_like(t),))[1]
 
 
 def with_derivatives_of(value: Array, source: Array) -> Array:

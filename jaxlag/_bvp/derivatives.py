@@ -1,22 +1,23 @@
 """The gradients of `solve_bvp`: the directions in which its callables change, and their errors."""
 
+import operator
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxlag._adapt import gradients
+from jaxlag._adapt.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base.arrays import Array, is_traced
-from jaxlag._base.devices import concretely
-from jaxlag._base.precision import widen
-from jaxlag._base.programs import compiled
+from jaxlag._base.switches import SMOOTH_SCOPE, has_switches
 from jaxlag._base.tracing import peek
-from jaxlag._bvp.method import Nonlinear
-from jaxlag._elements import jumps, tangents
+from jaxlag._bvp.method import Nonlinear, unbalanced
+from jaxlag._bvp.noisy_fields import AMPLITUDE
+from jaxlag._elements import tangents
 from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import with_far_field
+from jaxlag._elements.mesh import Fields, with_far_field
+from jaxlag._functions.solution import Solution
 from jaxlag._problems import closure, probe
 from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._problems.pointwise import Moves, Pointwise
@@ -25,26 +26,25 @@ from jaxlag._problems.pointwise import Moves, Pointwise
 class Tangents(Nonlinear, gradients.Derivatives[Roots]):
     """Solves that start from the solution of `first`, and refine for its derivatives too.
 
-    `start` is the user's own, which the callables may close over as well. `places` are the
-    breakpoints that are traced.
+    `start` is the user's own, which the callables may close over as well.
     """
 
-    def __init__(
-        self, traced: BoundaryProblem, start: Array, places: Array, first: Nonlinear, p: Array
-    ) -> None:
+    def __init__(self, traced: BoundaryProblem, start: Array, first: Nonlinear, p: Array) -> None:
         problem = first.problem
         super().__init__(problem, first.named, None, p, first.tol, first.beta, first.fixed)
-        self.first, self.places, inner = first, places, traced.equation.constants
-        x, u, *moves = closure.directions([start, traced.far_field, *inner, *traced.wall.constants])
+        inner = traced.equation.constants
+        values = [start, traced.far_field, *inner, *traced.wall.constants]
+        x, u, *moves = closure.directions(values)
         if u is None:
             count = max((len(a) for a in (x, *moves) if a is not None), default=1)
             u = np.zeros((count, problem.fields))
         inside = Moves(moves[: len(inner)], x, u.astype(problem.dtype))
         if is_traced(traced.far_field) or problem.far_field.any():
             inside = inside._replace(u=inside.u + self._far_field_change(inside))
-        self.moves, wall = inside, Moves(moves[len(inner) :], x, inside.u)
+        wall = Moves(moves[len(inner) :], x, inside.u)
         slopes = _slopes(problem.wall, wall), _slopes(problem.equation, inside)
-        self.sources = tangents.Sources(*slopes, inside.u)
+        second = _bends(problem.equation, inside) if len(closure.orders(values)) > 1 else None
+        self.sources = tangents.Sources(*slopes, inside.u, second)
 
     def _far_field_change(self, moves: Moves) -> Array:
         """What keeps u = far_field a solution far out, along each direction."""
@@ -71,29 +71,41 @@ class Tangents(Nonlinear, gradients.Derivatives[Roots]):
         better = self.refine(self.edges_for(self.last)).resolution
         return super().attempt(better)
 
-    def report_jumps(self, trial: Trial[Roots]) -> bool:
-        problem, found = self.problem, trial.found.fine
-        if not problem.equation.can_jump():
-            return False
-        together = jax.tree.map(lambda a: a.sum(0), self.moves._replace(x=None))
-
-        def shifted(t: Array, x: Array) -> Array:
-            inputs = t, x, self.unbalanced(found, x), found.p
-            inputs = jax.tree.map(lambda a: a.astype(problem.dtype), inputs)
-            return widen(peek(concretely(lambda: _shifted(problem.equation, together, *inputs))))
-
-        judged = trial.found.grid, self.places, problem.fold, problem.dtype
-        warned, self.first.pinned = jumps.examine(self.door, shifted, *judged)
-        return warned
-
 
 def _slopes(function: Pointwise, moves: Moves) -> Callable[[Array, Array, Array], Array]:
     return lambda x, u, p: np.moveaxis(np.asarray(function.slopes(x, u, p, moves)), -2, 0)
 
 
-@compiled()
-def _shifted(equation: Pointwise, moves: Moves, t: Array, x: Array, u: Array, p: Array) -> Array:
-    def at(t: Array, x: Array, u: Any) -> Any:
-        return equation.shifted(x, u, p, moves, t)
+def _bends(function: Pointwise, moves: Moves) -> Callable[..., Array]:
+    def bends(x: Array, u: Array, p: Array, v: Array, q: Array) -> Array:
+        each = (jax.tree.map(operator.itemgetter(i), moves) for i in range(len(v)))
+        return np.stack([function.bends(x, u, p, *own) for own in zip(v, q, each, strict=True)])
 
-    return jax.vmap(jax.vmap(at, (None, 0, 0), -1), (0, None, None))(t, x, u)
+    return bends
+
+
+def breaks_at_rest(problem: BoundaryProblem, p: Array) -> MovingBreaks:
+    """The breaks of the equation in x alone, which show for any u."""
+    jets = np.full((problem.order + 1, problem.fields), AMPLITUDE, problem.dtype)
+
+    def values(x: Array) -> Array:
+        return problem.equation(x, with_far_field(jets, peek(problem.far_field)), p).T
+
+    functions = [values] if has_switches(problem.equation.code.jaxpr) else []
+    return MovingBreaks(Complaint("solve_bvp"), functions, problem.dtype)
+
+
+def guard(u: Solution, problem: BoundaryProblem, found: Fields, at_rest: MovingBreaks) -> Solution:
+    """Spoil the derivatives that move a break with no edge, be it at a place or at a value of u."""
+    if not at_rest.read:
+        return u
+
+    def values(x: Array) -> Array:
+        with jax.named_scope(SMOOTH_SCOPE):
+            jets = unbalanced(problem, found, x)
+        return problem.equation(x, jets, found.p).T
+
+    remedy = f"{at_rest.complaint.remedy}. If it lies at a value of u, {SMOOTH_IT}"
+    along_u = MovingBreaks(at_rest.complaint._replace(remedy=remedy), [values], problem.dtype)
+    along_u.followed = at_rest.followed
+    return along_u.guard(u)

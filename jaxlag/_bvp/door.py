@@ -10,6 +10,7 @@ import numpy as np
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.moving_breaks import MovingBreaks
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
@@ -18,7 +19,7 @@ from jaxlag._base.programs import Program, compiled
 from jaxlag._base.pytree import changed
 from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek, untraced_to_host
-from jaxlag._bvp import guesses, noisy_fields
+from jaxlag._bvp import derivatives, guesses, noisy_fields
 from jaxlag._bvp.advice import explain
 from jaxlag._bvp.derivatives import Tangents
 from jaxlag._bvp.method import Nonlinear
@@ -135,30 +136,36 @@ def solve_bvp(
         problem, scales=noisy_fields.scales_of(problem.peek(), peek(start), peek(p), request)
     )
     named = domain.named_edges(start, places, problem, n)
-    first = wall, fold.places(places), guess, with_precision(p, real)
-    found, (error, gross), pinned = _search(problem, named, *first, request, is_traced(glimpse))
+    p = with_precision(p, real)
+    breaks = derivatives.breaks_at_rest(problem, peek(p))
+    found, (error, gross) = _search(
+        problem, named, breaks, wall, guess, p, request, is_traced(glimpse)
+    )
     if is_traced(problem, beta, named):
-        edges = domain.moving_edges(named, found.mesh.edges, pinned)
+        edges = breaks.follow_mesh(domain.moving_edges(named, found.mesh.edges))
         mesh = Mesh(edges, found.mesh.beta if beta is None else beta)
         found = _attach_gradients(problem, found, mesh)
     index = slice(None) if isinstance(order, tuple) else 0
     fold, far = problem.fold, problem.far_field
     u = domain.unfold(fold, found, far, error, request.tol, index, unpack(found.p))
-    return spoil(u, gross[index])
+    u = spoil(u, gross[index])
+    return derivatives.guard(u, problem, found, breaks) if request.check else u
 
 
 def _search(
     problem: BoundaryProblem,
     named: Array,
+    breaks: MovingBreaks,
     start: Array,
-    places: Array,
     guess: Any,
     p: Array,
     request: Request,
     traced_guess: bool,
-) -> tuple[Fields, tuple[Array, Array], Array]:
-    """The solution as a constant, its error, and the edges that no parameter may move."""
+) -> tuple[Fields, tuple[Array, Array]]:
+    """The solution as a constant, and the verdict's `outcome`."""
     frozen, tol, (p, beta, edges) = problem.peek(), request.tol, peek((p, request.beta, named))
+    if request.n is None and not is_traced(frozen, edges):
+        edges = breaks.with_places(edges)
     excess = None if guess is None else guesses.excess_of(guess, frozen)
     first, fixed = beta, beta is not None
     if not fixed and (lent := domain.lent_beta(guess, len(edges) > 1)) is not None:
@@ -167,22 +174,21 @@ def _search(
         n = request.fixed_n("solve_bvp")
         program = excess and Program.trace(excess, np.ones(1, p.dtype))
         found, error = constant(_search_traced(frozen, edges, program, p, tol, first, n=n))
-        return found, (error, np.zeros(error.shape, bool)), Nonlinear.pinned
+        return found, (error, np.zeros(error.shape, bool))
 
     excess = excess and guesses.on_the_host(excess)
     method = Nonlinear(frozen, np.unique(widen(edges)), excess, widen(p), tol, widen(first), fixed)
 
-    def derivatives(trial: Trial[Roots]) -> Tangents | None:
+    def judge(trial: Trial[Roots]) -> Tangents | None:
         if not is_traced(problem, named):
             return None
-        moving = peek(places)[: len(places) * is_traced(places)]
-        return Tangents(problem, start, moving, method, trial.found.fine.p)
+        return Tangents(problem, start, method, trial.found.fine.p)
 
     with one_thread():
-        _, verdict, roots = answer(method, request, functools.partial(explain, method), derivatives)
+        _, verdict, roots = answer(method, request, functools.partial(explain, method), judge)
     # The finer solution is paid for, and its derivatives at the wall are far better.
     found = roots.fine if request.n is None and not roots.lost else roots.coarse
-    return found, verdict.outcome(request.check), method.pinned
+    return found, verdict.outcome(request.check)
 
 
 @compiled("n")

@@ -11,6 +11,7 @@ from jaxlag._adapt.scan import FIRST_DEGREE, RESOLVED
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, resize_last
 from jaxlag._base.precision import epsilon
+from jaxlag._base.switches import has_switches
 from jaxlag._bvp import guesses
 from jaxlag._elements import newton, outline, symptoms
 from jaxlag._elements.collocation import Collocation
@@ -176,17 +177,10 @@ class Nonlinear(Meshing[Roots]):
         problem = self.problem
 
         def read(x: Array) -> Array:
-            return problem.equation(x, self.unbalanced(self.last, x), self.last.p).T
+            return problem.equation(x, unbalanced(problem, self.last, x), self.last.p).T
 
-        sizes = np.ones(problem.fields * problem.equation.can_jump())
+        sizes = np.ones(problem.fields * has_switches(problem.equation.code.jaxpr))
         return kinks.Curve(read, problem.dtype, sizes, epsilon(problem.dtype))
-
-    def unbalanced(self, found: Fields, x: Array) -> Array:
-        """A u whose residual is as large as the terms whose rounding it carries."""
-        c, mesh, _ = found
-        jets = mesh.evaluate(mesh.jets(c, self.problem.order), x).transpose(2, 0, 1)
-        factors = np.arange(2.0, self.problem.order + 3)[:, None]
-        return with_far_field(jets * factors, self.problem.far_field)
 
     def _first_iterate(self, system: Collocation) -> Array:
         def cold() -> Array:
@@ -200,6 +194,14 @@ class Nonlinear(Meshing[Roots]):
                 warm if self.doubt < RESOLVED or (system.mesh.pieces and not self.guess) else cold()
             )
         return self.xp.where(self.doubt < RESOLVED, warm, cold())
+
+
+def unbalanced(problem: BoundaryProblem, found: Fields, x: Array) -> Array:
+    """u with its highest derivatives doubled, so that the residual is as large as its terms."""
+    c, mesh, _ = found
+    jets = mesh.evaluate(mesh.jets(c, problem.order), x).transpose(2, 0, 1)
+    highest = np.arange(problem.order + 1)[:, None] == np.array(problem.orders)
+    return with_far_field(jets * (1 + highest).astype(c.dtype), problem.far_field)
 
 
 def _one_root(system: Collocation, z: Array) -> tuple[Fields, Array]:

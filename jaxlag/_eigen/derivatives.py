@@ -8,42 +8,32 @@ from jaxlag._adapt import gradients
 from jaxlag._adapt.verdict import SAFETY, Resolution, Trial
 from jaxlag._base.arrays import Array, is_traced, join
 from jaxlag._base.precision import epsilon
-from jaxlag._base.tracing import peek
 from jaxlag._eigen import form, plan
 from jaxlag._eigen import wall as walls
 from jaxlag._eigen.form import Form, Grid
 from jaxlag._eigen.levels import Levels
 from jaxlag._eigen.medium import Medium, Terms
 from jaxlag._eigen.method import Findings, finer, form_on
-from jaxlag._elements import jumps
-from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._problems.closure import Closure
 from jaxlag._problems.forcing import LARGE_BLOCK
 
 NAMES = "the gradient", "the gradient of the states, unlike that of the levels,"
 
 
-def derivatives(
-    live: Medium, places: Array, first: Levels, trial: Trial[Findings]
-) -> "Perturbed | None":
+def derivatives(live: Medium, first: Levels, trial: Trial[Findings]) -> "Perturbed | None":
     """What judges the gradients. `live` has the user's own `start`, which V may close over too."""
     live = live if is_traced(live.start) else live._replace(start=first.survey.medium.start)
     distance = np.resize(first.survey.x, LARGE_BLOCK).astype(live.dtype)
-    closure = gradients.closure(first.door, lambda x: join(list(live.raw(x)), 2), distance)
-    moving = peek(live.fold.places(places))[: len(places) * is_traced(places)]
-    if not closure or not (closure.count or len(moving)):
-        return None
-    return Perturbed(closure, moving, first, trial)
+    closure = gradients.closure(lambda x: join(list(live.raw(x)), 2), distance)
+    return Perturbed(closure, first, trial) if closure and closure.count else None
 
 
 class Perturbed(Levels, gradients.Derivatives[Findings]):
-    """Solves that refine for the derivatives too. `moving` holds the traced breakpoints."""
+    """Solves that refine for the derivatives too."""
 
-    def __init__(
-        self, closure: Closure, moving: Array, first: Levels, trial: Trial[Findings]
-    ) -> None:
+    def __init__(self, closure: Closure, first: Levels, trial: Trial[Findings]) -> None:
         vars(self).update(vars(first))
-        self.closure, self.moving, self.first = closure, moving, first
+        self.closure = closure
         self.sharp = trial.found.shape_error <= self.tol  # the others say already that they miss
 
     def errors(self, trial: Trial[Findings]) -> dict[str, float]:
@@ -63,21 +53,6 @@ class Perturbed(Levels, gradients.Derivatives[Findings]):
         return self.refine(
             edges if len(edges) else self.start + plan.edges(self.survey, self.energy)
         )
-
-    def report_jumps(self, trial: Trial[Findings]) -> bool:
-        medium, mesh = self.survey.medium, trial.found.states.mesh
-        if not (self.closure.can_jump or (len(self.moving) and mesh.pieces)):
-            return False
-        mesh = mesh._replace(edges=mesh.edges + self.start)
-        grid = CheckGrid(mesh, trial.resolution.n, self.survey.density, 0 * mesh.beta, medium.dtype)
-
-        def shifted(t: Array, x: Array) -> Array:
-            return self.closure.shifted(t, x - self.start).clip(-1e30, 1e30)
-
-        warned, self.first.pinned = jumps.examine(
-            self.door, shifted, grid, self.moving, medium.fold, medium.dtype
-        )
-        return warned
 
     def _shares(self, trial: Trial[Findings]) -> tuple[Array, Array]:
         """The relative errors of the levels' and the states' derivatives, for each element."""
@@ -118,8 +93,6 @@ class Perturbed(Levels, gradients.Derivatives[Findings]):
 
     def _changes(self, points: Grid, usable: Array) -> list[Form]:
         """The derivative of the form along each direction, less what the wall's power takes up."""
-        if not self.closure.count:
-            return []
         survey, x, sides = self.survey, points.distance, self.survey.medium.fold.sides
         forms = []
         measured = points.mesh.pieces and survey.rungs and survey.rungs[2] < np.inf

@@ -9,6 +9,7 @@ import numpy as np
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.moving_breaks import Complaint, MovingBreaks, on_each_side
 from jaxlag._adapt.verdict import Resolution, Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, join, namespace, product, relaxed
@@ -115,9 +116,11 @@ def eigensolve(
     edges, known_mu = peek((named, mu))
     concrete = not is_traced(edges, known_mu, request, peek(glimpse))
     frozen = Medium(functions, peek(start), fold, concrete)
+    breaks = MovingBreaks(Complaint("eigensolve"), on_each_side(functions._asdict(), fold), dtype)
     if concrete:
         live = frozen._replace(start=wall)
-        search, found, verdict, n = _search(frozen, live, places, edges, known_mu, k, request)
+        edges = breaks.with_places(edges) if n is None else edges
+        search, found, verdict, n = _search(frozen, live, edges, known_mu, k, request)
         error, gross = verdict.outcome(request.check)
     else:
         search, found, error, n = _search_traced(frozen, edges, known_mu, k, request)
@@ -125,12 +128,12 @@ def eigensolve(
     mesh, levels = found.states.mesh, found.levels
     origin = mesh._replace(edges=mesh.edges + peek(start))
     nodes, rows, power = found.forms[0], found.states.rows, search.survey.wall.power
-    if is_traced(named, mu, beta, glimpse):
-        edges = (
-            domain.moving_edges(named, origin.edges, search.pinned)
-            if concrete
-            else origin.edges + (named - constant(named))
-        )
+    if concrete:
+        edges = breaks.follow_mesh(domain.moving_edges(named, origin.edges))
+    else:
+        moved = breaks.follow_mesh(named)
+        edges = origin.edges + (moved - constant(moved))
+    if is_traced(named, edges, mu, beta, glimpse):
         origin = Mesh(edges, mesh.beta if beta is None else beta)
         live = frozen._replace(start=start)
         nodes, rows, levels, power = _attach_gradients(search.survey, live, mu, origin, n, found)
@@ -153,7 +156,8 @@ def eigensolve(
         powers = namespace(power).broadcast_to(power, (k,))
         u = changed(u, pieces=unchecked(PowerPieces, coefficients=c[:, :-1, 0], power=powers))
     result = unchecked(Spectrum, values=levels, functions=u, error=error, tol=request.tol)
-    return spoil(with_precision(result, dtype), gross)
+    result = spoil(with_precision(result, dtype), gross)
+    return breaks.guard(result) if request.check else result
 
 
 def _require_room(elements: int, sides: int, n: int | None, k: int) -> None:
@@ -185,13 +189,13 @@ def _wall(bc: Any) -> tuple[Array | None, Array]:
 
 
 def _search(
-    medium: Medium, live: Medium, places: Array, named: Array, mu: Any, k: int, request: Request
+    medium: Medium, live: Medium, named: Array, mu: Any, k: int, request: Request
 ) -> tuple[Levels, Findings, Verdict, int]:
     advice.require_sound(survey := Survey(medium, widen(mu)))
     search = Levels(
         survey, widen(named), k, request.tol, widen(request.beta), request.n is not None
     )
-    judge = partial(derivatives, live, places, search)
+    judge = partial(derivatives, live, search)
     with one_thread():
         resolution, verdict, found = answer(search, request, partial(advice.explain, search), judge)
     return search, found, verdict, resolution.n

@@ -38,8 +38,6 @@ class Levels(search.Method[Findings]):
     """
 
     door = "eigensolve"
-    pinned: Array = np.zeros(0)
-    """The edges on jumps that stay, whatever the parameters do."""
 
     def __init__(
         self, survey: Survey, named: Array, k: int, tol: Array, beta: Array | None, given: bool

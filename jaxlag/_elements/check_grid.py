@@ -50,7 +50,7 @@ class CheckGrid:
             self.lattice = locate(mesh.edges, x)[:2]
             self.x = join([mesh.points(s, t[:0]), x, self.x])
             pieces = np.repeat(np.arange(mesh.pieces), len(s))
-            element = join([pieces, self.lattice[0].astype(pieces.dtype), element])
+            element = join([pieces, self.lattice[0], element])
             near = 1 - abs(join([np.tile(s, mesh.pieces), self.lattice[1]]))
             spacing = join([xp.minimum(STEP * near, np.pi * xp.sqrt(2 * near) / n), spacing])
             gap, self.hugging = join([near, gap]), join([near < 1 / n**2, self.hugging])

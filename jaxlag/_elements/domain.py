@@ -35,10 +35,10 @@ def named_edges(start: Array, places: Array, problem: BoundaryProblem, n: int | 
     return namespace(start, places).concatenate([start[None], places])
 
 
-def moving_edges(named: Array, edges: Array, pinned: Array) -> Array:
+def moving_edges(named: Array, edges: Array) -> Array:
     """The edges that a search found, with the named ones, which may be traced, in their places.
 
-    The others keep their distances from the wall, unless they are `pinned`.
+    The others keep their distances from the wall.
     """
     if is_traced(known := peek(named)):
         return named
@@ -46,8 +46,7 @@ def moving_edges(named: Array, edges: Array, pinned: Array) -> Array:
     if not is_traced(named):
         return edges
     index = np.searchsorted(known, edges).clip(max=len(known) - 1)
-    moved = jnp.where(known[index] == edges, named[index], edges + (named[0] - known[0]))
-    return jnp.where(np.isin(edges, pinned), edges, moved)
+    return jnp.where(known[index] == edges, named[index], edges + (named[0] - known[0]))
 
 
 def lent_beta(guess: Any, pieces: bool) -> Array | None:

@@ -42,8 +42,6 @@ class Meshing(Scanning[Found]):
     """
 
     most = MAX_PIECES
-    pinned: Array = np.zeros(0)
-    """The edges on jumps that stay, whatever the parameters do."""
     symptoms: Symptoms
     """The symptoms of the latest trial."""
 

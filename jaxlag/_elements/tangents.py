@@ -30,13 +30,54 @@ class Sources(NamedTuple):
     inner: Callable[[Array, Array, Array], Array]
     """Likewise those of the equation."""
     far_field: Array
+    second: Callable[[Array, Array, Array, Array, Array], Array] | None = None
+    """In a Hessian, the equation's second derivatives if u and p have the first ones v and q, as a
+    function of (x, u, p, v, q)."""
 
 
 def judge(
     problem: BoundaryProblem, roots: Roots, sources: Sources, tol: Array
 ) -> tuple[Array, Symptoms]:
     """The relative error of the derivative along each direction, and its symptoms."""
-    (rough, _), (c, p) = (_derivatives(problem, found, sources) for found in roots[:2])
+    rough, fine = (_derivatives(problem, found, sources) for found in roots[:2])
+    judged = _judge(problem, roots, rough[0], *fine, sources, tol)
+    if sources.second is None:
+        return judged
+    higher = judge(problem, roots, _second_sources(problem, roots, *fine, sources), tol)
+    return jax.tree.map(lambda *each: np.concatenate(each), judged, higher)
+
+
+def _second_sources(
+    problem: BoundaryProblem, roots: Roots, c: Array, q: Array, first: Sources
+) -> Sources:
+    """The sources of the second derivatives, given the first. The wall's excite nothing new."""
+    mesh, second = roots.fine.mesh, first.second
+    series = mesh.jets(c, problem.order)
+    assert second is not None
+
+    def source(x: Array, u: Array, p: Array) -> Array:
+        v = np.moveaxis(mesh.evaluate(series, x), (0, -2), (-2, -1))
+        return np.nan_to_num(second(x, u, p, v, q), posinf=0, neginf=0)
+
+    # A far field that follows the parameters takes up the source's limit.
+    rest = with_far_field(np.zeros((1, problem.order + 1, problem.fields)), problem.far_field)
+    limit = source(roots.grid.x[-1:], rest, roots.fine.p[None]) * first.far_field.any()
+    return Sources(
+        lambda *point: 0 * first.wall(*point),
+        lambda *point: source(*point) - limit,
+        first.far_field,
+    )
+
+
+def _judge(
+    problem: BoundaryProblem,
+    roots: Roots,
+    rough: Array,
+    c: Array,
+    p: Array,
+    sources: Sources,
+    tol: Array,
+) -> tuple[Array, Symptoms]:
     grid, rounding, watched = roots.grid, epsilon(problem.dtype), problem.watched
     units = field_sizes(roots.fine.c, problem)
     relative, rough = (watched[:, None] * a / units[..., None, :, None] for a in (c, rough))

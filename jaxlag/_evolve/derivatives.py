@@ -1,26 +1,38 @@
 """Judging the gradients of `evolve`, by differentiating both the answer and its check."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property, partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._adapt import gradients
+from jaxlag._adapt.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks, on_each_side
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, join
+from jaxlag._base.pytree import fields
+from jaxlag._base.switches import SMOOTH_SCOPE, has_switches
+from jaxlag._base.tracing import constant, peek
 from jaxlag._evolve import course, survey
 from jaxlag._evolve.course import Pair, Plan
+from jaxlag._evolve.drive import Drive
 from jaxlag._evolve.method import Evolving, Findings
 from jaxlag._evolve.model import Model
 from jaxlag._evolve.survey import Survey
+from jaxlag._functions.derivatives import slope
+from jaxlag._functions.evolution import Evolution
 from jaxlag._problems import closure, transport
 from jaxlag._problems.closure import Closure
+from jaxlag._problems.folding import Fold
 from jaxlag._problems.forcing import SMALL_BLOCK
 from jaxlag._problems.scales import OWN_SIZES
 
 GRADED = 2.0 ** -np.arange(1, 21)
 """A derivative's start may disagree with its wall, so steps end at these shares of the span too."""
+
+TIMES, PLACES = np.linspace(1e-9, 1 - 1e-9, 512), np.linspace(0, 1, 65)[1:] ** 2
+"""The shares of the span between which a moving break is looked for, and those of the reach."""
 
 
 def live_plan(model: Model, plan: Plan) -> Plan:
@@ -38,7 +50,7 @@ def derivatives(live: Model, first: Evolving, trial: Trial[Findings]) -> "Tangen
     }
     if live.drive and live.drive.reads("x"):
         functions["forcing"] = partial(_source, live, survey.glances(first.model)[::4, None])
-    closures = {name: gradients.closure("evolve", f, x) for name, f in functions.items()}
+    closures = {name: gradients.closure(f, x) for name, f in functions.items()}
     if None in closures.values():
         return None
     return Tangents(live, first, {name: c for name, c in closures.items() if c and c.count})
@@ -110,29 +122,24 @@ class Tangents(Evolving, gradients.Derivatives[Findings]):
         excess = np.where(self.model.numbers.t > 0, error * size - noise, 0).max(-1)
         return float(np.where(excess <= 0, 0, excess / size.max(-1)).max())
 
-    def report_jumps(self, trial: Trial[Findings]) -> bool:
-        for variable, moved, points, known in self._curves(trial.found):
-            if not moved.can_jump:
-                continue
-            places, moving = gradients.find_jumps(moved.shifted, points, known, self.live.real)
-            for place in places[moving]:
-                gradients.report_jump("evolve", place, "smooth it, as with jnp.tanh", variable)
-                return True
-        return False
 
-    def _curves(self, found: Findings) -> Iterator[tuple[str, Closure, Array, Array]]:
-        """Each function of x or of t, with points at which to read it, and its known breaks."""
-        live, (t, start, *_), cuts = self.live, self.model.numbers, self.survey.cuts
-        for moved in self.closures.values():
-            yield "x", moved, self.survey.x, start + (cuts.breaks if cuts else np.zeros(0))
-        if (drive := live.drive) is None:
-            return
-        x = self.model.places(self.survey.reach * np.linspace(0, 1, 65)[1:, None] ** 2)
-        functions: list[Callable[[Array], Array]] = [
-            lambda t: jnp.moveaxis(jnp.stack([a for a in drive.at_wall(t) if a is not None]), 1, -1)
-        ]
-        functions += [partial(_source, live, x=x, excess=0.5)] * drive.reads("t")
-        times = np.linspace(0, t[-1], SMALL_BLOCK).astype(live.real)
-        for f in functions:
-            moved = Closure(f, times, closure.MOST_DIRECTIONS)
-            yield "t", moved, times, found.pace.breaks if found.pace else np.zeros(0)
+def guard(u: Evolution, live: Model) -> Evolution:
+    """Spoil the derivatives that move a break in x or in t, which no edge or step follows."""
+    complaint, drive = Complaint("evolve", SMOOTH_IT), live.drive
+    of_x = on_each_side({"u0": live.u0, **fields(live.operator)}, Fold())
+    of_t: list[Callable[[Array], Array]] = []
+    if drive and has_switches(drive.wall.code.jaxpr):
+        of_t.append(lambda t: jnp.moveaxis(jax.vmap(drive.wall.run)(t), 0, -1))
+    if drive and drive.forcing and has_switches(drive.forcing.code.jaxpr):
+        of_x.append(partial(_source_along, u, drive))
+        x = live.numbers.start + peek(2 * u.n / u.beta) * PLACES.astype(live.real)[:, None]
+        of_t.append(partial(_source, live, x=constant(x), excess=0.5))
+    u = MovingBreaks(complaint, of_x, live.real).guard(u)
+    times = peek(live.numbers.t[-1]) * TIMES.astype(live.real)
+    return MovingBreaks(complaint._replace(variable="t"), of_t, live.real).guard(u, times)
+
+
+def _source_along(u: Evolution, drive: Drive, x: Array) -> Array:
+    with jax.named_scope(SMOOTH_SCOPE):
+        jets = u(x), slope(u)(x)
+    return drive.source(u.t[..., None], x, *jets)

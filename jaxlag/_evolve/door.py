@@ -17,9 +17,9 @@ from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
 from jaxlag._base.precision import widen, with_precision
 from jaxlag._base.threads import one_thread
-from jaxlag._base.tracing import constant, peek
+from jaxlag._base.tracing import constant, is_transforming, peek
 from jaxlag._evolve import advice, course, posing, system
-from jaxlag._evolve.derivatives import derivatives, live_plan
+from jaxlag._evolve.derivatives import derivatives, guard, live_plan
 from jaxlag._evolve.method import FIRST, LAST, Evolving, Findings
 from jaxlag._evolve.model import Model
 from jaxlag._evolve.survey import Survey
@@ -126,7 +126,8 @@ def evolve(
     far = far.reshape(far.shape + (1,) * times.ndim)
     u = solution.build(c, plan.beta, far_field=far, start=start, tol=request.tol, error=error)
     u = with_precision(evolution(u, t.reshape(times.shape), plan.steps), model.dtype)
-    return spoil(u, gross.reshape(u.shape))
+    u = spoil(u, gross.reshape(u.shape))
+    return guard(u, model) if request.check and is_transforming() else u
 
 
 def _traced(model: Model, request: Request, ends: Array | None) -> tuple[Findings, Array]:

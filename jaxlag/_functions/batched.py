@@ -55,7 +55,7 @@ class BatchedFunction(PyTree):
             level: A real number.
 
         Returns:
-            A 1-D array, which may be empty.
+            A 1-D array, which may be empty. It holds one NaN if the function is NaN.
         """
         return crossings.roots(self, level, type(self)._graph, type(self)._corners)
 

@@ -1,6 +1,7 @@
 """Where a function crosses a level. The search runs in NumPy, on a grid that resolves it.
 
-The grid is completed by the function's turning points, so two roots are told apart however close
+Between two landmarks the function is a short Chebyshev series, whose turning points are all
+eigenvalues of one matrix. With those on the grid, any number of roots are told apart however close
 they are. Only values that stand out from the noise have a sign.
 """
 
@@ -10,25 +11,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy.optimize.elementwise import find_root
 
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
 from jaxlag._base.precision import common_dtype, with_precision
 from jaxlag._base.tracing import constant, peek
+from jaxlag._functions.spoiling import numbers_of
 
-STEPS = 8
-"""The points of the grid for each gap between landmarks."""
+DEGREE = 24
+"""That of the series between two landmarks, which resolves the two waves that may lie there."""
 
 JUMP = 1e-6
 """A root is on a jump if this share of the change across its bracket is left at the end."""
 
 
 class Graph(NamedTuple):
-    """One real function: its values and slopes at 1-D points, and how far off the values may be."""
+    """One real function: its values at 1-D points, and how far off the values may be."""
 
     values: Callable[[Array], Array]
-    slopes: Callable[[Array], Array]
     noise: Callable[[Array], Array | float]
     landmarks: Array
 
@@ -42,6 +44,8 @@ def roots(u: Any, level: ArrayLike, graph: Callable[[Any, float], Graph], corner
     level = checks.parameter("level", level, real=True)
     known, height = peek((u, level))
     _require_one_real_function(known, height)
+    if any(np.isnan(leaf).any() for leaf in numbers_of(known)):
+        return jnp.full(1, np.nan, common_dtype(u, level))
     x, jumps = _crossings(graph(known, float(height)))
     x = with_precision(x, common_dtype(u, level))
     if not is_traced(u, level):
@@ -78,19 +82,35 @@ def _require_one_real_function(u: Any, level: Array) -> None:
 
 def _crossings(graph: Graph) -> tuple[Array, Array]:
     """The sorted points at which the function changes its sign, and which of them are jumps."""
-    marks = np.unique(graph.landmarks)
-    inner = marks[:-1, None] + np.diff(marks)[:, None] * np.arange(STEPS) / STEPS
-    x = np.unique(np.append(inner, marks[-1]))
-    values, slopes = graph.values(x), np.sign(graph.slopes(x))
-    # Only a turn toward zero can hide a pair of roots.
-    turns = np.flatnonzero((slopes[:-1] * slopes[1:] < 0) & (slopes[:-1] * values[:-1] <= 0))
-    more, _ = _zeros(graph.slopes, x[turns], x[turns + 1])
-    x, values = np.insert(x, turns + 1, more), np.insert(values, turns + 1, graph.values(more))
+    marks, s = np.unique(graph.landmarks), chebyshev.chebpts1(DEGREE + 1)
+    middles, halves = (marks[1:] + marks[:-1]) / 2, np.diff(marks) / 2
+    inner = middles[:, None] + halves[:, None] * s
+    samples = graph.values(inner.ravel()).reshape(inner.shape)
+    series = chebyshev.chebfit(s, np.nan_to_num(samples, posinf=0, neginf=0).T, DEGREE).T
+    turns = [middles[i] + halves[i] * _turning_points(series[i]) for i in _may_hide_roots(series)]
+    more = np.concatenate([marks, *turns])
+    x, order = np.unique(np.append(inner, more), return_index=True)
+    values = np.append(samples, graph.values(more))[order]
     clear = abs(values) > graph.noise(x)
     x, values = x[clear], values[clear]
     changes = np.flatnonzero(np.diff(np.sign(values)))
     found, left = _zeros(graph.values, x[changes], x[changes + 1])
     return found, left > JUMP * abs(np.diff(values)[changes])
+
+
+def _may_hide_roots(series: Array) -> Array:
+    """Which Chebyshev series may both reach zero and turn, as |T_k| ≤ 1 and |T_k′| ≤ k²."""
+    sizes = abs(series)
+    reach_zero = sizes[:, 0] < sizes[:, 1:].sum(-1)
+    turn = sizes[:, 1] < (sizes * np.arange(DEGREE + 1) ** 2)[:, 2:].sum(-1)
+    return np.flatnonzero(reach_zero & turn)
+
+
+def _turning_points(series: Array) -> Array:
+    """Those in (−1, 1). A pair that rounding has made complex counts by its real part."""
+    slope = chebyshev.chebder(series / abs(series).max())
+    places = chebyshev.chebroots(chebyshev.chebtrim(slope, np.finfo(float).eps)).real
+    return places[abs(places) < 1]
 
 
 def _zeros(function: Callable[[Array], Array], left: Array, right: Array) -> tuple[Array, Array]:

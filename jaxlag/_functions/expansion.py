@@ -99,12 +99,11 @@ class Expansion(BatchedFunction):
 
     def _graph(self, level: float) -> Graph:
         c, beta, alpha = widen(self.coefficients), widen(self.beta), self.alpha
-        doubt, slopes = _doubt(self.coefficients), calculus.differentiate(c)
+        doubt = _doubt(self.coefficients)
         # The zeros of l_n^α reach about as far as those of l_(n + α/2).
         t = recurrence.landmarks(self.n + max(math.ceil(alpha), 0))
         return Graph(
             lambda x: synthesis.evaluate(c, beta, x, alpha=alpha) - level,
-            lambda x: synthesis.evaluate(slopes, beta, x, alpha=alpha),
             lambda x: doubt * recurrence.envelope(self.n, beta * x, alpha),
             t / beta,
         )

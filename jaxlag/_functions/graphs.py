@@ -9,7 +9,6 @@ from jaxlag._base.doubt import warn
 from jaxlag._base.precision import widen
 from jaxlag._functions import part_sum
 from jaxlag._functions.crossings import Graph
-from jaxlag._functions.derivatives import slope
 from jaxlag._functions.part_sum import PartSum
 from jaxlag._functions.parts import ripple
 
@@ -30,24 +29,22 @@ def graph(sides: list[PartSum], level: float) -> Graph:
             "solve to a tighter tol. u may be unbounded, or the difference of nearly equal terms."
         )
 
-    def on_each_side(read: Callable[[PartSum, Array, int], Array]) -> Callable[[Array], Array]:
+    def on_each_side(read: Callable[[PartSum, Array], Array]) -> Callable[[Array], Array]:
         def both(x: Array) -> Array:
             values, left = np.empty(x.shape), (x < 0) & (len(sides) == 2)
             for u, way, own in zip(sides, ways, (~left, left), strict=False):
-                values[own] = read(u, way * x[own], way)
+                values[own] = read(u, way * x[own])
             return values
 
         return both
 
-    def noise(u: PartSum, x: Array, _: int) -> Array:
+    def noise(u: PartSum, x: Array) -> Array:
         # A derivative has most of its error at the wall or on one piece, so there it is local.
         return error * size if error <= tol else np.fmin(error * size, _local_noise(u, x))
 
-    slopes = {way: slope(u) for u, way in zip(sides, ways, strict=True)}
     marks = [way * _landmarks(u) for u, way in zip(sides, ways, strict=True)]
     return Graph(
-        on_each_side(lambda u, x, _: part_sum.excess(u, x) + (u.far_field - level)),
-        on_each_side(lambda _, x, way: way * part_sum.excess(slopes[way], x)),
+        on_each_side(lambda u, x: part_sum.excess(u, x) + (u.far_field - level)),
         on_each_side(noise),
         np.concatenate(marks),
     )

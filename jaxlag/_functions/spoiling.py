@@ -20,10 +20,18 @@ def map_numbers(function: Callable[[Array, str], Array], result: _Result) -> _Re
     """The result with `function(leaf, name)` in place of each leaf in one of the `NUMBERS`."""
 
     def each(path: tuple[Any, ...], leaf: Array) -> Array:
-        names = [key.name for key in path if getattr(key, "name", None) in NUMBERS]
-        return function(leaf, names[0]) if names else leaf
+        return function(leaf, name) if (name := _field(path)) else leaf
 
     return jax.tree.map_with_path(each, result)
+
+
+def numbers_of(result: Any) -> list[Array]:
+    """The leaves in its `NUMBERS`."""
+    return [leaf for path, leaf in jax.tree.leaves_with_path(result) if _field(path)]
+
+
+def _field(path: tuple[Any, ...]) -> str | None:
+    return next((key.name for key in path if getattr(key, "name", None) in NUMBERS), None)
 
 
 def spoil(result: _Result, members: Array) -> _Result:

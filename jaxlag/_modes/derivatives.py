@@ -1,5 +1,6 @@
 """The gradients of `eigenmodes`: attaching them, and judging them as the modes are."""
 
+import itertools
 from typing import Any
 
 import jax
@@ -7,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._adapt import gradients
+from jaxlag._adapt.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.devices import concretely
 from jaxlag._base.precision import epsilon
 from jaxlag._base.programs import compiled
 from jaxlag._base.pytree import changed
-from jaxlag._base.tracing import constant, in_blocks, peek
+from jaxlag._base.switches import has_switches
+from jaxlag._base.tracing import constant, in_blocks, nth_derivative, peek
 from jaxlag._elements import newton
+from jaxlag._functions.spectrum import Spectrum
 from jaxlag._modes import pencil
 from jaxlag._modes.equation import BLOCK, Linear
 from jaxlag._modes.method import Findings, Inspection, Modes
@@ -39,13 +43,28 @@ def follow(problem: Linear, modes: Mode, beta: Array, *, n: int) -> Mode:
     return jax.vmap(root)(modes)
 
 
+def guard(result: Spectrum, problem: Linear) -> Spectrum:
+    """Spoil the derivatives that move a break, since one series has no edge to follow it."""
+
+    def terms(x: Array) -> Array:
+        return jnp.moveaxis(problem.inside(x - problem.start), 1, -1)
+
+    functions = [terms] if has_switches(problem.equation.code.jaxpr) else []
+    complaint = Complaint("eigenmodes", f"{SMOOTH_IT}, or use jl.eigensolve")
+    return MovingBreaks(complaint, functions, problem.dtype).guard(result)
+
+
 def tangents(
     problem: Linear, start: Array, first: Modes, trial: Trial[Findings]
 ) -> "Tangents | None":
     """What judges the gradients. `start` is the user's own, which the callables may close over."""
     leaves = [start, *problem.equation.constants, *problem.wall.constants]
     moves = closure.directions([peek(a) if is_traced(a) and _is_series(a) else a for a in leaves])
-    return Tangents(first, moves) if any(a is not None for a in moves) else None
+    return (
+        Tangents(first, moves, closure.orders(leaves))
+        if any(a is not None for a in moves)
+        else None
+    )
 
 
 def _is_series(a: Array) -> bool:
@@ -60,21 +79,19 @@ def _is_series(a: Array) -> bool:
 class Tangents(Modes, gradients.Derivatives[Findings]):
     """Solves that refine for the derivatives along some directions in the problem's leaves too."""
 
-    def __init__(self, first: Modes, moves: list[Array | None]) -> None:
+    def __init__(self, first: Modes, moves: list[Array | None], orders: range) -> None:
         vars(self).update(vars(first))
         count = len(next(a for a in moves if a is not None))
         self.directions = [[a if a is None else a[i] for a in moves] for i in range(count)]
-
-    def report_jumps(self, trial: Trial[Findings]) -> bool:
-        return False  # one series resolves none
+        self.orders = orders
 
     def errors(self, trial: Trial[Findings]) -> dict[str, float]:
         n, beta = 2 * trial.resolution.n, np.asarray(trial.resolution.beta)
         (own, _), inspection = self.pencil(n, beta), self.inspection(n, beta)
         x, errors = np.append(pencil.nodes(n, beta), inspection.grid.x[: inspection.grid.count]), []
         models = [(mode, own.newton(mode, self.rounding)) for mode in map(Mode, *trial.found.modes)]
-        for moves in self.directions:
-            terms, wall = self._slopes(moves, x)
+        for moves, order in itertools.product(self.directions, self.orders):
+            terms, wall = self._slopes(moves, order, x)
             moved = own._replace(terms=terms[:, : n + 1], wall=wall, columns=0 * own.columns)
             for mode, model in models:
                 change = model.correction(source := moved.residual(mode))
@@ -100,19 +117,19 @@ class Tangents(Modes, gradients.Derivatives[Findings]):
         size = abs(v[:, 0]).max() / peak + abs(change.lam) / own.scale(mode.z)
         return error / max(size, error) if error > 0 else np.zeros(())
 
-    def _slopes(self, moves: list[Array | None], x: Array) -> tuple[Array, Array]:
+    def _slopes(self, moves: list[Array | None], order: int, x: Array) -> tuple[Array, Array]:
         """The derivatives of the equation's terms at x, 0 where not finite, and of the wall's."""
 
         def read(x: Array) -> Array:
-            return _inside(self.problem, moves, x)
+            return _inside(self.problem, moves, x, order=order)
 
         x = x.astype(self.problem.dtype)
         terms = concretely(lambda: in_blocks(read, BLOCK, x, axis=0)).swapaxes(0, 1)
-        wall = peek(concretely(lambda: _at_wall(self.problem, moves)))
+        wall = peek(concretely(lambda: _at_wall(self.problem, moves, order=order)))
         return np.where(np.isfinite(terms), terms, 0), wall
 
 
-def _along(problem: Linear, moves: list[Any], read: Any) -> Array:
+def _along(problem: Linear, moves: list[Any], order: int, read: Any) -> Array:
     def moved(t: Array) -> Array:
         start, count = moves[0], 1 + len(problem.equation.constants)
         equation = problem.equation.moved(moves[1:count], t)
@@ -120,14 +137,14 @@ def _along(problem: Linear, moves: list[Any], read: Any) -> Array:
         start = problem.start if start is None else problem.start + t * start.astype(t.dtype)
         return read(changed(problem, equation=equation, wall=wall, start=start))
 
-    return jax.jacfwd(moved)(jnp.zeros((), problem.dtype))
+    return nth_derivative(moved, order)(jnp.zeros((), problem.dtype))
 
 
-@compiled()
-def _inside(problem: Linear, moves: list[Any], x: Array) -> Array:
-    return _along(problem, moves, lambda moved: moved.inside(x).swapaxes(0, 1))
+@compiled("order")
+def _inside(problem: Linear, moves: list[Any], x: Array, *, order: int) -> Array:
+    return _along(problem, moves, order, lambda moved: moved.inside(x).swapaxes(0, 1))
 
 
-@compiled()
-def _at_wall(problem: Linear, moves: list[Any]) -> Array:
-    return _along(problem, moves, lambda moved: moved.at_wall(jnp))
+@compiled("order")
+def _at_wall(problem: Linear, moves: list[Any], *, order: int) -> Array:
+    return _along(problem, moves, order, lambda moved: moved.at_wall(jnp))

@@ -129,7 +129,8 @@ def eigenmodes(
     shape_error = found.shape_error[:, None] + zeros[: np.size(order)]
     u = domain.unfold(fold, Fields(c, mesh, zeros), zeros, shape_error, request.tol, index, None)
     result = unchecked(Spectrum, values=modes.lam, functions=u, error=error, tol=request.tol)
-    return spoil(with_precision(result, dtype), gross)
+    result = spoil(with_precision(result, dtype), gross)
+    return derivatives.guard(result, problem) if request.check else result
 
 
 def _require_room(fields: int, n: int | None, k: int) -> None:

@@ -7,7 +7,6 @@ derivative of a solution is right only if each such break lies on an edge that m
 The same code runs under `jit`, and in NumPy where the values are known.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -23,10 +22,13 @@ from jaxlag._base.precision import epsilon
 from jaxlag._base.programs import Program, compiled
 from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._base.switches import BLOCK, Reading
-from jaxlag._base.tracing import constant, nth_derivative, peek, with_derivatives_of
+from jaxlag._base.tracing import constant, nth_derivative, peek
 
 SIDES = np.array([-16.0, -1.0, 1.0, 16.0])
 """Where a function is read about a place, in gaps. A jump is as large across both pairs."""
+
+HUGE = 1e30
+"""What stands for the infinite height of a hard wall."""
 
 
 def gap(x: Array) -> Array:
@@ -109,6 +111,7 @@ def _read(program: Program, x: Array, moving: tuple[bool, ...], order: int) -> R
 
 def _jumps(values: Array, size: Array) -> Array:
     """Whether rows that were read at `SIDES`, along their second axis, jump between those."""
+    values = namespace(values).nan_to_num(values, nan=np.nan, posinf=HUGE, neginf=-HUGE)
     near, wide = abs(values[:, 2] - values[:, 1]), abs(values[:, 3] - values[:, 0])
     return (near > epsilon(near.dtype) ** 0.5 * size) & (near > wide / 2)
 
@@ -223,7 +226,9 @@ def _leaders(read: Reader, edges: Array) -> tuple[Array, Followed]:
     leading = speeds[row, np.arange(len(edges))]
     # A difference over so small a gap has about a quarter of the digits.
     differs = flips & ~(abs(speeds - leading) <= epsilon(edges.dtype) ** 0.2 * abs(leading))
-    followed = Followed(edges, any_flips & ~(differs & can_jump).any(0), any_flips & ~differs.any(0))
+    followed = Followed(
+        edges, any_flips & ~(differs & can_jump).any(0), any_flips & ~differs.any(0)
+    )
     return xp.where(any_flips, row, -1), followed
 
 

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, namespace
+from jaxlag._base.arrays import Array, DType, join, namespace
 from jaxlag._base.devices import concretely
 from jaxlag._base.programs import Program, compiled
-from jaxlag._base.tracing import in_blocks
+from jaxlag._base.tracing import in_blocks, nth_derivative
 
 BLOCK, WALL_BLOCK = 1024, 32
 """NumPy inputs go through one compiled program, in blocks of this many points. Conditions are read
@@ -63,6 +63,11 @@ class Pointwise(Program):
         """The derivatives along several directions, as `(..., directions, outputs)`, in NumPy."""
         return self._over_points(functools.partial(_slopes, self, moves), x, u, p)
 
+    def bends(self, x: Array, u: Array, p: Array, v: Array, q: Array, moves: Moves) -> Array:
+        """The second derivatives along one direction, in which u and p change by v and q."""
+        both = np.concatenate(np.broadcast_arrays(u, v), -2), join([p, q])
+        return self._over_points(functools.partial(_bends, self, moves), x, *both)
+
     def shifted(self, x: Array, u: jax.Array, p: Array, moves: Moves, t: Array) -> Array:
         """The values after a step t along one direction."""
         x = x if moves.x is None else x + t * moves.x.astype(self.dtype)
@@ -95,6 +100,16 @@ def _slopes(function: Pointwise, moves: Moves, *points: Array) -> Array:
         return jax.jacfwd(lambda t: function.shifted(x, u, p, moves, t))(jnp.zeros_like(x))
 
     return jax.vmap(jax.vmap(along, (0, None, None, None)), (None, 0, 0, 0))(moves, *points)
+
+
+@compiled()
+def _bends(function: Pointwise, moves: Moves, *points: Array) -> Array:
+    def at(x: Array, jets: Array, parameters: Array) -> Array:
+        (u, v), (p, q) = jnp.split(jets, 2), jnp.split(parameters, 2)
+        along = nth_derivative(lambda t: function.shifted(x, u + t * v, p + t * q, moves, t), 2)
+        return along(jnp.zeros_like(x))
+
+    return jax.vmap(at)(*points)
 
 
 def as_vector(values: Any) -> Array:

@@ -21,12 +21,12 @@ TURNS_PER_MODE = 1 / 16
 
 def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str]:
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
-    error, tol = np.max(trial.verdict.pointwise), trial.verdict.tol
+    error, tol = np.max(trial.found.error), trial.verdict.tol
     if not np.max(trial.verdict.beyond) > max(error, tol):
         return _unresolved(survey, trial, given)
     far = (
         f"The integral of f diverges, or lies in part past x={survey.x[-1]:.0e}. If you need only "
-        f"values, they are good to {error:.1e}."
+        f"values, they are good to {np.max(trial.verdict.pointwise):.1e}."
     )
     return [far, *_unresolved(survey, trial, given)] if error > tol else [far]
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlag._adapt import gradients, kinks
+from jaxlag._adapt import gradients
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, is_traced, with_rank
 from jaxlag._base.precision import with_precision
@@ -19,7 +19,7 @@ def derivatives(traced: Task, method: Linear) -> "JointSolve | None":
     survey = method.survey
     x = np.resize(survey.points_after(survey.task.start), survey.block).astype(survey.dtype)
     most = gradients.most_directions(survey.members)
-    f = gradients.closure(method.door, lambda x: forcing.sample_raw(survey.f, x), x, most)
+    f = gradients.closure(lambda x: forcing.sample_raw(survey.f, x), x, most)
     return JointSolve(traced, method, f) if f else None
 
 
@@ -45,28 +45,6 @@ class JointSolve(gradients.Derivatives[Solution]):
             return trial
         return self.method.attempt(self.joint.choose().resolution)
 
-    def report_jumps(self, trial: Trial[Solution]) -> bool:
-        """A jump's movement reaches the gradient through one traced breakpoint that moves too."""
-        survey, traced = self.method.survey, self.traced.breakpoints
-        if survey.combines:
-            return False
-        curve, given = survey.curve(), survey.task.breakpoints[: len(traced) * is_traced(traced)]
-        places, moving = given, given < -np.inf
-        if self.f.can_jump:
-            x = survey.points_after(survey.task.start)
-            found = kinks.find(curve, x, gradients.members_together(survey.values))
-            places = np.concatenate([given, trial.resolution.breakpoints, found])
-            moving = gradients.moving_jumps(curve, self.f.shifted, places)
-        if len(given):
-            sides = (survey.read_raw(given + way * survey.rounding * abs(given)) for way in (-4, 4))
-            jumps = abs(next(sides) - next(sides)) > survey.noise**0.5 * curve.peak[..., None]
-            self.method.pinned = jumps.reshape(-1, len(given)).any(0) & ~moving[: len(given)]
-        for place in np.unique(places[moving & (places > survey.task.start)]):
-            if (near := np.isclose(given, place, rtol=64 * survey.rounding, atol=0).sum()) != 1:
-                gradients.report_unfollowed(self.method.door, place, near, mirrored=survey.folded)
-                return True
-        return False
-
 
 def _with_derivatives(survey: Survey, f: Closure, traced: Task) -> Survey:
     """The survey with a first axis that runs over u itself and then its derivatives.
@@ -78,7 +56,8 @@ def _with_derivatives(survey: Survey, f: Closure, traced: Task) -> Survey:
     (a, bc), unforced = task.problem, task.problem.r > 1
     walls = task.problem.r * (unforced and is_traced(traced.problem.bc, traced.far_field))
     sources = int(unforced and is_traced(traced.positions, traced.strengths))
-    count = 1 + f.count + walls + sources
+    rows = f.count * len(f.orders)
+    count = 1 + rows + walls + sources
 
     def per_member(first: Array, units: Array) -> Array:
         """`first` for u, then the rows of `units`, which begin with one for u."""
@@ -87,7 +66,7 @@ def _with_derivatives(survey: Survey, f: Closure, traced: Task) -> Survey:
 
     def slopes(x: Array) -> Array:
         values = f.slopes(x)
-        return values.reshape(f.count, *with_rank(values[0], rank + 1).shape)
+        return values.reshape(rows, *with_rank(values[0], rank + 1).shape)
 
     # Where the far field is free to follow the parameters, it takes up a derivative's limit.
     follows = f.count and (is_traced(traced.far_field) or task.far_field.any())
@@ -99,11 +78,11 @@ def _with_derivatives(survey: Survey, f: Closure, traced: Task) -> Survey:
         if f.count:
             excess = slopes(x) - limit
             reached = abs(excess) <= LIMIT_ROUNDINGS * survey.noise * abs(limit)
-            values[1 : 1 + f.count] = np.where(reached, 0, excess)
+            values[1 : 1 + rows] = np.where(reached, 0, excess)
         return values
 
     data = conditions.data(bc) - conditions.rows(bc)[..., 0] * task.far_field[..., None]
-    data = per_member(data, np.eye(count, conditions.count(bc), -1 - f.count) * bool(walls))
+    data = per_member(data, np.eye(count, conditions.count(bc), -1 - rows) * bool(walls))
     problem = task.problem._replace(bc=conditions.with_data(bc, data))
     joint = task._replace(problem=problem, far_field=0 * a[-1])
     if task.strengths.shape[-1]:

@@ -39,9 +39,6 @@ _Solved = tuple[Solution, Array, Array, Array | None]
 class Linear(search.Method[Solution]):
     """Solves of one task. β is chosen for each resolution unless it is given."""
 
-    pinned: Array | bool = False
-    """The traced breakpoints on a jump that stays. If they moved they would carry it along."""
-
     def __init__(self, survey: Survey, beta: Array | None) -> None:
         self.survey, self.beta, self.breakpoints = survey, beta, survey.task.breakpoints
         self.door = "solve" if survey.task.problem.r else "approximate"

@@ -12,12 +12,19 @@ import numpy as np
 from jaxlag._adapt import arguments, coverage
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.moving_breaks import (
+    PASS_BREAKPOINTS,
+    SMOOTH_IT,
+    Complaint,
+    MovingBreaks,
+    on_each_side,
+)
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.devices import to_device
 from jaxlag._base.precision import common_dtype, real_dtype, with_precision
 from jaxlag._base.pytree import changed
-from jaxlag._base.tracing import constant, peek, untraced_to_host
+from jaxlag._base.tracing import is_transforming, peek, untraced_to_host
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.spoiling import spoil
@@ -73,12 +80,20 @@ def solve(
     if isinstance(f, Samples) and not is_traced(known := peek((limits, where.start, f))):
         ends = [a[..., None] for a in known[0]]
         coverage.check(f, ends, known[1], allowed, factor="gamma * " * bool(problem.r))
+    # The corners of a sum's terms are breakpoints already.
+    functions = on_each_side({"f": f}, Fold(len(where.limits))) if least is None else []
     if where.whole:
         f, task = mirror.fold(f, task, where.limits, limits, shape)
         glimpse = f(x)
     task, beta = with_precision((task, beta), dtype)
     known = peek((glimpse, beta))
-    concrete = not is_traced(known)
+    concrete = not is_traced(known, peek(task))
+    remedy = PASS_BREAKPOINTS if problem.r <= 1 else SMOOTH_IT + ", or use jl.solve_bvp"
+    breaks = MovingBreaks(
+        Complaint("solve" if problem.r else "approximate", remedy), functions, dtype
+    )
+    if concrete and n is None and problem.r <= 1 and breaks.read:
+        task = _with_edges(task, breaks.with_places(peek(task).edges)[1:])
     survey = Survey(
         f,
         task,
@@ -88,38 +103,54 @@ def solve(
         least=least,
         atol=request.atol,
     )
-    return _solve(survey, task, request._replace(beta=beta), is_traced(task, beta, glimpse))
+    method = (mirror.Mirrored if where.whole else Linear)(survey, beta)
+    if concrete:
+        u = _searched(method, task, request, breaks, is_traced(beta, glimpse))
+    else:
+        u = _traced(method, task, request, breaks)
+    return breaks.guard(u) if request.check else u
 
 
-def _solve(survey: Survey, task: Task, request: Request, traced: bool) -> Solution:
-    whole = survey.folded
-    method = (mirror.Mirrored if whole else Linear)(survey, request.beta)
-    if not survey.concrete:
-        n = request.fixed_n(method.door)
-        u, verdict = method.traced(task, n)
-        error = method.stated(verdict, request.tol).error.astype(survey.dtype)
-        return mirror.unfolded(u, error) if whole else changed(u, error=error)
+def _traced(method: Linear, task: Task, request: Request, breaks: MovingBreaks) -> Solution:
+    u, verdict = method.traced(_following(task, breaks), request.fixed_n(method.door))
+    return _unfolded(u, method.stated(verdict, request.tol).error, method.survey)
 
+
+def _searched(
+    method: Linear, task: Task, request: Request, breaks: MovingBreaks, traced: bool
+) -> Solution:
+    survey = method.survey
     _require_decay(survey)
     if not task.problem.r:
         _require_bounded(survey)
     _, verdict, u = answer(
         method, request, partial(explain, survey), lambda _: derivatives(task, method)
     )
-    if traced:
-        edges = _merge(task.breakpoints, u.breakpoints.astype(survey.dtype), method.pinned)
-        u = method.differentiable(task._replace(breakpoints=edges), u.n, u.beta)[0]
+    if is_transforming():
+        task = _following(_with_edges(task, u.breakpoints), breaks)
+    if traced or is_traced(task):
+        u = method.differentiable(task, u.n, u.beta)[0]
     error, gross = verdict.outcome(request.check)
-    u = mirror.unfolded(u, error) if whole else changed(u, error=error)
-    return spoil(with_precision(u, survey.dtype), gross)
+    return spoil(_unfolded(u, error, survey), gross)
 
 
-def _merge(given: Array, planned: Array, pinned: Array | bool) -> Array:
+def _unfolded(u: Solution, error: Array, survey: Survey) -> Solution:
+    u = mirror.unfolded(u, error) if survey.folded else changed(u, error=error)
+    return with_precision(u, survey.dtype)
+
+
+def _following(task: Task, breaks: MovingBreaks) -> Task:
+    return task._replace(breakpoints=breaks.follow(task.breakpoints))
+
+
+def _with_edges(task: Task, planned: Array) -> Task:
     """The planned breakpoints, with the given ones, which may be traced, in their places."""
+    given, planned = task.breakpoints, planned.astype(task.start.dtype)
     if not is_traced(given):
-        return with_precision(planned, planned.dtype)
-    found, given = np.setdiff1d(planned, peek(given)), jnp.where(pinned, constant(given), given)
-    return jnp.sort(jnp.concatenate([given, found])) if len(found) else given
+        return task._replace(breakpoints=with_precision(planned, planned.dtype))
+    if len(found := np.setdiff1d(planned, peek(given))):
+        return task._replace(breakpoints=jnp.sort(jnp.concatenate([given, found])))
+    return task
 
 
 def _require_decay(survey: Survey) -> None:

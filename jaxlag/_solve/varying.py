@@ -8,6 +8,7 @@ import numpy as np
 from jaxlag._adapt import arguments, coverage, gradients
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.moving_breaks import Complaint, MovingBreaks, on_each_side
 from jaxlag._adapt.scan import FIRST_DEGREE
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base import checks
@@ -16,8 +17,7 @@ from jaxlag._base.loops import Members
 from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
 from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek
-from jaxlag._elements import domain, jumps, tangents
-from jaxlag._elements.check_grid import CheckGrid
+from jaxlag._elements import domain, tangents
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields, Mesh
@@ -69,35 +69,33 @@ def solve(
     named = domain.named_edges(medium.start, places, problem, n)
     request = arguments.request(tol, n, with_precision(beta, dtype), atol, check, dtype)
     numbers = glimpses, given, named
+    breaks = MovingBreaks(Complaint("solve"), on_each_side(coefficients | {"f": f}, fold), dtype)
     if concrete := not is_traced(peek(numbers)):
-        moving = peek(fold.places(places))[: len(places) * is_traced(places)]
-        found, (error, gross), pinned = _search(medium, named, moving, request)
-        edges = _kept(found.mesh.edges, peek(named), pinned, medium)
-        mesh = found.mesh._replace(edges=domain.moving_edges(named, edges, pinned))
+        planned = breaks.with_places(peek(named)) if n is None else peek(named)
+        found, (error, gross) = _search(medium, planned, request)
+        edges = domain.moving_edges(named, _kept(found.mesh.edges, planned, medium))
     else:
         found, error = _judge_traced(medium, named, request)
-        mesh, gross = found.mesh._replace(edges=named), np.zeros(shape, bool)
-    if not concrete or is_traced(numbers):
-        found = _differentiable(
-            medium, found.n, mesh if request.beta is None else mesh._replace(beta=request.beta)
-        )
+        edges, gross = named, np.zeros(shape, bool)
+    mesh = Mesh(breaks.follow_mesh(edges), found.mesh.beta if beta is None else request.beta)
+    if not concrete or is_traced(numbers, mesh):
+        found = _differentiable(medium, found.n, mesh)
 
     c, error = found.c[..., ::2, :], error.reshape(*shape, 1)
     limits = namespace(medium.limits).broadcast_to(medium.limits, (medium.members, fold.sides))
     found = found._replace(c=c.reshape(*shape, *c.shape[1:]))
     u = domain.unfold(fold, found, limits.reshape(*shape, -1), error, request.tol, 0, None)
-    return spoil(u, gross.reshape(shape))
+    u = spoil(u, gross.reshape(shape))
+    return breaks.guard(u) if request.check else u
 
 
-def _search(
-    medium: Medium, named: Array, moving: Array, request: Request
-) -> tuple[Fields, tuple[Array, Array], Array]:
-    """The solution as a constant, its error, and the edges that no parameter may move."""
+def _search(medium: Medium, named: Array, request: Request) -> tuple[Fields, tuple[Array, Array]]:
+    """The solution as a constant, and the verdict's `outcome`."""
     frozen = medium.frozen(concrete=True)
     frozen.require_sound()
     if isinstance(frozen.f, Samples):
         coverage.check(frozen.f, frozen.limits_of(frozen.f), frozen.start, request.tol)
-    edges, beta = np.union1d(widen(peek(named)), frozen.places), widen(peek(request.beta))
+    edges, beta = np.union1d(widen(named), frozen.places), widen(peek(request.beta))
     _require_room(len(edges), frozen, request.n)
     method = Transported(
         frozen, edges, request.tol, beta, request.n is not None, frozen.scales(request)
@@ -105,17 +103,13 @@ def _search(
 
     def derivatives(_: Trial[Fields]) -> Tangents | None:
         x = np.resize(frozen.inside(np.ones(1)), forcing.SMALL_BLOCK).astype(medium.dtype)
-        closure = gradients.closure(
-            "solve",
-            lambda x: _rows(medium.functions(x)),
-            x,
-            gradients.most_directions(medium.members),
-        )
-        return Tangents(medium, method, closure, moving) if closure else None
+        most = gradients.most_directions(medium.members)
+        closure = gradients.closure(lambda x: _rows(medium.functions(x)), x, most)
+        return Tangents(medium, method, closure) if closure else None
 
     with one_thread():
         _, verdict, found = answer(method, request, method.explain, derivatives)
-    return found, verdict.outcome(request.check), method.pinned
+    return found, verdict.outcome(request.check)
 
 
 def _judge_traced(medium: Medium, named: Array, request: Request) -> tuple[Fields, Array]:
@@ -140,11 +134,9 @@ def _require_room(edges: int, medium: Medium, n: int | None) -> None:
         )
 
 
-def _kept(edges: Array, named: Array, pinned: Array, medium: Medium) -> Array:
+def _kept(edges: Array, named: Array, medium: Medium) -> Array:
     """The edges less those that only a source needs, which `_with_sources` puts back."""
-    return edges[
-        ~np.isin(edges, widen(peek(medium.places))) | np.isin(edges, np.append(named, pinned))
-    ]
+    return edges[~np.isin(edges, widen(peek(medium.places))) | np.isin(edges, named)]
 
 
 def _with_sources(edges: Array, medium: Medium) -> tuple[Array, Array]:
@@ -183,13 +175,13 @@ def _rows(functions: list[Array]) -> Array:
 
 
 class Tangents(Transported, gradients.Derivatives[Fields]):
-    """Solves that refine for the derivatives too. `moving` holds the traced breakpoints."""
+    """Solves that refine for the derivatives too."""
 
-    def __init__(self, traced: Medium, first: Transported, closure: Closure, moving: Array) -> None:
+    def __init__(self, traced: Medium, first: Transported, closure: Closure) -> None:
         medium = first.medium
         beta = first.beta if first.fixed else None
         super().__init__(medium, first.named, first.tol, beta, False, first.scales)
-        self.first, self.closure, self.moving, self.beta = first, closure, moving, first.beta
+        self.first, self.closure, self.beta = first, closure, first.beta
         self.wall = is_traced(traced.start, traced.limits, traced.condition)
         self.sources = is_traced(traced.places, traced.strengths)
         far = medium.inside(np.array([2.0**50]))
@@ -201,13 +193,13 @@ class Tangents(Transported, gradients.Derivatives[Fields]):
                 self._slopes(far).excess / medium.terms(far).reaction, posinf=0, neginf=0
             )
 
-    def _slopes(self, x: Array) -> Terms:
+    def _slopes(self, x: Array, order: int = 1) -> Terms:
         """The derivatives of the terms, with the responses to the wall and the sources last."""
-        if (key := ("slopes", x.tobytes())) in self.memo:
+        if (key := ("slopes", order, x.tobytes())) in self.memo:
             return self.memo[key]
         medium, own = self.medium, self._read(x)
         rows: Any = np.zeros((0, self.counts[-1] + own.excess[..., 0, :].size, len(x)))
-        rows = self.closure.slopes(x) if self.closure.count else rows
+        rows = self.closure.slopes(x, order) if self.closure.count else rows
         rows = np.concatenate([rows, np.zeros((2, *rows.shape[1:]))])
         values = [
             a.reshape(len(a), -1, medium.fold.sides, len(x)).mT
@@ -215,7 +207,7 @@ class Tangents(Transported, gradients.Derivatives[Fields]):
         ]
         weights = np.linspace(1, 2, medium.places.shape[-1])
         step = ((x[:, None] < medium.places[:, None]) * weights).sum(-1, keepdims=True)
-        last = (np.arange(len(rows)) == len(rows) - 1) * self.sources
+        last = (np.arange(len(rows)) == len(rows) - 1) * (self.sources and order == 1)
         self.memo[key] = Terms._make([*values, last[:, None, None, None] * step])
         return self.memo[key]
 
@@ -228,18 +220,29 @@ class Tangents(Transported, gradients.Derivatives[Fields]):
             transported.pick(self.limits, members),
         )
 
+        ways = problem.equation.ways
+
         def inner(x: Array, u: Array, p: Array) -> Array:
             slopes = Terms(*(transported.pick(a, members) for a in self._slopes(x)))
             slopes = slopes._replace(
                 excess=slopes.excess - limits * problem.equation.read(x).reaction
             )
-            return slopes.residual(u, problem.equation.ways, flux=False)
+            return slopes.residual(u, ways, flux=False)
 
         def wall(x: Array, u: Array, p: Array) -> Array:
             unit = np.eye(self.closure.count + 2)[self.closure.count] * self.wall
             return unit[:, None, None, None] * np.ones((len(u), 1, problem.num_conditions))
 
-        sources = tangents.Sources(wall, inner, np.repeat(limits[..., 0, :], 2, -1))
+        def second(x: Array, u: Array, p: Array, v: Array, q: Array) -> Array:
+            slopes, bends = (
+                Terms(*(transported.pick(a, members) for a in self._slopes(x, order)))
+                for order in (1, 2)
+            )
+            crossed = slopes._replace(excess=0, step=0).residual(v.sum(0), ways, flux=False)
+            return bends.residual(u, ways, flux=False) + 2 * crossed
+
+        far, twice = np.repeat(limits[..., 0, :], 2, -1), len(self.closure.orders) > 1
+        sources = tangents.Sources(wall, inner, far, second if twice else None)
         error, others = tangents.judge(problem, roots, sources, self.tol)
         verdict, found = tangents.together(verdict, own, error, others)
         return verdict._replace(secondary=0 * verdict.error), found
@@ -251,13 +254,3 @@ class Tangents(Transported, gradients.Derivatives[Fields]):
     def improve(self, trial: Trial[Fields]) -> Trial[Fields]:
         edges = self.edges_for(trial.found._replace(c=trial.found.c[self.few]))
         return self.first.attempt(self.refine(edges).resolution)
-
-    def report_jumps(self, trial: Trial[Fields]) -> bool:
-        if not (self.closure.can_jump or trial.found.mesh.pieces):
-            return False
-        grid = CheckGrid(
-            trial.found.mesh, trial.found.n, self.density, 0 * self.beta, self.problem.dtype
-        )
-        judged = grid, self.moving, self.problem.fold, self.problem.dtype
-        warned, self.first.pinned = jumps.examine(self.door, self.closure.shifted, *judged)
-        return warned

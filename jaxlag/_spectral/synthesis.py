@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlag._base.arrays import Array, kernel, matmul, namespace, with_rank
 from jaxlag._base.checks import positive
 from jaxlag._base.loops import ENTRIES, VECTOR, over_points
+from jaxlag._base.switches import SMOOTH_SCOPE
 from jaxlag._spectral import calculus, recurrence
 
 BLOCK = 32768
@@ -38,7 +39,8 @@ def sum_each(c: Array, beta: Array, x: Array, alpha: float = 0.0) -> Array:
     """Sum each series at the points on x's last axis. x is 1-D, or has the rank of c."""
     t = recurrence.argument(x, beta)
     if namespace(c, t) is jnp:
-        return _sum_with_rule(c, t, alpha)
+        with jax.named_scope(SMOOTH_SCOPE):  # the recurrence rescales itself as it goes
+            return _sum_with_rule(c, t, alpha)
     if t.ndim > 1:
         return _sum(c, t, alpha)
     values, near = np.zeros(c.shape[:-1] + t.shape, c.dtype), t != recurrence.FAR

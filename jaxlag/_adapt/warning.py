@@ -7,6 +7,10 @@ from jaxlag._base.arrays import Array, DType
 from jaxlag._base.checks import ENABLE_X64
 from jaxlag._base.doubt import warn
 
+NEGATIVE_DIPS = (
+    "A series dips below 0 where it has decayed, so take a root or a fractional power of abs(u[0])."
+)
+
 
 def report_miss(door: str, verdict: Verdict, causes: list[str], check: bool) -> None:
     """Warn that `door` missed its tolerance. With `check`, a gross miss has become NaN."""
@@ -14,9 +18,8 @@ def report_miss(door: str, verdict: Verdict, causes: list[str], check: bool) -> 
     missed = error > verdict.tol
     share = f" for {missed.sum()} of {missed.size} members" if missed.size > 1 else ""
     if check and (count := np.count_nonzero(verdict.gross)):
-        who = f"{count} of them have" if missed.size > 1 else "The answer has"
-        verb = "are" if missed.size > 1 else "is"
-        causes = [*causes, f"{who} no safe digit and {verb} NaN: check=False gives the numbers."]
+        who = f"{count} member(s)" if missed.size > 1 else "the answer"
+        causes = [*causes, f"No digit is safe, so NaN stands for {who} unless check=False."]
     warn(
         f"{door} missed tol={float(verdict.tol):.3g}: the error may be as large as "
         f"{error.max():.1e}{share}. {' '.join(causes)}"

@@ -1,7 +1,9 @@
 """Input checks. A concrete bad value raises; a traced one turns its batch member into NaN."""
 
+import inspect
 import operator
 import reprlib
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -153,6 +155,32 @@ def require(ok: ArrayLike, name: str, value: ArrayLike, complaint: str) -> None:
     index = tuple(int(i) for i in np.argwhere(~np.asarray(ok))[0])
     member = f" (at index {', '.join(map(str, index))})" if index else ""
     raise ValueError(f"{name}={np.broadcast_to(value, np.shape(ok))[index]!s}{member} {complaint}.")
+
+
+def require_function(name: str, function: Any, *arguments: str) -> None:
+    """Refuse what cannot be called with these arguments."""
+    listed = ", ".join(arguments)
+    if not callable(function):
+        raise TypeError(
+            f"{name}={describe(function)} is not callable: pass a function of ({listed})."
+        )
+    if not takes(function, len(arguments)):
+        own = ", ".join(inspect.signature(function).parameters)
+        raise TypeError(
+            f"{name} takes ({own}), but it is called with ({listed}): pass a function of just "
+            "those, and close over anything else."
+        )
+
+
+def takes(function: Callable[..., Any], count: int) -> bool:
+    """Whether a function takes so many arguments, as far as its signature tells."""
+    try:
+        inspect.signature(function, follow_wrapped=False).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # a built-in function may have no signature
+        pass
+    return True
 
 
 def batch_shape(**shapes: Shape) -> Shape:

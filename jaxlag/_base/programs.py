@@ -87,9 +87,9 @@ class Program(PyTree):
         jaxpr, floats = closed.jaxpr, {}
 
         def lifted(atom: Any) -> Any:
-            if not isinstance(atom, core.Literal) or atom.aval.shape or atom.aval.dtype.kind != "f":
+            if not isinstance(atom, core.Literal) or atom.aval.shape or not _is_inexact(atom):
                 return atom
-            floats[variable := core.Var(atom.aval)] = float(atom.val)
+            floats[variable := core.Var(atom.aval)] = np.asarray(atom.val).item()
             return variable
 
         steps = [step.replace(invars=list(map(lifted, step.invars))) for step in jaxpr.eqns]
@@ -130,7 +130,7 @@ class Program(PyTree):
         pairs = zip(
             constant(self.floats), self.code.jaxpr.invars[len(self.constants) :], strict=False
         )
-        return [*self.constants, *(value.astype(v.aval.dtype) for value, v in pairs)]
+        return [*self.constants, *(_as_type_of(v, value) for value, v in pairs)]
 
     def reads(self, index: int) -> bool:
         """Whether it uses this argument."""
@@ -165,6 +165,15 @@ class Program(PyTree):
                     if not -size <= written.get(id(index), 0) < size:
                         return int(written[id(index)])
         return None
+
+
+def _is_inexact(atom: Any) -> bool:
+    return jax.numpy.issubdtype(atom.aval.dtype, np.inexact)
+
+
+def _as_type_of(variable: Any, value: Array) -> Array:
+    dtype = variable.aval.dtype
+    return (value if dtype.kind == "c" else value.real).astype(dtype)
 
 
 def _steps(jaxpr: core.Jaxpr) -> Iterator[Any]:

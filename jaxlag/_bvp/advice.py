@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxlag._adapt import warning
 from jaxlag._adapt.verdict import Trial
+from jaxlag._adapt.warning import NEGATIVE_DIPS
 from jaxlag._base.precision import epsilon
 from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements import advice
@@ -11,10 +12,6 @@ from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import with_far_field
 from jaxlag._problems.equation import BoundaryProblem
-
-NEGATIVE_DIPS = (
-    "A series dips below 0 where it has decayed, so take a root or a fractional power of abs(u[0])."
-)
 
 
 def explain(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str]:
@@ -88,8 +85,9 @@ def _require_finite_start(problem: BoundaryProblem, roots: Roots) -> None:
             return
         node, field = np.argwhere(bad)[0]
         x = problem.fold.place(system.x[node], field, problem.fields)
-        culprit, hint = f"equation at x={x:.6g}", f" {NEGATIVE_DIPS}"
+        culprit = f"equation at x={x:.6g}"
+        hint = "" if _is_finite_below(problem, roots) else f" {NEGATIVE_DIPS}"
     raise ValueError(
-        f"{culprit} is not finite for the first guess: pass a guess for which it is, and check "
-        f"the numbers that it uses.{hint}"
+        f"{culprit} is not finite for the first guess, but NaN or infinite: check the numbers "
+        f"that it uses, or pass a guess for which it is finite.{hint}"
     )

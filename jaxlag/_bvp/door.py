@@ -109,9 +109,12 @@ def solve_bvp(
         >>> print(f"{u.derivative(2)(0.0):.9f} {u.parameters:.9f}")
         0.332057336 -1.720787658
     """
-    for name, value in (("equation", equation), ("guess", equation if guess is None else guess)):
-        if not callable(value):
-            raise TypeError(f"{name}={checks.describe(value)} is not callable: pass a function.")
+    unknown = [] if parameters is None else ["parameters"]
+    checks.require_function("equation", equation, "x", "u", *unknown)
+    if callable(bc):
+        checks.require_function("bc", bc, "u", *unknown)
+    if guess is not None:
+        checks.require_function("guess", guess, "x")
     order, whole = checked_orders(order), arguments.is_whole_line(start, far_left)
     n, beta = arguments.sizes(n, beta, MAX_ORDER)
     if not whole:

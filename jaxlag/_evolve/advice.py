@@ -8,7 +8,7 @@ from jaxlag._base.arrays import Array
 from jaxlag._base.checks import describe
 from jaxlag._evolve.method import Evolving, Findings
 from jaxlag._evolve.pacing import MAX_STEPS
-from jaxlag._evolve.survey import Survey
+from jaxlag._evolve.survey import Survey, glances
 from jaxlag._problems import forcing
 from jaxlag._problems.transport import NAMES
 
@@ -16,8 +16,9 @@ from jaxlag._problems.transport import NAMES
 def require_sound(survey: Survey) -> None:
     """Refuse functions that are not numbers, run backwards, or lack their limits."""
     model, x, finite = survey.model, survey.x, "make it finite on the whole domain"
-    forcing.require_finite("u0", model.excess(survey.distance), x, model.u0, finite)
-    within = (survey.distance > 1e-6 * survey.reach) & (survey.distance < 2 * survey.reach)
+    bounded = f"{finite}. If it grows without bound, subtract its asymptote"
+    forcing.require_finite("u0", model.excess(survey.distance), x, model.u0, bounded)
+    within = _within_reach(survey)
     for name, values in zip(NAMES, survey.coefficients, strict=True):
         given = getattr(model.operator, name)
         forcing.require_finite(name, np.where(within, values, 1), x, given, finite)
@@ -30,9 +31,9 @@ def require_sound(survey: Survey) -> None:
         )
     far = f"far_field={describe(model.numbers.far)}"
     if left := _left_over(abs(survey.excess), survey.noise):
+        remedy = forcing.no_limit("u0", abs(survey.excess), "Pass its limit as far_field.")
         raise ValueError(
-            f"u0 does not tend to {far}: it is still {left:.6g} away near x={x[-1]:.0e}. Pass "
-            "its limit as far_field."
+            f"u0 does not tend to {far}: it is still {left:.6g} away near x={x[-1]:.0e}. {remedy}"
         )
     if left := _left_over(survey.source, 0.0):
         raise ValueError(
@@ -60,13 +61,16 @@ def explain(method: Evolving, trial: Trial[Findings], given: set[str]) -> list[s
     if pace and (over := t > pace.ended[..., None]).any():
         first = np.unravel_index(pace.ended.argmin(), pace.ended.shape)
         member = f" in batch member {list(map(int, first))}" * bool(first)
-        causes.append(
-            f"The solution blows up near t={pace.ended[first]:.4g}{member}: ask for earlier times."
-            if pace.blown[first]
-            else f"No step can be taken past t={pace.ended[first]:.4g}{member}, where forcing or "
-            "bc is not a number, or is not smooth in u. A root or a logarithm needs abs(u[0]), "
-            "since u can be slightly negative where it has died away."
-        )
+        when = f"t={pace.ended[first]:.4g}{member}"
+        if undefined := pace.undefined or _undefined(method):
+            causes.append(f"No step can be taken past {when}: {undefined}")
+        elif pace.blown[first]:
+            causes.append(f"The solution blows up near {when}: ask for earlier times.")
+        else:
+            causes.append(
+                f"No step can be taken past {when}, where forcing or bc is not a number, or is "
+                f"not smooth in u. {warning.NEGATIVE_DIPS}"
+            )
         missed &= ~over
     if (missed & ~method.counts).any():
         causes.append("At t=0 a series cannot hold a rough u0: use u0 itself there.")
@@ -83,7 +87,15 @@ def explain(method: Evolving, trial: Trial[Findings], given: set[str]) -> list[s
     largest = max(abs(method.survey.excess).max(), np.nan_to_num(errors.size).max())
     if total < 30 * floor or total * size < 100 * method.model.rounding * largest:
         return [*causes, warning.rounding_cause(method.model.rounding)]
-    if not np.isfinite(total) and stepped:
+    if not np.isfinite(total) and not stepped:
+        return [
+            *causes,
+            f"u grows past the range of {method.model.real}, as it does under a negative gamma or "
+            "reaction: ask for earlier times, or solve for u divided by its growth.",
+        ]
+    if not np.isfinite(total) and (undefined := _undefined(method)):
+        return [*causes, undefined]
+    if not np.isfinite(total):
         causes.append(
             "A step failed: the solution blows up, forcing is not a number, or the steps are too "
             "long for it."
@@ -107,3 +119,18 @@ def explain(method: Evolving, trial: Trial[Findings], given: set[str]) -> list[s
     if stepped and not method.paced:
         causes.append("The given steps may be too few, or may not end at a jump: leave them out.")
     return causes + warning.given_sizes(n, np.asarray(beta), given)
+
+
+def _undefined(method: Evolving) -> str:
+    """Where the forcing is NaN within the reach of u, for values on either side of its limit."""
+    model, x = method.model, method.survey.x[_within_reach(method.survey)][::8]
+    if model.drive is None or model.drive.forcing is None:
+        return ""
+    t, u = glances(model), model.numbers.far.mean() + np.array([-0.5, 0.5])[:, None, None]
+    for i, j in np.argwhere(np.isnan(model.drive.source(t[:, None], x, u, u)).all(0))[:1]:
+        return f"forcing is nan at t={t[i]:.4g} and x={x[j]:.4g}: make it a number there."
+    return ""
+
+
+def _within_reach(survey: Survey) -> Array:
+    return (survey.distance > 1e-6 * survey.reach) & (survey.distance < 2 * survey.reach)

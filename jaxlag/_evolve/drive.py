@@ -119,7 +119,14 @@ def _packed(program: Program, points: Array) -> Array:
 
 def first_wall(bc: Any, dtype: DType) -> Wall:
     """The condition at time 0."""
-    return wall(bc(concretely(lambda: jnp.zeros((), dtype))) if callable(bc) else bc)
+    if not callable(bc):
+        return wall(bc)
+    checks.require_function("bc", bc, "t")
+    try:
+        return wall(bc(concretely(lambda: jnp.zeros((), dtype))))
+    except ValueError as error:
+        error.add_note("This is what bc gives at t=0.")
+        raise
 
 
 def trace_wall(bc: Condition | Callable[[Array], Condition], dtype: DType) -> Program:
@@ -141,16 +148,13 @@ def trace_wall(bc: Condition | Callable[[Array], Condition], dtype: DType) -> Pr
 
 def trace_forcing(forcing: Any, dtype: DType) -> Program:
     """The forcing at one point. Its u is complex if `dtype` or its own result is."""
-    if not callable(forcing):
-        raise TypeError(
-            f"forcing={checks.describe(forcing)} is not callable: pass a function of (t, x, u)."
-        )
+    checks.require_function("forcing", forcing, "t", "x", "u")
 
     def scalar(t: Array, x: Array, u: Array) -> Array:
         if (value := jnp.asarray(forcing(t, x, u))).size != 1:
+            remedy = equation.WHOLE_U if value.shape == u.shape else "For a batch, use jax.vmap."
             raise ValueError(
-                f"forcing returns shape {value.shape} at one point: return a number, and use "
-                "jax.vmap for a batch of forcings."
+                f"forcing returns shape {value.shape} at one point: return a number. {remedy}"
             )
         return value.reshape(()).astype(np.result_type(dtype, 1j if jnp.iscomplexobj(value) else 1))
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlag._adapt import kinks
+from jaxlag._adapt.warning import NEGATIVE_DIPS
 from jaxlag._base.arrays import Array
 from jaxlag._base.precision import epsilon
 from jaxlag._evolve import blind, radau
@@ -33,6 +34,8 @@ class Pace(NamedTuple):
     """Whether it was because the member blew up."""
     exhausted: bool
     """Whether the steps ran out."""
+    undefined: str
+    """Which of the user's functions was NaN in the first step that failed, and where."""
 
 
 def pace(
@@ -49,7 +52,7 @@ def pace(
     h, rounding, ends = span, epsilon(dtype), list[float]()
     stops, breaks = np.unique(times[times > 0]).tolist(), []
     ended, blown, calm = np.full(batch, np.inf), np.zeros(batch, bool), np.zeros(batch)
-    ahead, horizon = calm, t
+    ahead, horizon, undefined = calm, t, ""
     while stops and len(ends) < MAX_STEPS + len(times) and (ended == np.inf).any():
         shortest = rounding**0.6 * max(t, 1e-6 * stops[0])
         pieces = np.ceil((stops[0] - t) / max(h, shortest) - 1e-9)
@@ -73,15 +76,35 @@ def pace(
         if end - t > 1e3 * shortest:
             calm = np.fmax(calm, size)
         if failed.any():
+            undefined = undefined or _undefined(stepper, z, t, end, failed)
             ended = np.where(failed, t, ended)
-            blown |= failed & (_size(stepper, z) > RUNAWAY * calm)
+            size = _size(stepper, z)
+            blown |= failed & ((size > RUNAWAY * calm) | (size > np.finfo(dtype).max ** 0.9))
         if end == stops[0]:
             h = max(h, span / 8 * (stops.pop(0) in breaks))
         t, z = end, np.where(failed[..., None], np.nan, state.z)
         ends.append(t)
         tick(t)
     exhausted = bool(stops) and bool((ended == np.inf).any())
-    return Pace(np.array(ends), np.array(breaks), ended, blown, exhausted)
+    return Pace(np.array(ends), np.array(breaks), ended, blown, exhausted, undefined)
+
+
+def _undefined(stepper: Stepper, z: Array, t0: Array, t1: Array, failed: Array) -> str:
+    """Where bc or the forcing is NaN in a step, for the state of a member that failed in it."""
+    t = stepper.inside(t0, t1, radau.NODES)
+    wall = stepper.wall(t, z.ndim - 1)
+    if any((np.isnan(a) & failed).any() for a in wall if a is not None):
+        return f"bc is nan at t={t0:.4g}: make it a number there."
+    if stepper.drive.forcing is None:
+        return ""
+    u, slope = stepper.jets(z[None], wall.datum)
+    values = stepper.source(t, u, slope)
+    for *index, node in np.argwhere(np.isnan(values) & np.isfinite(u) & failed[..., None])[:1]:
+        x, value = stepper.nodes.x[node], np.broadcast_to(u, values.shape)[(*index, node)]
+        hint = f" {NEGATIVE_DIPS}" if value.real < 0 else ""
+        place = f"t={t0:.4g}, x={x:.4g} and u={value:.4g}"
+        return f"forcing is nan at {place}: make it a number there.{hint}"
+    return ""
 
 
 def _size(stepper: Stepper, z: Array) -> Array:

@@ -44,14 +44,19 @@ def spoil(result: _Result, members: Array) -> _Result:
         own = own.reshape(own.shape + (1,) * (leaf.ndim - own.ndim))
         if is_traced(leaf, own):
             return _nan_at(leaf, own)
-        return to_device(np.where(own, np.nan, leaf).astype(leaf.dtype))
+        return to_device(np.where(own, _nan(leaf), leaf).astype(leaf.dtype))
 
     return map_numbers(each, result)
 
 
+def _nan(like: Array) -> complex | float:
+    """Both parts are NaN, or a growth rate would still read as 0."""
+    return complex(np.nan, np.nan) if like.dtype.kind == "c" else np.nan
+
+
 @jax.custom_jvp
 def _nan_at(a: Array, places: Array) -> Array:
-    return jnp.where(places, np.nan, a)
+    return jnp.where(places, _nan(a), a)
 
 
 @_nan_at.defjvp
@@ -66,6 +71,6 @@ def spoil_tangent(tangent: Array, places: Array) -> Array:
     """
 
     def spoilt(_: Any, a: Array) -> Array:
-        return jnp.where(places & (a != 0), np.nan, a)
+        return jnp.where(places & (a != 0), _nan(a), a)
 
     return jax.lax.custom_linear_solve(lambda a: a, tangent, spoilt, symmetric=True)

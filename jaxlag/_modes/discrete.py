@@ -52,12 +52,23 @@ def closest(problem: Linear, pencil: Pencil, far: Array, near: Array, k: int) ->
     u = abs(matmul(c, values(pencil.n, pencil.beta.dtype)[1:].T)).max(-2)
     local = u[:, -(pencil.n // 4 + 1) :].max(-1) < LATE * u.max(-1)
     (splits, clear), tail = _limit(problem, far, lam, pencil), _tail_share(abs(c).max(-2))
-    discrete = ((local & (tail < RESOLVED)) | clear) & splits & xp.isfinite(lam)
+    isolated = xp.isfinite(lam) & ~_are_crowded(problem, lam, near)
+    discrete = ((local & (tail < RESOLVED)) | clear) & splits & isolated
     distance, tail = (xp.where(discrete, a, np.inf) for a in (abs(lam - near), tail))
     best = xp.lexsort((rank(lam, near, rounding), ~discrete))[:k]
     modes, resolved = Mode(lam[best], z[best]), xp.where(tail < RESOLVED, lam, np.nan)
     resolved = resolved[xp.argsort(abs(resolved - near))[: k + SPARE]]
     return Candidates(modes, discrete[best], distance[best], tail[best], tail.min(), resolved)
+
+
+def _are_crowded(problem: Linear, lam: Array, near: Array) -> Array:
+    """Whether more eigenvalues coincide than the equation has solutions.
+
+    A basis whose scale is far from the problem's sees only a point of the continuum. Rounding then
+    picks the eigenvectors, and may pick smooth ones.
+    """
+    blur = epsilon(problem.dtype) ** 0.75 * (abs(lam) + abs(near))
+    return (abs(lam[:, None] - lam) <= blur[:, None]).sum(-1) > sum(problem.orders)
 
 
 def _tail_share(c: Array) -> Array:

@@ -85,8 +85,7 @@ def eigenmodes(
         >>> print(modes.converged, (modes.values / 1j**0.5).real.round(9))
         [ True  True] [1. 3.]
     """
-    if not callable(equation):
-        raise TypeError(f"equation={checks.describe(equation)} is not callable: pass a function.")
+    checks.require_function("equation", equation, "x", "u", "lam")
     order, whole = checked_orders(order), arguments.is_whole_line(start, 0)
     k = checks.count("k", k, least=1, most=MAX_MODES)
     n, beta = arguments.sizes(n, beta, MAX_ORDER)

@@ -4,7 +4,6 @@ Terms have the shape `(2, *points, outputs, order + 1, fields)`, with a before b
 folded at 0, so that its left side becomes more fields.
 """
 
-import inspect
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -12,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlag._base import checks
 from jaxlag._base.arrays import Array, DType, is_traced, namespace
 from jaxlag._base.devices import concretely
 from jaxlag._base.precision import epsilon
@@ -20,7 +20,6 @@ from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._base.tracing import in_blocks, peek
 from jaxlag._problems import equation as equations
 from jaxlag._problems import probe
-from jaxlag._problems.conditions import Condition
 from jaxlag._problems.folding import Fold
 from jaxlag._problems.pointwise import Pointwise, as_vector
 
@@ -90,7 +89,8 @@ def pose(equation: Callable[..., Any], bc: Any, order: Any, start: Array, fold: 
     """Trace the callables, and check their counts."""
     system, orders = isinstance(order, tuple), order if isinstance(order, tuple) else (order,)
     given, lower = equations.wall_function(bc, orders, system), equations.lower(orders)
-    takes_lam = callable(bc) and not isinstance(bc, Condition) and _needs_two(bc)
+    if takes_lam := callable(bc) and not checks.takes(bc, 1):
+        checks.require_function("bc", bc, "u", "lam")
 
     def at_wall(x: Array, u: Array, lam: Array) -> Array:
         right, *left = fold.jets(u)
@@ -120,7 +120,16 @@ def pose(equation: Callable[..., Any], bc: Any, order: Any, start: Array, fold: 
 
 
 def require_linear(problem: Linear) -> None:
-    """Refuse callables of any other form."""
+    """Refuse callables of any other form, and those that give no numbers."""
+    x = probe.lattice(2, problem.dtype)
+    inside, wall = problem.inside(x), problem.at_wall(np)
+    if np.isnan(wall).any():
+        raise ValueError(f"bc is nan at x={problem.start:.6g}: make it a number.")
+    if np.isnan(inside).any((0, 2, 3, 4)).all():
+        raise ValueError(
+            f"equation is nan at x={problem.start + 1:.6g}, and everywhere else: check the numbers "
+            "that it uses."
+        )
     for name, (in_u, in_lam) in problem.faults().items():
         remedy = "pose that of a small disturbance, with no source, abs or conj"
         if in_u:
@@ -133,17 +142,8 @@ def require_linear(problem: Linear) -> None:
                 f"{name} is not affine in the eigenvalue: write it as A(u) + lam * B(u). For "
                 "lam**2 * u, add a field v = lam * u to a system."
             )
-    x = probe.lattice(2, problem.dtype)
-    if not (np.nan_to_num(problem.inside(x)[1]).any() or problem.at_wall(np)[1].any()):
+    if not (np.nan_to_num(inside[1]).any() or wall[1].any()):
         raise ValueError("equation does not depend on the eigenvalue, its third argument: use it.")
-
-
-def _needs_two(function: Callable[..., Any]) -> bool:
-    try:
-        inspect.signature(function).bind(None)
-    except TypeError:
-        return True
-    return False
 
 
 def _at_units(function: Pointwise, x: Array, lam: Array, shape: tuple[int, int]) -> Array:

@@ -32,9 +32,6 @@ PATIENCE = 192
 NEAR_ZERO = 1e-2
 """An error is relative to |λ|, or to this fraction of the size of the equation's terms."""
 
-VAGUE = 1e-3
-"""An eigenvalue counts as no better than its mode if that is off by this much."""
-
 AGREE = 0.01
 """Two bases see the same eigenvalue if they differ by this share of its distance from `near`."""
 
@@ -138,12 +135,8 @@ class Modes(Scanning[Findings]):
             xp.where(found.discrete & ~missed, e, np.inf) for e in (error, shape_error)
         )
         counts = found.discrete | missed | (n < min(PATIENCE, self.sizes[-1]))
-        final = (
-            ~counts
-            | ((error <= self.tol) & (shape_error <= self.tol))
-            | ((error > self.tol) & (error < 8 * floor))
-        )
-        verdict = Verdict(error, self.tol, floor, final, None, shape_error, counts)
+        final = ~counts | (error <= self.tol) | (error < 8 * floor)
+        verdict = Verdict(error, self.tol, floor, final, counts=counts)
         findings = Findings(modes, shape_error, found.discrete, missed, blind, well)
         return Trial(Resolution(n, beta=beta), verdict, findings)
 
@@ -174,5 +167,5 @@ class Modes(Scanning[Findings]):
         gap = abs(grid.near((c - resize_last(before, c.shape[-1]))[None])).max() / peak
         shape_error = SAFETY * gap + unseen + 8 * rounding
         # Near the edge of a continuum λ hardly moves, whether or not there is a mode.
-        error = xp.where(shape_error < VAGUE, error, xp.maximum(error, shape_error))
+        error = xp.where(shape_error <= self.tol, error, xp.maximum(error, shape_error))
         return mode, error, floor / size, shape_error, blind

@@ -23,6 +23,8 @@ from jaxlag._problems.scales import OWN_SIZES, Scales
 MAX_ORDER = 4
 """The highest order that the error estimate has been checked for."""
 
+WHOLE_U = "u holds the derivatives too: write u[0] for the value, as in u[0]**3."
+
 
 class BoundaryProblem(PyTree):
     """equation(x, u, p) = 0 past the wall, wall(x, u, p) = 0 at it, and u → far_field.
@@ -244,6 +246,8 @@ def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callab
 
 def require_one_for_each(values: int, order: Any) -> None:
     """Refuse an equation with more or fewer values than there are fields."""
+    if values == np.size(order) * (np.max(order) + 1):
+        raise ValueError(f"equation returns {values} values, one for each entry of u. {WHOLE_U}")
     if values != np.size(order):
         raise ValueError(
             f"equation returns {values} value(s), but order={order} declares {np.size(order)} "
@@ -259,5 +263,6 @@ def _require_conditions(count: int, parameters: int, order: Any, parts: int) -> 
         np.array(str(order)),
         f"with {parameters} unknown parameter(s) takes from {parameters} to {most} wall "
         f"conditions, but bc gives {count}{' (a complex one counts as two)' * (parts - 1)}: give "
-        "one for each parameter, and one for each solution that decays",
+        "one for each parameter, and one for each solution that decays. For the value of u, write "
+        "u[0]",
     )

@@ -95,6 +95,16 @@ def _takes_arrays(f: Forcing, x: float) -> bool:
         return isinstance(error, AttributeError)
 
 
+def no_limit(name: str, size: Array, remedy: str) -> str:
+    """What to do about a function of this size on the probe's lattice, which does not decay."""
+    earlier, last = (
+        half.max() for half in np.array_split(size[..., -size.shape[-1] // 8 :], 2, -1)
+    )
+    if last > 1.1 * earlier:
+        return f"{name} grows without bound, so subtract its asymptote and solve for the rest."
+    return remedy
+
+
 def require_resampling(f: Forcing, user: str, name: str = "f") -> None:
     """Refuse an array of samples where the points are not the solver's own nodes."""
     if not callable(f) and (shape := checks.numbers(name, f).shape)[-1:] not in [(), (1,)]:
@@ -124,6 +134,7 @@ def sample_raw(f: Forcing, x: Array, name: str = "f") -> Array:
 
 def _call(f: Callable[[Array], ArrayLike], x: Array, name: str) -> Array:
     if is_traced(x):
+        checks.require_function(name, f, "x")
         try:
             return checks.numbers(f"{name}(x)", f(x))
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -136,6 +147,7 @@ def _call(f: Callable[[Array], ArrayLike], x: Array, name: str) -> Array:
         except AttributeError:  # such as `x.at`, which only a JAX array has
             values = f(jnp.asarray(x))
         except (TypeError, ValueError) as error:  # such as `math.exp(x)` or `if x < 1`
+            checks.require_function(name, f, "x")
             values = _call_pointwise(f, x, error)
     return checks.numbers(f"{name}(x)", values)
 

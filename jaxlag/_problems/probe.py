@@ -26,6 +26,9 @@ BULK = 1e-3
 NARROWEST = 2.0**-30
 """No series resolves a detail finer than this fraction of the bulk, so none is reported."""
 
+MANY_TURNS = 12
+"""A function that turns more often than this may be too rough for a series."""
+
 
 def density(members: int) -> int:
     """The points in each factor of 2 for a batch of this size."""
@@ -63,6 +66,12 @@ def extent(x: Array, values: Array) -> Extent:
     changed = abs(values - values[..., :1]) > 0.1 * abs(values).max(-1, keepdims=True)
     inner = xp.where(changed, with_rank(x, values.ndim), np.inf).min(initial=np.inf)
     return Extent(xp.clip(inner, NARROWEST * bulk, bulk), bulk, far)
+
+
+def turns(values: Array, share: Array | float) -> int:
+    """How often one member's values turn, in steps of more than this share of their peak."""
+    steps = np.diff(values.real)
+    return np.count_nonzero(np.diff(np.sign(steps)[abs(steps) > share * abs(values).max()]))
 
 
 def is_singular(size: Array) -> Array:

@@ -73,6 +73,12 @@ def _child(name: str, value: Forcing) -> Any:
     """An array, or a pytree of its own that is callable. A plain function has no leaves."""
     if not callable(value):
         return checks.parameter(name, value)
+    if not checks.takes(value, 1):
+        raise TypeError(
+            f"{name}={checks.describe(value)} is not a function of x alone, as the coefficient "
+            "of a linear operator has to be. For one that depends on u, write the equation for "
+            "jl.solve_bvp, or put the term in the forcing of jl.evolve."
+        )
     leaves, structure = jax.tree.flatten(value)
     plain = len(leaves) == 1 and leaves[0] is value
     return jax.tree_util.Partial(value) if plain else jax.tree.unflatten(structure, leaves)

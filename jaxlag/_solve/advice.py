@@ -9,6 +9,7 @@ from jaxlag._base.arrays import Array
 from jaxlag._base.loops import Members, over_members, take
 from jaxlag._functions.part_sum import excess
 from jaxlag._functions.solution import Solution
+from jaxlag._problems import probe
 from jaxlag._solve import far_out
 from jaxlag._solve.survey import Survey
 
@@ -16,7 +17,7 @@ SLOW = 100.0
 """A forcing decays slowly if it still matters this many times past the end of its bulk."""
 
 TURNS_PER_MODE = 1 / 16
-"""A forcing oscillates too much if it turns more often than this, and at least a dozen times."""
+"""A forcing oscillates too much if it turns more often than this."""
 
 
 def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str]:
@@ -63,9 +64,8 @@ def _unresolved(survey: Survey, trial: Trial[Solution], given: set[str]) -> list
     if abs(f[x > SLOW * survey.bulk]).max(initial=0) > tol * abs(f).max():
         remedy = "pass breakpoints that grow by factors of 3" if can_split else "loosen tol"
         causes.append(f"f shows slow decay, like a power of x: {remedy}.")
-    visible = abs(np.diff(f.real)) > max(tol, 1e3 * survey.noise) * abs(f).max()
-    rises = np.sign(np.diff(f.real))[visible]
-    if (turns := np.count_nonzero(np.diff(rises))) > max(12, TURNS_PER_MODE * u.n):
+    turns = probe.turns(f, max(tol, 1e3 * survey.noise))
+    if turns > max(probe.MANY_TURNS, TURNS_PER_MODE * u.n):
         causes.append(f"f has too much oscillation or noise ({turns} turns or more): loosen tol.")
     otherwise = "The problem has features on scales too far apart for one series: loosen tol."
     if u.pieces and "n" not in given:  # the search has closed in on the trouble

@@ -160,9 +160,11 @@ def _require_decay(survey: Survey) -> None:
         name, place = "far_left" if x < 0 else "far_field", f"x={x:.0e}"
         place += f" in batch member {member}" if member else ""
         times, over = ("gamma * ", " / gamma") if survey.task.problem.r else ("", "")
+        size = np.broadcast_to(abs(survey.values), last.shape + survey.x.shape)[tuple(index)]
+        remedy = f"If f tends to a constant, pass {name}=that constant{over}."
         raise ValueError(
             f"f does not decay to {times}{name}: it is still {last[tuple(index)]:.6g} away "
-            f"near {place}. If f tends to a constant, pass {name}=that constant{over}."
+            f"near {place}. {forcing.no_limit('f', size, remedy)}"
         )
 
 

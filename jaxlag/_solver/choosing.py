@@ -10,6 +10,7 @@ from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
 from jaxlag._base.precision import common_dtype, epsilon, real_dtype, widen
 from jaxlag._base.tracing import peek
+from jaxlag._functions.samples import Samples
 from jaxlag._problems import forcing, probe, transport
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
@@ -118,7 +119,7 @@ def choose_solver(
     solver, error = min(((s, measure(s)) for s in solvers), key=lambda pair: pair[1].max())
     if not (error <= allowed).all():
         missed = Verdict(error, np.asarray(allowed), verdict.floor, verdict.final)
-        warning.report_miss("choose_solver", missed, [_explain(everyone, error)], check=False)
+        warning.report_miss("choose_solver", missed, [_explain(everyone, f, error)], check=False)
     return solver
 
 
@@ -126,17 +127,23 @@ def _require_decay(examples: Examples, tol: float) -> None:
     size = abs(examples.values)
     last = size[..., -len(examples.x) // 16 :].max(-1)
     if (last := np.where(last > tol * size.max(-1), last, 0)).any():
+        remedy = "Use jl.solve, with far_field for a constant limit."
         raise ValueError(
             f"f does not decay: it is still {last.max():.6g} near x={examples.x[-1]:.0e}, and a "
-            "Solver needs f to tend to 0. Use jl.solve, with far_field for a constant limit."
+            f"Solver needs f to tend to 0. {forcing.no_limit('f', size, remedy)}"
         )
 
 
-def _explain(examples: Examples, error: Array) -> str:
+def _explain(examples: Examples, given: Forcing, error: Array) -> str:
     """The likely cause of a miss."""
     x, rounding = examples.x.astype(float), epsilon(examples.dtype)
     if error.max() < 1e3 * rounding:
         return warning.rounding_cause(rounding)
+    if isinstance(given, Samples):
+        return (
+            "The data are too rough for the nodes of a series: loosen tol, or use "
+            "solver.at(x, inputs=...) or jl.solve, which integrate their spline exactly."
+        )
     worst = np.nan_to_num(error, nan=np.inf).argmax()
     f = np.broadcast_to(examples.values, error.shape + x.shape)[worst]
     if len(places := kinks.find(examples.curve(), x, f)):
@@ -147,6 +154,8 @@ def _explain(examples: Examples, error: Array) -> str:
         return "f is singular at the wall, which no series holds: use jl.solve."
     if (extent := probe.extent(x, f)).far > 100 * extent.bulk:
         return "f shows slow decay, like a power of x: use jl.solve, or loosen tol."
+    if (turns := probe.turns(f, error.max() / 100)) > probe.MANY_TURNS:
+        return f"f is rough or oscillates, with {turns} turns or more: use jl.solve, or loosen tol."
     if isinstance((solver := examples.solver).operator, Transport):
         return (
             "A coefficient may jump or be singular, or u may decay slowly or not at all: use "

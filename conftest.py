@@ -1,7 +1,8 @@
 """Settings shared by the tests and the docstring examples.
 
 Most of the time goes into tracing and compiling programs that run once, so these favour that.
-To test optimized code, as users get it, run `JAX_DISABLE_MOST_OPTIMIZATIONS=0 XLA_FLAGS= pytest`.
+`tests/compiled` checks optimized code, as users get it. To run any other test on that, use
+`JAX_DISABLE_MOST_OPTIMIZATIONS=0 XLA_FLAGS= pytest`.
 """
 
 import gc

@@ -21,26 +21,28 @@ SIGNATURES = {
     "Solver": "(*, gamma=None, operator=None, bc, n, beta, num_nodes=None, num_samples=None)",
     "Transport": "(*, diffusion=1.0, drift=0.0, reaction=0.0)",
     "approximate": "(f, *, tol=None, n=None, beta=None, far_field=0.0, far_left=0.0, start=0.0, "
-    "breakpoints=())",
+    "breakpoints=(), atol=0.0, check=True)",
     "choose_solver": "(f, *, gamma=None, operator=None, bc, tol=None)",
     "eigenmodes": (
-        "(equation, bc=None, *, order=2, k=1, near=0.0, tol=None, n=None, beta=None, start=0.0)"
+        "(equation, bc=None, *, order=2, k=1, near=0.0, tol=None, n=None, beta=None, start=0.0, "
+        "check=True)"
     ),
     "eigensolve": (
         "(potential, *, bc=None, k=1, tol=None, n=None, beta=None, start=0.0, diffusion=1.0, "
-        "weight=1.0, breakpoints=())"
+        "weight=1.0, breakpoints=(), check=True)"
     ),
     "evolve": "(u0, t, *, gamma=None, operator=None, bc, forcing=None, tol=None, n=None, "
-    "beta=None, steps=None, far_field=0.0, start=0.0, progress=False)",
+    "beta=None, steps=None, far_field=0.0, start=0.0, progress=False, atol=0.0, check=True)",
     "gauss_laguerre": "(m, *, alpha=0.0, beta=1.0, scaled=True)",
     "laguerre_functions": "(n, x, *, alpha=0.0, beta=1.0)",
     "laguerre_polynomials": "(n, x, *, alpha=0.0)",
     "project": "(u, n, *, alpha=0.0, beta=1.0)",
     "sobolev_norm": "(u, *, order, alpha, beta)",
     "solve": "(f, *, gamma=None, operator=None, bc=None, tol=None, n=None, beta=None, "
-    "far_field=0.0, start=0.0, breakpoints=(), point_sources=(), far_left=0.0)",
+    "far_field=0.0, start=0.0, breakpoints=(), point_sources=(), far_left=0.0, atol=0.0, "
+    "check=True)",
     "solve_bvp": "(equation, bc=None, *, order=2, guess=None, parameters=None, tol=None, n=None, "
-    "beta=None, far_field=0.0, start=0.0, breakpoints=(), far_left=0.0)",
+    "beta=None, far_field=0.0, start=0.0, breakpoints=(), far_left=0.0, atol=0.0, check=True)",
     "tune_beta": "(solver, f, *, optimizer=None, steps=None, search=True, progress=False)",
 }
 

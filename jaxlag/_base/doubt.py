@@ -7,7 +7,8 @@ import warnings
 class AccuracyWarning(UserWarning):
     """An answer missed its tolerance. The message names the likely cause and the remedy.
 
-    It is raised where a solve ends with `error > tol`. Under `jit` and `vmap` nothing can be
+    It is raised where a solve ends with `error > tol`, and where a gradient is in doubt. An answer
+    with no safe digit is also NaN, unless `check=False`. Under `jit` and `vmap` nothing can be
     raised, so check `.converged` there, and also on a derivative or on a sum whose terms cancel.
 
     Examples:

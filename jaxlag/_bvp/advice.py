@@ -13,6 +13,14 @@ from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import with_far_field
 from jaxlag._problems.equation import BoundaryProblem
 
+AMPLIFIED = 100
+"""A well-conditioned problem has an error within this factor of its last coefficients."""
+
+FOLD = (
+    "The solution is resolved, but its Jacobian is nearly singular, as beside a fold: loosen tol, "
+    "or make the parameter one of parameters and fix a value of u instead."
+)
+
 
 def explain(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str]:
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
@@ -44,14 +52,23 @@ def _causes(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
     unpinned = problem.fold.sides == 2 and not problem.slack and not problem.num_parameters
     slides = ["If the solution can slide along the line, pin it with a bc at x=0."] * unpinned
     slides += ["If any phase would do, fix it with bc."] * (problem.fold.parts == 2)
+    if not roots.lost and _is_ill_conditioned(problem, roots):
+        return [FOLD, *slides]
     if not roots.lost and not ("n" in given and roots.gap.max() > advice.UNRELATED):
         return advice.unresolved(problem, verdict, roots, given) + slides
     lost = (
         "Newton's method did not converge to a solution: pass a closer guess, such as the "
-        "solution of an easier problem. There may also be no solution."
+        "solution of an easier problem. There may also be no solution, as past a fold."
     )
     ends = warning.range_cause(abs(roots.coarse.c).max((-3, -1)), problem.dtype)
     return ends or [lost, *slides, *advice.too_few_modes(problem, roots), *sizes]
+
+
+def _is_ill_conditioned(problem: BoundaryProblem, roots: Roots) -> bool:
+    """Whether two solutions that are both resolved differ by far more than they leave out."""
+    coarse, fine = (abs(a.c[..., -4:]).max() / abs(a.c).max() for a in (roots.coarse, roots.fine))
+    amplified = roots.gap.max() > AMPLIFIED * max(coarse, roots.unseen.max())
+    return bool(amplified and fine < 10 * epsilon(problem.dtype) and not roots.at_floor)
 
 
 def _is_linear(problem: BoundaryProblem, roots: Roots) -> bool:

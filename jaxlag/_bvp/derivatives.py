@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from jaxlag._adapt import gradients
-from jaxlag._adapt.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.switches import SMOOTH_SCOPE, has_switches
@@ -20,6 +19,7 @@ from jaxlag._elements.mesh import Fields, with_far_field
 from jaxlag._functions.solution import Solution
 from jaxlag._problems import closure, probe
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._problems.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
 from jaxlag._problems.pointwise import Moves, Pointwise
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
-from jaxlag._adapt.moving_breaks import MovingBreaks
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
@@ -32,6 +31,7 @@ from jaxlag._functions.spoiling import spoil
 from jaxlag._problems import folding, forcing
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.equation import MAX_ORDER, BoundaryProblem, checked_orders, pose_general
+from jaxlag._problems.moving_breaks import MovingBreaks
 
 
 @relaxed

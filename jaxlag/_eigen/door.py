@@ -9,7 +9,6 @@ import numpy as np
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
-from jaxlag._adapt.moving_breaks import Complaint, MovingBreaks, on_each_side
 from jaxlag._adapt.verdict import Resolution, Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, join, namespace, product, relaxed
@@ -33,6 +32,7 @@ from jaxlag._functions.spoiling import spoil
 from jaxlag._problems import conditions, folding
 from jaxlag._problems.conditions import Condition, Dirichlet, Flux, Neumann
 from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.moving_breaks import Complaint, MovingBreaks, on_each_side
 
 MAX_STATES = 333
 

@@ -7,6 +7,7 @@ down to c = −1/4, where its terms by themselves diverge.
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlag._base.arrays import Array, join, matmul, namespace, product
@@ -200,4 +201,6 @@ def build(points: Grid, terms: Terms, wall: Wall, distance: Array) -> Form:
 
 
 def _gram(table: Array, weights: Array) -> Array:
+    if namespace(weights) is not np:  # XLA would take seconds to fold a product of constants
+        weights = jax.lax.optimization_barrier(weights)
     return product(table * weights[..., None, :], table.mT)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._adapt import gradients
-from jaxlag._adapt.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks, on_each_side
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, join
 from jaxlag._base.pytree import fields
@@ -26,6 +25,7 @@ from jaxlag._problems import closure, transport
 from jaxlag._problems.closure import Closure
 from jaxlag._problems.folding import Fold
 from jaxlag._problems.forcing import SMALL_BLOCK
+from jaxlag._problems.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks, on_each_side
 from jaxlag._problems.scales import OWN_SIZES
 
 GRADED = 2.0 ** -np.arange(1, 21)

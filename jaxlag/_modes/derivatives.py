@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._adapt import gradients
-from jaxlag._adapt.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.devices import concretely
@@ -24,6 +23,7 @@ from jaxlag._modes.equation import BLOCK, Linear
 from jaxlag._modes.method import Findings, Inspection, Modes
 from jaxlag._modes.pencil import Mode, Pencil
 from jaxlag._problems import closure, overflow
+from jaxlag._problems.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
 
 
 @compiled("n")

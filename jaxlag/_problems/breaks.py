@@ -8,7 +8,7 @@ The same code runs under `jit`, and in NumPy where the values are known.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,9 @@ from jaxlag._base.tracing import constant, nth_derivative, peek
 
 SIDES = np.array([-16.0, -1.0, 1.0, 16.0])
 """Where a function is read about a place, in gaps. A jump is as large across both pairs."""
+
+SECANT_STEPS = 16
+"""A level that is smooth needs about half of these to give its zero."""
 
 HUGE = 1e30
 """What stands for the infinite height of a hard wall."""
@@ -124,6 +127,15 @@ class Breaks(NamedTuple):
     found: Array
 
 
+class _Bracket(NamedTuple):
+    ends: Array
+    states: Array
+    levels: Array
+    leftwards: Array
+    """Whether the last cut kept the left part."""
+    steps: Array
+
+
 class Flips:
     """The cells between increasing points x in which a moving switch flips.
 
@@ -132,7 +144,7 @@ class Flips:
 
     def __init__(self, read: Reader, x: Array, order: int, open: Array | bool = True) -> None:
         self.read, self.x, self.order, self.xp = read, x, order, namespace(x)
-        self.states = read(x).states
+        _, self.states, self.levels = read(x)
         flips = (abs(self.xp.diff(self.states)) > 0) & read.sources(order).any(-1)[:, None] & open
         self.totals = self.xp.cumsum(flips.reshape(-1))
         self.count = self.totals[-1]
@@ -143,7 +155,7 @@ class Flips:
         index = xp.searchsorted(self.totals, xp.minimum(ranks + 1, self.count))
         rows, cells = xp.divmod(index, len(x) - 1)
         ends = xp.stack([x[cells], x[cells + 1]])
-        places = self._bisect(rows, ends, xp.stack([self.states[rows, cells + k] for k in (0, 1)]))
+        places = self._locate(rows, cells + np.arange(2)[:, None])
         beside = places + SIDES.astype(x.dtype)[:, None] * gap(abs(ends).max(0))
         points, own = xp.concatenate([beside, ends]), (rows, slice(None), np.arange(BLOCK))
         values = self.read(points, self.order - 1).values
@@ -151,22 +163,43 @@ class Flips:
         # A level may depend on the parameters and keep its zero in place, as w·x does.
         drifts = abs(self.read(points, 1).levels[own])
         stays = drifts[:, 2] <= epsilon(x.dtype) ** 0.5 * drifts[:, 4:].max(-1)
+        stays &= ~xp.isnan(self.levels[rows, cells])  # an unknown level has no drift
         return Breaks(rows, places, (ranks < self.count) & _jumps(values, size).any(0) & ~stays)
 
-    def _bisect(self, rows: Array, ends: Array, states: Array) -> Array:
-        """The first point past each flip. It keeps the half over which the state changes more."""
-        xp = self.xp
+    def _locate(self, rows: Array, cells: Array) -> Array:
+        """The first point past each flip. It keeps the part over which the state changes more.
 
-        def halve(search: tuple[Any, ...]) -> tuple[Any, ...]:
-            ends, states, steps = search
-            middle = ends[0] + (ends[1] - ends[0]) / 2
-            state = self.read(middle).states[rows, np.arange(BLOCK)]
+        It cuts at a zero of the level by the Illinois rule, and in half if that is slow or there
+        is none. Traced code makes no edge of the result, and so stops within a `gap` of it.
+        """
+        xp, own, limits = self.xp, (rows, np.arange(BLOCK)), np.finfo(self.x.dtype)
+
+        def close(ends: Array) -> Array:
+            return abs(ends[1]) * limits.eps if xp is np else gap(ends[1]) / 4
+
+        def goes_on(search: _Bracket) -> Array:
+            wide = search.ends[1] - search.ends[0] > close(search.ends)
+            return wide.any() & (search.steps < SECANT_STEPS + limits.nmant + 2)
+
+        def cut(search: _Bracket) -> _Bracket:
+            ends, states, levels, last, steps = search
+            crosses = (levels[0] * levels[1] <= 0) & (levels[0] != levels[1])
+            share = levels[0] / xp.where(crosses, levels[0] - levels[1], 1)
+            share = xp.where(crosses & xp.isfinite(share) & (steps < SECANT_STEPS), share, 0.5)
+            width = ends[1] - ends[0]
+            least = xp.minimum(close(ends), width) / 2
+            middle = ends[0] + xp.clip(share * width, least, width - least)
+            reading = self.read(middle)
+            state, level = reading.states[own], reading.levels[own]
             leftwards = abs(state - states[0]) >= abs(state - states[1])
             replaced = xp.stack([~leftwards, leftwards])
-            return xp.where(replaced, middle, ends), xp.where(replaced, state, states), steps - 1
+            ends, states = xp.where(replaced, middle, ends), xp.where(replaced, state, states)
+            levels = xp.where(replaced, level, xp.where(leftwards == last, levels / 2, levels))
+            return _Bracket(ends, states, levels, leftwards, steps + 1)
 
-        steps = xp.asarray(np.finfo(ends.dtype).nmant + 2)
-        return while_loop(lambda search: search[2] > 0, halve, (ends, states, steps))[0][1]
+        first = self.x[cells], self.states[rows, cells], self.levels[rows, cells]
+        start = _Bracket(*first, xp.zeros(BLOCK, bool), xp.asarray(0))
+        return while_loop(goes_on, cut, start).ends[1]
 
 
 class Followed(NamedTuple):

@@ -10,6 +10,7 @@ from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.projection import WALL_ZOOM, lower_alpha, shares_beta
 from jaxlag._problems import forcing
 from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.moving_breaks import guard_samples
 from jaxlag._spectral import analysis, calculus, quadrature
 
 LEAST_DEGREE = 255
@@ -60,7 +61,8 @@ def _from_samples(u: Forcing, n: int, alpha: float, beta: Array) -> Array:
     t = quadrature.rule(m, dtype, base)[0]
     scale = with_precision(beta, dtype) if is_traced(beta) else np.asarray(beta, dtype)
     points = np.concatenate([t, t / WALL_ZOOM]) if steps else t
-    values = forcing.sample(u, points / scale, name="u")
+    x = points / scale
+    values = guard_samples("project", "u", u, x, forcing.sample(u, x, name="u"))
     values = with_precision(values, common_dtype(beta, values))
     if not steps:
         return analysis.analyze(values, n, m, base)

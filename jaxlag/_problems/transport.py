@@ -15,6 +15,7 @@ from jaxlag._base.tracing import constant, peek, untraced_to_host, with_derivati
 from jaxlag._functions.samples import Samples
 from jaxlag._problems import forcing, overflow
 from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.moving_breaks import guard_samples
 
 NAMES = ("diffusion", "drift", "reaction")
 NOT_POSITIVE = "is not positive: pass a diffusion that is above 0 for all x > 0"
@@ -113,7 +114,7 @@ def at_nodes(operator: Transport, x: Array, num_samples: int) -> Transport:
 
     def values(name: str, coefficient: Any) -> Array:
         if callable(coefficient):
-            return sample(name, coefficient, x)
+            return guard_samples("Solver", name, coefficient, x, sample(name, coefficient, x))
         if is_uniform(coefficient) or coefficient.shape[-1] == len(x):
             return coefficient
         forcing.sample_raw(coefficient, x[:num_samples], name)  # which refuses another length

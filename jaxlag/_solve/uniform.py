@@ -12,13 +12,6 @@ import numpy as np
 from jaxlag._adapt import arguments, coverage
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
-from jaxlag._adapt.moving_breaks import (
-    PASS_BREAKPOINTS,
-    SMOOTH_IT,
-    Complaint,
-    MovingBreaks,
-    on_each_side,
-)
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.devices import to_device
@@ -32,6 +25,13 @@ from jaxlag._problems import forcing
 from jaxlag._problems.conditions import Dirichlet
 from jaxlag._problems.folding import Fold
 from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.moving_breaks import (
+    PASS_BREAKPOINTS,
+    SMOOTH_IT,
+    Complaint,
+    MovingBreaks,
+    on_each_side,
+)
 from jaxlag._problems.problem import Problem
 from jaxlag._solve import mirror, setting
 from jaxlag._solve.advice import explain

@@ -8,7 +8,6 @@ import numpy as np
 from jaxlag._adapt import arguments, coverage, gradients
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
-from jaxlag._adapt.moving_breaks import Complaint, MovingBreaks, on_each_side
 from jaxlag._adapt.scan import FIRST_DEGREE
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base import checks
@@ -29,6 +28,7 @@ from jaxlag._problems import conditions, folding, forcing, transport
 from jaxlag._problems.closure import Closure
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.moving_breaks import Complaint, MovingBreaks, on_each_side
 from jaxlag._problems.problem import require_conditions
 from jaxlag._problems.transport import NAMES, Transport
 from jaxlag._solve import flux, transported

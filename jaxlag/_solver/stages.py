@@ -18,6 +18,7 @@ from jaxlag._functions.expansion import Expansion
 from jaxlag._problems import conditions, forcing, transport
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
+from jaxlag._problems.moving_breaks import guard_samples
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.problem import Problem, pose
 from jaxlag._problems.transport import Transport
@@ -143,7 +144,8 @@ def samples_of(solver: Settings, f: Forcing, x: Array | None = None) -> Array:
     """f at the nodes, or at the points x."""
     values = None if callable(f) else checks.numbers("f", f)
     if values is None or values.shape[-1:] != (solver.num_samples if x is None else len(x),):
-        values = forcing.sample(f, points(solver) if x is None else untraced_to_host(x))
+        x = points(solver) if x is None else untraced_to_host(x)
+        values = guard_samples("Solver", "f", f, x, forcing.sample(f, x))
     _batch(solver, values.shape[:-1])
     return values
 

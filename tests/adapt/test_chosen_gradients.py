@@ -167,22 +167,12 @@ def at_wall(f, **options):
     return jl.solve(f, gamma=1.0, bc=SEALED, **options)(0.0)
 
 
-@pytest.mark.parametrize(
-    "solved",
-    [
-        lambda b: at_wall(step(b)),
-        lambda b: at_wall(step(b), tol=1e-3),
-        lambda b: at_wall(step(b), breakpoints=[1.5]),
-        lambda b: at_wall(lambda x: jnp.exp(-x) * (1 + 1e-6 * jnp.sign(x - b))),
-        lambda b: at_wall(lambda x: step(b)(x) + step(1.5)(x), breakpoints=[b, 1.5]),
-        lambda b: general(lambda x: jnp.exp(-x) * (1 + 1e-5 * step(b)(x)), tol=1e-5)(1.0),
-        lambda b: jl.eigensolve(lambda x: x * x + 1e-5 * step(b)(x), bc=WALL, tol=1e-5).values[0],
-    ],
-    ids=["found", "loose", "fixed", "faint", "coinciding", "solve_bvp", "eigensolve"],
-)
-def test_a_jump_whose_movement_is_not_followed_warns(solved):
+def test_a_jump_that_coincides_with_another_warns():
+    def solved(b):
+        return at_wall(lambda x: step(b)(x) + step(1.5)(x), breakpoints=[b, 1.5])
+
     with pytest.warns(jl.AccuracyWarning, match=r"moves the jump at x=1\.5:"):
-        jax.jvp(solved, (1.5,), (1.0,))
+        assert np.isnan(jax.jvp(solved, (1.5,), (1.0,))[1])
 
 
 @pytest.mark.parametrize(
@@ -193,17 +183,15 @@ def test_a_jump_whose_movement_is_not_followed_warns(solved):
         (lambda b: at_wall(step(1.5), breakpoints=[b]), 0),
         (lambda b: at_wall(lambda x: b * step(1.5)(x)), 1 - np.exp(-1.5)),
         (lambda b: at_wall(lambda x: jnp.where(x < b, b - x, 0.0)), 1 - np.exp(-1.5)),
+        (lambda b: at_wall(step(b), tol=1e-3), np.exp(-1.5)),
+        (lambda b: at_wall(step(b), breakpoints=[1.5]), np.exp(-1.5)),
+        (lambda b: at_wall(lambda x: jnp.exp(-x) * (1 + 1e-6 * jnp.sign(x - b))), -2e-6 / np.e**3),
     ],
-    ids=["given", "beside another", "left behind", "height", "kink"],
+    ids=["given", "beside another", "left behind", "height", "kink", "loose", "fixed", "faint"],
 )
 @pytest.mark.exhaustive
 def test_a_jump_or_kink_that_is_followed(solved, exact):
     assert_allclose(jax.grad(solved)(1.5), exact, rtol=PROMISE, atol=1e-12)
-
-
-def test_a_jump_warns_in_reverse_mode_too():
-    with pytest.warns(jl.AccuracyWarning, match="in breakpoints"):
-        jax.grad(lambda b: at_wall(step(b)))(1.5)
 
 
 def test_a_forcing_that_branches_in_python_on_a_parameter_warns():

@@ -50,9 +50,11 @@ def test_amplitudes_near_the_ends_of_the_dtype(door, double, amplitude):
 
     with jax.enable_x64(double):
         if door == "solve":
-            u = flagged_if_missed(jl.solve, f, gamma=1.0, bc=jl.Dirichlet(0.0))
+            u = flagged_if_missed(jl.solve, f, gamma=1.0, bc=jl.Dirichlet(0.0), check=False)
         else:
-            u = flagged_if_missed(jl.solve_bvp, lambda x, u: u[0] - u[2] - f(x), jl.Dirichlet(0.0))
+            u = flagged_if_missed(
+                jl.solve_bvp, lambda x, u: u[0] - u[2] - f(x), jl.Dirichlet(0.0), check=False
+            )
         error = relative(u(X), amplitude * X * np.exp(-X) / 2)
     assert u.converged or amplitude != 1e-28
     assert error < 0.5

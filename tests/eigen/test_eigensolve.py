@@ -138,7 +138,7 @@ def test_a_state_that_is_not_bound_is_never_converged(potential, levels):
 
 def test_a_well_past_the_reach_is_named():
     with pytest.warns(jl.AccuracyWarning, match="lower level was missed, in a well near x=300"):
-        states = jl.eigensolve(two_wells(300.0), bc=WALL, n=64, beta=6.0)
+        states = jl.eigensolve(two_wells(300.0), bc=WALL, n=64, beta=6.0, check=False)
     assert_allclose(states.values, [-1], rtol=1e-9)
     assert not states.converged.any()
 

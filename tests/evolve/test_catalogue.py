@@ -9,8 +9,13 @@ pytestmark = pytest.mark.slow
 CASES = EXACT_IN_TIME | STEPPED
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.exhaustive] * bool(i % 4))
+        for i, name in enumerate(CASES)
+    ],
+)
 def test_converges_at_three_tolerances(name):
     for tol in 1e-2, 1e-6, None:
         u = CASES[name].solve(tol=tol)

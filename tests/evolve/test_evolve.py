@@ -215,3 +215,14 @@ def test_bad_input(options, error, message):
     )
     with pytest.raises(error, match=message):
         jl.evolve(**defaults | options)
+
+
+@pytest.mark.exhaustive
+def test_a_larger_batch_needs_no_larger_basis():
+    def cooled(count):
+        rates = np.linspace(1, 3, count)[:, None]
+        u = jl.evolve(lambda x: np.exp(-rates * x * x), 1.0, gamma=0.0, bc=SEALED)
+        assert_allclose(u(0.0), (1 + 4 * rates[:, 0]) ** -0.5, rtol=1e-10)
+        return u
+
+    assert cooled(4000).n <= cooled(3000).n

@@ -160,13 +160,15 @@ def test_a_tail_that_changes_sign_far_out_may_be_harmless():
 @pytest.mark.parametrize("decay", [1, 3, 6])
 def test_aliasing_does_not_decide_whether_a_tail_diverges(power, decay):
     k = np.random.default_rng(0).uniform(0.3, 5, (1000, 1))
-    u = flagged_if_missed(jl.approximate, lambda x: np.sin(k * x) ** power / (1 + x) ** decay, n=32)
+    u = flagged_if_missed(
+        jl.approximate, lambda x: np.sin(k * x) ** power / (1 + x) ** decay, n=32, check=False
+    )
     assert (np.isnan(u.integral()) == (power == 2 and decay == 1)).all()
 
 
 def test_a_tail_of_rounding_errors_does_not_diverge():
     with pytest.warns(jl.AccuracyWarning):
-        u = jl.approximate(lambda x: np.exp(-x) + ((1 + x) * (1 / (1 + x)) - 1))
+        u = jl.approximate(lambda x: np.exp(-x) + ((1 + x) * (1 / (1 + x)) - 1), check=False)
     assert_allclose(u.integral(), 1)
 
 

@@ -2,6 +2,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 from scipy.special import eval_laguerre, roots_genlaguerre, roots_hermite
@@ -128,3 +130,33 @@ def test_what_is_refused(make):
         jax.jit(lambda u: u.roots())(u)
     with pytest.raises(ValueError, match=r"level has shape \(2,\)"):
         u.roots([0, 1])
+
+
+def product(roots):
+    return jl.approximate(lambda x: np.prod(x - np.array(roots)[:, None], 0) * np.exp(-x))
+
+
+def test_three_roots_close_together():
+    same(product([1, 1.03, 1.06]).roots(), [1, 1.03, 1.06], 1e-8)
+
+
+@settings(max_examples=60)
+@given(st.floats(0.05, 8), st.lists(st.floats(-3, 0.3), max_size=4))
+@example(1.0, [-3.0])
+@example(1.0, [-3.0, -3.0])
+@example(0.5, [-3.0, 0.0, -3.0, 0.0])
+def test_every_crossing_that_stands_out_from_the_error_is_found(first, log_gaps):
+    roots = first + np.cumsum([0, *10.0 ** np.array(log_gaps)])
+
+    def exact(x):
+        return np.prod(x - roots[:, None], 0) * np.exp(-x)
+
+    u = product(roots)
+    found, noise = np.asarray(u.roots()), u.error * abs(exact(np.linspace(0, 30, 3001))).max()
+    assert (abs(exact(found)) <= noise).all()
+    # Between two places at which the sign is safe lies an odd number of them if it changes.
+    x = np.array([0, *(roots[1:] + roots[:-1]) / 2, roots[-1] + 1])
+    x = x[abs(exact(x)) > 3 * noise]
+    counts, changes = np.histogram(found, x)[0], np.diff(np.sign(exact(x))) != 0
+    assert (counts % 2 == changes).all()
+    assert len(found) == len(roots) or len(x) <= len(roots)

@@ -211,3 +211,21 @@ OSCILLATOR = schrodinger(jnp.square)
 def test_bad_input(equation, options, error, message):
     with pytest.raises(error, match=message):
         jl.eigenmodes(equation, **{"bc": WALL} | options)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("reynolds", [519.0602391481335, 519.06])
+def test_the_edge_of_the_continuum_is_not_taken_for_a_wave(reynolds):
+    """Blasius' critical point, with lengths in displacement thicknesses."""
+    equation = orr_sommerfeld(blasius(1.7207876575205**2 / 2), 0.3037, reynolds)
+    modes = jl.eigenmodes(equation, jl.Dirichlet(0.0, 0.0), order=4, near=0.38)
+    assert_allclose(modes.values, [0.396620], atol=1e-6)
+
+
+@pytest.mark.parametrize("n", [12, 16, 24, 32, 48])
+def test_an_eigenvalue_converges_only_with_its_function(n):
+    modes = flagged_if_missed(jl.eigenmodes, OSCILLATOR, WALL, n=n, beta=8.0, tol=1e-6, check=False)
+    x = np.linspace(0, 8, 200)
+    error = abs(abs(modes.functions(x)[0]) - 2 * np.pi**-0.25 * x * np.exp(-x * x / 2)).max()
+    assert error < 1e-6 or not modes.converged[0]
+    assert modes.converged[0] or n < 48

@@ -40,6 +40,6 @@ def test_the_error_is_a_bound_in_float32(case):
 @pytest.mark.filterwarnings("ignore::jaxlag.AccuracyWarning")
 def test_the_error_is_a_bound_for_a_poor_n_and_beta(case):
     for n, beta in [(4, None), (16, 0.02), (16, 300.0)]:
-        u = case.solve(n=n, beta=beta and beta / case.scale)
+        u = case.solve(n=n, beta=beta and beta / case.scale, check=False)
         # `error` is relative to the computed solution, which may be far from the true one.
         assert case.true_error(u) <= u.error or u.error > 0.3

@@ -243,7 +243,7 @@ jax.config.update("jax_enable_x64", True)
 rng = np.random.default_rng(0)
 for f in [lambda x: np.sin(x * x) / (1 + x), lambda x: np.exp(-x) * rng.normal(size=x.shape)]:
     with warnings.catch_warnings(record=True, action="always") as caught:
-        u = jl.solve(f, gamma=1.0, bc=jl.Dirichlet(0.0))
+        u = jl.solve(f, gamma=1.0, bc=jl.Dirichlet(0.0), check=False)
     assert not u.converged and np.isfinite(u(1.0)) and "oscillation" in str(caught[0].message)
 """
     assert peak_memory(program) < 2**30

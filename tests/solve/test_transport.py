@@ -225,3 +225,27 @@ def test_the_gradient_in_a_limit_on_the_whole_line():
 def test_bad_input(f, operator, options, message):
     with pytest.raises(ValueError, match=message):
         jl.solve(f, operator=operator, **options)
+
+
+def test_a_thin_film_between_given_breakpoints():
+    left, right, inside = 1.0, 1.002, 1e-4
+
+    def back_across(width, a):
+        """The transfer matrix of u and the flux, from the far side of a layer to the near one."""
+        cosh, sinh = np.cosh(width / a**0.5), np.sinh(width / a**0.5)
+        return np.array([[cosh, -sinh / a**0.5], [-sinh * a**0.5, cosh]])
+
+    at_wall = back_across(left, 1.0) @ back_across(right - left, inside) @ [1, -1]
+    film = jl.Transport(
+        diffusion=lambda x: np.where((x > left) & (x < right), inside, 1), reaction=1
+    )
+    u = jl.solve(0.0, operator=film, bc=jl.Dirichlet(1.0), breakpoints=[left, right])
+    assert_allclose(u(2.0), np.exp(right - 2) / at_wall[0], rtol=1e-9)
+
+
+def test_two_point_sources_that_nearly_cancel():
+    sources = [(1, 500), (1.002, -500)]
+    u = jl.solve(
+        0.0, operator=jl.Transport(reaction=1), bc=jl.Dirichlet(1.0), point_sources=sources
+    )
+    assert_allclose(u(2.0), np.exp(-2) * (1 + sum(q * np.sinh(x) for x, q in sources)), rtol=1e-9)

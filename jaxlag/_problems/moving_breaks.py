@@ -17,10 +17,12 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlag._base.arrays import Array, DType, is_traced, join, namespace, relaxed
 from jaxlag._base.doubt import warn
 from jaxlag._base.loops import while_loop
+from jaxlag._base.precision import epsilon
 from jaxlag._base.pytree import changed
 from jaxlag._base.switches import BLOCK
 from jaxlag._base.tracing import constant, differentiation_depth, is_transforming, peek
 from jaxlag._functions import part_sum
+from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.spoiling import map_numbers, spoil_tangent
 from jaxlag._functions.whole_line import sides
@@ -41,6 +43,7 @@ PASS_BREAKPOINTS = (
     "the whole line with its mirror image or with 0: move them apart"
 )
 SMOOTH_IT = "smooth it, as with jnp.tanh"
+USE_SOLVE = f"{SMOOTH_IT}, or use jl.solve or jl.approximate, which follow it"
 USE_JAX = "write the functions with jax.numpy alone, so that a breakpoint can follow it"
 
 
@@ -128,6 +131,21 @@ class MovingBreaks:
         scene = _Scene(self.read.frozen(), peek(x), self.followed)
         zero = _watch(self.complaint, 1, scene, totals)
         return map_numbers(lambda a, _: a + (zero * breaks.mixture(a)).astype(a.dtype), result)
+
+
+@relaxed
+def guard_samples(door: str, name: str, f: Any, x: Array, values: Array) -> Array:
+    """`guard` for the values of f at increasing points x, where nothing can follow a break."""
+    if isinstance(f, Expansion | Samples) or not callable(f):
+        return values
+    read = functools.partial(forcing.sample_raw, f, name=name)
+    moving = MovingBreaks(Complaint(door, USE_SOLVE), [read], x.dtype)
+    beside_wall = x[:1] * epsilon(x.dtype)
+    return moving.guard(_Sampled(values), join([beside_wall, x])).values
+
+
+class _Sampled(NamedTuple):
+    values: Array
 
 
 def on_each_side(named: dict[str, Any], fold: Fold) -> list[Callable[[Array], Array]]:

@@ -72,4 +72,4 @@ def _shortfalls(trial: Trial[Found], members: tuple[int, ...]) -> Array:
 
 
 def _count_met(trial: Trial[Found]) -> int:
-    return np.count_nonzero(trial.verdict.error <= trial.verdict.tol)
+    return int(np.sum(trial.verdict.error <= trial.verdict.tol))

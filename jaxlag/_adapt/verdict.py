@@ -59,10 +59,14 @@ class Verdict(NamedTuple):
         return self._replace(**own, shares=times_shares(self.shares, weights))
 
     @property
+    def of_values(self) -> Array:
+        """The error of the values alone."""
+        return self.error if self.pointwise is None else self.pointwise
+
+    @property
     def gross(self) -> Array:
         """The members whose values have no safe digit."""
-        error = self.error if self.pointwise is None else self.pointwise
-        return ~(error <= np.maximum(GROSS, self.tol))
+        return ~(self.of_values <= np.maximum(GROSS, self.tol))
 
     def outcome(self, check: bool) -> tuple[Array, Array]:
         """The error that the answer carries, and the members that are to be NaN.

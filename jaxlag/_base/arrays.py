@@ -123,6 +123,11 @@ _fence_tangent = jax.custom_jvp(lambda a: a)
 _fence_tangent.defjvp(lambda primals, tangents: (_fence_tangent(*primals), _fence(*tangents)))
 
 
+def at_run_time(a: Array) -> Array:
+    """Keep XLA from folding a product with this factor, which takes it seconds if it is large."""
+    return a if namespace(a) is np else jax.lax.optimization_barrier(a)
+
+
 def join(parts: Sequence[Array], trailing: int = 1) -> Array:
     """Concatenate along the first of the `trailing` axes. Those before them broadcast."""
     xp, shapes = namespace(parts), {a.shape[: a.ndim - trailing] for a in parts}

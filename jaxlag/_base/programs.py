@@ -87,7 +87,7 @@ class Program(PyTree):
         jaxpr, floats = closed.jaxpr, {}
 
         def lifted(atom: Any) -> Any:
-            if not isinstance(atom, core.Literal) or atom.aval.shape or not _is_inexact(atom):
+            if not isinstance(atom, core.Literal) or np.ndim(atom.val) or not _is_inexact(atom):
                 return atom
             floats[variable := core.Var(atom.aval)] = np.asarray(atom.val).item()
             return variable

@@ -292,8 +292,7 @@ def _in_scan(step: Any, operands: list[Any], sources: Sources) -> list[Switch]:
 
 
 def _switch(state: Array, level: Array | None, can_jump: bool, sources: Sources) -> Switch:
-    level = np.nan if level is None or UNKNOWN in sources else level
-    level = jnp.broadcast_to(level, state.shape)
+    level = jnp.broadcast_to(np.nan if level is None or UNKNOWN in sources else level, state.shape)
     return unchecked(Switch, state=state, level=level, can_jump=can_jump, sources=sources)
 
 

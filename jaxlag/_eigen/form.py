@@ -7,10 +7,9 @@ down to c = −1/4, where its terms by themselves diverge.
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxlag._base.arrays import Array, join, matmul, namespace, product
+from jaxlag._base.arrays import Array, at_run_time, join, matmul, namespace, product
 from jaxlag._eigen import basis
 from jaxlag._eigen.basis import Layout, Rule
 from jaxlag._eigen.medium import Terms
@@ -201,6 +200,4 @@ def build(points: Grid, terms: Terms, wall: Wall, distance: Array) -> Form:
 
 
 def _gram(table: Array, weights: Array) -> Array:
-    if namespace(weights) is not np:  # XLA would take seconds to fold a product of constants
-        weights = jax.lax.optimization_barrier(weights)
-    return product(table * weights[..., None, :], table.mT)
+    return product(table * at_run_time(weights)[..., None, :], table.mT)

@@ -56,7 +56,7 @@ def _second_sources(
     assert second is not None
 
     def source(x: Array, u: Array, p: Array) -> Array:
-        v = np.moveaxis(mesh.evaluate(series, x), (0, -2), (-2, -1))
+        v = np.moveaxis(np.asarray(mesh.evaluate(series, x)), (0, -2), (-2, -1))
         return np.nan_to_num(second(x, u, p, v, q), posinf=0, neginf=0)
 
     # A far field that follows the parameters takes up the source's limit.

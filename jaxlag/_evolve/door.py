@@ -109,7 +109,7 @@ def evolve(
     frozen = model.frozen(host=False)
     if is_traced(peek((glimpses, frozen.numbers, beta, ends)), frozen.drive):
         found, error = _traced(model, request, ends)
-        gross = np.zeros(error.shape, bool)
+        gross: Array = np.zeros(error.shape, bool)
     else:
         found, (error, gross) = _searched(model, request, ends, progress)
 

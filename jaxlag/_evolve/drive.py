@@ -84,18 +84,19 @@ class Drive(PyTree):
 
     def source(self, t: Array, x: Array, u: Array, slope: Array) -> Array:
         """The forcing, for arguments that broadcast."""
-        assert self.forcing is not None
+        forcing = self.forcing
+        assert forcing is not None
         points = t, namespace(x, self.last).minimum(x, self.last), u, slope
         if not self.host:
-            return _forcing(self.forcing, *points)
-        shape, kinds = np.broadcast_shapes(*(a.shape for a in points)), self.forcing.inputs
+            return _forcing(forcing, *points)
+        shape, kinds = np.broadcast_shapes(*(a.shape for a in points)), forcing.inputs
         size = min(4 ** max(math.ceil(math.log(math.prod(shape), 4)), 5), MOST_POINTS)
         # One packed argument, since each step calls this many times and `in_blocks` copies more.
         flat = np.zeros((4, -(-math.prod(shape) // size) * size), kinds[-1].dtype)
         for row, a in zip(flat, points, strict=True):
             row[: math.prod(shape)].reshape(shape)[...] = a
         blocks = np.split(flat, flat.shape[1] // size, 1)
-        values = concretely(lambda: [np.asarray(_packed(self.forcing, a)) for a in blocks])
+        values = concretely(lambda: [np.asarray(_packed(forcing, a)) for a in blocks])
         return widen(np.concatenate(values)[: math.prod(shape)].reshape(shape))
 
 

@@ -145,7 +145,9 @@ class Flips:
     def __init__(self, read: Reader, x: Array, order: int, open: Array | bool = True) -> None:
         self.read, self.x, self.order, self.xp = read, x, order, namespace(x)
         _, self.states, self.levels = read(x)
-        flips = (abs(self.xp.diff(self.states)) > 0) & read.sources(order).any(-1)[:, None] & open
+        flips = (
+            (abs(self.xp.diff(self.states)) > 0) & read.sources(order).any(-1, keepdims=True) & open
+        )
         self.totals = self.xp.cumsum(flips.reshape(-1))
         self.count = self.totals[-1]
 
@@ -241,7 +243,7 @@ def follow(read: Reader, edges: Array) -> tuple[Array, Followed]:
         known = jnp.asarray(known)
     row, followed = _leaders(frozen, known)
     if not is_traced(row):
-        moves = read.sources(2).any(-1)[row] | is_traced(edges)
+        moves = np.take(read.sources(2).any(-1), row) | is_traced(edges)
         if not (moves & (row >= 0)).any():
             return edges, followed
     return _roots(read, jnp.asarray(edges), row), followed

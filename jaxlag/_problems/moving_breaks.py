@@ -6,7 +6,7 @@ is left then spoils the derivatives in whatever moves it. Kinks do the same to s
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -68,7 +68,7 @@ class MovingBreaks:
     """The breaks of some functions of the folded x. It is idle outside JAX's transformations."""
 
     def __init__(
-        self, complaint: Complaint, functions: list[Callable[[Array], Array]], dtype: DType
+        self, complaint: Complaint, functions: Sequence[Callable[[Array], Array]], dtype: DType
     ) -> None:
         self.complaint, self.dtype = complaint, dtype
         self.followed = breaks.unfollowed(np.zeros(0, dtype))
@@ -125,7 +125,7 @@ class MovingBreaks:
         """
         if not self.read or not (sources := self.read.sources(2).any(0)).any():
             return result
-        pairs = zip(self.read.program.constants, sources, strict=True)
+        pairs = zip(self.read.program.constants, sources.flat, strict=True)
         totals = [(a * breaks.mixture(a)).sum().real for a, moves in pairs if moves]
         x = _where_it_lives(getattr(result, "functions", result)) if x is None else x
         scene = _Scene(self.read.frozen(), peek(x), self.followed)
@@ -217,7 +217,7 @@ def _examine(complaint: Complaint, order: int, scene: _Scene, sources: np.ndarra
         states = changed(read, retrace=None)(jnp.zeros(BLOCK, read.dtype)).states
         return ((abs(jnp.diff(states)) > 0).any(-1)[:, None] & sources).any(0)
     x = xp.sort(xp.concatenate([x, followed.around()]).astype(read.dtype))
-    open_cells = ~followed.covers((x[1:] + x[:-1]) / 2, order) & sources.any(-1)[:, None]
+    open_cells = ~followed.covers((x[1:] + x[:-1]) / 2, order) & sources.any(-1, keepdims=True)
     flips = Flips(read, x, order, open_cells)
 
     def examine(state: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -71,7 +71,7 @@ def extent(x: Array, values: Array) -> Extent:
 def turns(values: Array, share: Array | float) -> int:
     """How often one member's values turn, in steps of more than this share of their peak."""
     steps = np.diff(values.real)
-    return np.count_nonzero(np.diff(np.sign(steps)[abs(steps) > share * abs(values).max()]))
+    return len(np.flatnonzero(np.diff(np.sign(steps)[abs(steps) > share * abs(values).max()])))
 
 
 def is_singular(size: Array) -> Array:

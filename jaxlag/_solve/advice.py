@@ -27,7 +27,7 @@ def explain(survey: Survey, trial: Trial[Solution], given: set[str]) -> list[str
         return _unresolved(survey, trial, given)
     far = (
         f"The integral of f diverges, or lies in part past x={survey.x[-1]:.0e}. If you need only "
-        f"values, they are good to {np.max(trial.verdict.pointwise):.1e}."
+        f"values, they are good to {np.max(trial.verdict.of_values):.1e}."
     )
     return [far, *_unresolved(survey, trial, given)] if error > tol else [far]
 

@@ -1,5 +1,7 @@
 """How `solve` solves at one resolution, and which it tries: one series if that will do."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxlag._adapt import search, splitting
@@ -114,7 +116,7 @@ class Linear(search.Method[Solution]):
         u, verdict = over_members(solve, survey.shape, width)
         u = changed(u, breakpoints=breakpoints)
         verdict = self.weigh(u, verdict)
-        final = (verdict.final | (verdict.error <= verdict.tol) | ~self.wanted).all()
+        final: Any = (verdict.final | (verdict.error <= verdict.tol) | ~self.wanted).all()
         shares = times_shares(verdict.shares, self.wanted)
         verdict = verdict._replace(final=final, counts=self.wanted, shares=shares)
         return Trial(Resolution(n, breakpoints, u.beta), verdict, u)

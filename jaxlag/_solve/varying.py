@@ -77,7 +77,9 @@ def solve(
     else:
         found, error = _judge_traced(medium, named, request)
         edges, gross = named, np.zeros(shape, bool)
-    mesh = Mesh(breaks.follow_mesh(edges), found.mesh.beta if beta is None else request.beta)
+    mesh = Mesh(
+        breaks.follow_mesh(edges), found.mesh.beta if request.beta is None else request.beta
+    )
     if not concrete or is_traced(numbers, mesh):
         found = _differentiable(medium, found.n, mesh)
 
@@ -238,7 +240,8 @@ class Tangents(Transported, gradients.Derivatives[Fields]):
                 Terms(*(transported.pick(a, members) for a in self._slopes(x, order)))
                 for order in (1, 2)
             )
-            crossed = slopes._replace(excess=0, step=0).residual(v.sum(0), ways, flux=False)
+            zero = np.zeros(())
+            crossed = slopes._replace(excess=zero, step=zero).residual(v.sum(0), ways, flux=False)
             return bends.residual(u, ways, flux=False) + 2 * crossed
 
         far, twice = np.repeat(limits[..., 0, :], 2, -1), len(self.closure.orders) > 1

@@ -21,6 +21,7 @@ from jaxlag._base.arrays import (
     Array,
     DType,
     Shape,
+    at_run_time,
     kernel,
     matmul,
     namespace,
@@ -88,7 +89,7 @@ class _System(NamedTuple):
         """The part of K that comes from the coefficients that all members share."""
         zero = namespace(self).zeros((len(tables.values),) * 2, self.scale.dtype)
         terms = (term for term in _terms(tables, self[:3]) if term[1].ndim == 1)
-        return sum((matmul(test * weight, trial.T) for test, weight, trial in terms), zero)
+        return sum((matmul(test * at_run_time(a), trial.T) for test, a, trial in terms), zero)
 
     def product(self, tables: Tables) -> iteration.Operator:
         """Each member's matrix times its row of z."""

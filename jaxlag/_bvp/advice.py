@@ -52,7 +52,7 @@ def _causes(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
     unpinned = problem.fold.sides == 2 and not problem.slack and not problem.num_parameters
     slides = ["If the solution can slide along the line, pin it with a bc at x=0."] * unpinned
     slides += ["If any phase would do, fix it with bc."] * (problem.fold.parts == 2)
-    if not roots.lost and _is_ill_conditioned(problem, roots):
+    if not roots.lost and _is_ill_conditioned(problem, roots, given):
         return [FOLD, *slides]
     if not roots.lost and not ("n" in given and roots.gap.max() > advice.UNRELATED):
         return advice.unresolved(problem, verdict, roots, given) + slides
@@ -64,10 +64,13 @@ def _causes(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
     return ends or [lost, *slides, *advice.too_few_modes(problem, roots), *sizes]
 
 
-def _is_ill_conditioned(problem: BoundaryProblem, roots: Roots) -> bool:
-    """Whether two solutions that are both resolved differ by far more than they leave out."""
+def _is_ill_conditioned(problem: BoundaryProblem, roots: Roots, given: set[str]) -> bool:
+    """Whether the finer solution is resolved to rounding, and the error has no other cause.
+
+    A search has already tried more for the coarser one, but a given n may just be too small.
+    """
     coarse, fine = (abs(a.c[..., -4:]).max() / abs(a.c).max() for a in (roots.coarse, roots.fine))
-    amplified = roots.gap.max() > AMPLIFIED * max(coarse, roots.unseen.max())
+    amplified = roots.gap.max() > AMPLIFIED * max(coarse * ("n" in given), roots.unseen.max())
     return bool(amplified and fine < 10 * epsilon(problem.dtype) and not roots.at_floor)
 
 

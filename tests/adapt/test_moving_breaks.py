@@ -80,7 +80,7 @@ def test_with_n_given_it_needs_a_breakpoint():
         def f(x):
             return height * STEPS["where"](x, edge)
 
-        return linear(f, n=64, beta=4.0, tol=0.5, breakpoints=breakpoints)(2.0)
+        return linear(f, n=64, beta=4.0, tol=0.9, breakpoints=breakpoints)(2.0)
 
     with pytest.warns(jl.AccuracyWarning, match=r"NaN where it moves the jump at x=1\.3: pass"):
         by_edge, by_height = jax.grad(solved, (0, 1))(EDGE, 1.0)

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from jaxlag._base.arrays import Array, namespace, pad_last, product
 from jaxlag._base.devices import on_each_shard, varying_alike
@@ -61,6 +61,7 @@ def inverse_cholesky(matrix: Array) -> Array:
     """L⁻¹ for one constant matrix L Lᵀ. It is NaN unless that is positive definite."""
     if namespace(matrix) is not np:
         return _inverse_cholesky(constant(matrix))
+    lapack = scipy.linalg.lapack
     factor, failed = lapack.dpotrf(matrix.T, lower=False)
     return np.full_like(matrix, np.nan) if failed else lapack.dtrtri(factor, overwrite_c=True)[0].T
 
@@ -127,6 +128,9 @@ def solve(matrix: Array, b: Array) -> Array:
 
 def solve_tridiagonal(below: Array, diagonal: Array, above: Array, b: Array) -> Array:
     """Solve along b's last axis. Row i of the matrix is below[i], diagonal[i], above[i]."""
+    if namespace(diagonal, b) is np:
+        bands = np.stack([np.roll(above, 1), diagonal, np.roll(below, -1)])
+        return scipy.linalg.solve_banded((1, 1), bands, b.T).T
     below, diagonal, above, b = varying_alike((below, diagonal, above, b))
 
     def earlier(a: Array) -> Array:

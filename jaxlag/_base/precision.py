@@ -1,5 +1,6 @@
 """The working dtype, which follows the inputs and JAX's x64 flag."""
 
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
@@ -8,6 +9,15 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, DType, is_traced, namespace
 from jaxlag._base.devices import spans_devices, to_device
+
+
+def exact_products() -> AbstractContextManager[None]:
+    """What every call of a user's function runs under.
+
+    A GPU's default keeps three digits of a product in float32. That noise in a small network looks
+    like roughness, which no resolution removes.
+    """
+    return jax.default_matmul_precision("highest")
 
 
 def common_dtype(*trees: Any) -> DType:

@@ -16,6 +16,7 @@ from jax.extend import core
 from jax.extend.core import primitives
 
 from jaxlag._base.arrays import Array, is_traced
+from jaxlag._base.precision import exact_products
 from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._base.tracing import constant, peek
 
@@ -83,7 +84,8 @@ class Program(PyTree):
     @classmethod
     def trace(cls, function: Callable[..., Array], *arguments: Array) -> Self:
         """Trace a function afresh, at arguments of these shapes and dtypes."""
-        closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
+        with exact_products():
+            closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(*arguments)
         jaxpr, floats = closed.jaxpr, {}
 
         def lifted(atom: Any) -> Any:

@@ -20,11 +20,13 @@ class PyTree:
     """An immutable pytree whose constructor checks its input and whose unflattening does not.
 
     `_children` and `_static` name the fields. Users' checkpoints hold the names and the order of
-    the children, so both are part of the public API.
+    the children, so both are part of the public API. `_defaults` holds the values of the static
+    fields that a pickle from an earlier release lacks.
     """
 
     _children: ClassVar[tuple[str, ...]] = ()
     _static: ClassVar[tuple[str, ...]] = ()
+    _defaults: ClassVar[tuple[tuple[str, Any], ...]] = ()
 
     def __init_subclass__(cls) -> None:
         keys = [jax.tree_util.GetAttrKey(name) for name in cls._children]
@@ -53,6 +55,9 @@ class PyTree:
         how: Any = (restore, (type(self).__name__, {})) if ours else (object.__new__, (type(self),))
         return *how, fields(self)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(self._defaults, **state)
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"{type(self).__name__} is immutable: make a new one to set {name}.")
 
@@ -63,7 +68,7 @@ class PyTree:
 def unchecked(cls: type[_Tree], /, **fields: Any) -> _Tree:
     """An object with these fields, which its constructor has not seen."""
     tree = object.__new__(cls)
-    vars(tree).update(fields)
+    vars(tree).update(cls._defaults, **fields)
     return tree
 
 

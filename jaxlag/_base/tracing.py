@@ -90,6 +90,12 @@ def peek(tree: Any) -> Any:
         return constant(tree)
 
 
+def is_known(*trees: Any) -> bool:
+    """Whether `peek` would give the values of every leaf."""
+    tracers = filter(is_traced, jax.tree.leaves(trees))
+    return all(a.to_concrete_value() is not None for a in tracers)
+
+
 def untraced_to_host(tree: Any) -> Any:
     """NumPy copies of the leaves that are not traced, which then stay concrete inside `jit`."""
     return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)

@@ -7,9 +7,8 @@ low degree come first, so that a coarser space is a leading block.
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.polynomial.legendre import legvander
-from scipy.linalg import helmert
-from scipy.special import expit, roots_legendre
 
 from jaxlag._adapt.wide_grid import wide_grid
 from jaxlag._base.arrays import Array, DType, matmul, namespace
@@ -40,10 +39,10 @@ def piece_rule(n: int, density: int, dtype: DType) -> Rule:
         step = np.log(2) / density
         tau = np.arange(-12.5, 12.5, step) + step / 7
         bend = np.exp(-9.0) * np.array([2 * np.sinh(tau), 2 * np.cosh(tau)])
-        t = expit(tau + bend[0])
-        weights = t * expit(-tau - bend[0]) * (1 + bend[1]) * step
+        t = scipy.special.expit(tau + bend[0])
+        weights = t * scipy.special.expit(-tau - bend[0]) * (1 + bend[1]) * step
     else:
-        t, weights = (np.add(roots_legendre(2 * n + 6), [[1], [0]])) / 2
+        t, weights = (np.add(scipy.special.roots_legendre(2 * n + 6), [[1], [0]])) / 2
     series = (np.eye(n + 1) - np.eye(n + 1, k=-2)) / np.sqrt(4 * np.arange(n + 1) + 2)[:, None]
     series[:2, :2] = [[0.5, -0.5], [0.5, 0.5]]
     table = legvander(2 * t - 1, n).T
@@ -60,7 +59,7 @@ def tail_rule(n: int, density: int, dtype: DType) -> Rule:
     else:
         t, weights = quadrature.rule(3 * n // 2 + 4, np.dtype(float))
         table = recurrence.table(n, t)
-    series = np.concatenate([np.eye(1, n + 1), helmert(n + 1)])
+    series = np.concatenate([np.eye(1, n + 1), scipy.linalg.helmert(n + 1)])
     slopes = calculus.differentiate(series) @ table
     # V ≈ c/x² would magnify the rounding of the bubbles' zeros.
     values = np.where(t * n < 1e-8, np.eye(n + 1, 1) + t * slopes, series @ table)
@@ -76,7 +75,7 @@ def weights_for_power(rule: Rule, power: Array) -> Array:
 
 @cached
 def _interpolation(count: int, dtype: DType) -> Array:
-    return np.linalg.inv(legvander(roots_legendre(count)[0], count - 1)).astype(dtype)
+    return np.linalg.inv(legvander(scipy.special.roots_legendre(count)[0], count - 1)).astype(dtype)
 
 
 class Layout(NamedTuple):

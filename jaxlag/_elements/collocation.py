@@ -15,8 +15,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from numpy.polynomial import legendre as polynomials
-from scipy.special import roots_legendre
 
 from jaxlag._base.arrays import Array, DType, join, matmul, merged, namespace
 from jaxlag._base.cache import cached
@@ -168,7 +168,7 @@ def tail_tables(n: int, count: int, order: int, dtype: DType) -> tuple[Array, Ar
 @cached
 def _piece_tables(n: int, order: int, dtype: DType) -> tuple[Array, Array]:
     """The nodes s, and the derivatives of each P_k at −1, at those and at 1."""
-    s = roots_legendre(n + 1 - order)[0]
+    s = scipy.special.roots_legendre(n + 1 - order)[0]
     values = polynomials.legvander(np.concatenate([[-1], s, [1]]), n)
     slopes = (polynomials.legder(np.eye(n + 1), k) for k in range(order + 1))
     return s.astype(dtype), np.stack([values[:, : len(d)] @ d for d in slopes]).astype(dtype)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from jaxlag._base import linalg
 from jaxlag._base.arrays import Array, DType, namespace, product
@@ -74,7 +74,7 @@ def _triangular(lu: Array, b: Array, *, lower: bool, transpose: bool = False) ->
 
 def _lu(a: Array) -> tuple[Array, Array]:
     lu, swaps, _ = _routine("getrf", a.dtype)(a)
-    return lu, lapack.dlaswp(np.arange(len(a))[:, None], swaps)[:, 0].astype(int)
+    return lu, scipy.linalg.lapack.dlaswp(np.arange(len(a))[:, None], swaps)[:, 0].astype(int)
 
 
 def _completed_inverse(a: Array) -> tuple[Array]:
@@ -93,4 +93,4 @@ def _each(routine: Callable[..., tuple[Array, ...]], *matrices: Array) -> list[A
 
 @functools.cache
 def _routine(name: str, dtype: DType) -> Any:
-    return lapack.get_lapack_funcs(name, dtype=dtype)
+    return scipy.linalg.lapack.get_lapack_funcs(name, dtype=dtype)

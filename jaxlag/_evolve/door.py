@@ -7,7 +7,6 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from tqdm.auto import tqdm
 
 from jaxlag._adapt import arguments, coverage, search
 from jaxlag._adapt.answer import answer
@@ -16,6 +15,7 @@ from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
 from jaxlag._base.precision import widen, with_precision
+from jaxlag._base.progress import progress_bar
 from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, is_transforming, peek
 from jaxlag._evolve import advice, course, posing, system
@@ -155,7 +155,7 @@ def _searched(
     layout = "{l_bar}{bar}| {elapsed}{postfix}"
     with (
         one_thread(),
-        tqdm(total=float(t[-1]), desc="evolve", bar_format=layout, disable=not progress) as bar,
+        progress_bar("evolve", progress, total=float(t[-1]), bar_format=layout) as bar,
     ):
 
         def tick(n: int, time: Array) -> None:

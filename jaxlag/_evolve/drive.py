@@ -11,7 +11,7 @@ import numpy as np
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, DType, is_traced, namespace, resize_last
 from jaxlag._base.devices import concretely
-from jaxlag._base.precision import real_dtype, widen
+from jaxlag._base.precision import exact_products, real_dtype, widen
 from jaxlag._base.programs import Program, compiled
 from jaxlag._base.pytree import PyTree, changed
 from jaxlag._base.tracing import in_blocks, peek, untraced_to_host
@@ -124,7 +124,8 @@ def first_wall(bc: Any, dtype: DType) -> Wall:
         return wall(bc)
     checks.require_function("bc", bc, "t")
     try:
-        return wall(bc(concretely(lambda: jnp.zeros((), dtype))))
+        with exact_products():
+            return wall(bc(concretely(lambda: jnp.zeros((), dtype))))
     except ValueError as error:
         error.add_note("This is what bc gives at t=0.")
         raise

@@ -5,8 +5,8 @@ the nodes. So z(cᵢ) = e^(−λcᵢ) z(0) + Σⱼ Wᵢⱼ g(cⱼ), with Wᵢⱼ
 """
 
 import numpy as np
+import scipy
 from numpy.polynomial import legendre
-from scipy.special import factorial, roots_jacobi
 
 from jaxlag._base.arrays import Array, DType, matmul, namespace
 from jaxlag._base.cache import cached
@@ -14,7 +14,7 @@ from jaxlag._base.cache import cached
 STAGES = 7
 """The order is twice this less 1, and at least this plus 1 where the wall moves."""
 
-NODES = np.append((roots_jacobi(STAGES - 1, 1, 0)[0] + 1) / 2, 1)
+NODES = np.append((np.polynomial.legendre.legroots(2 * np.arange(STAGES) + 1) + 1) / 2, 1)
 
 RADIUS, TERMS = 8.0, 32
 """Up to this |λ|, W is a series of so many terms. Beyond, it is integrated by parts."""
@@ -28,7 +28,7 @@ def _tables(dtype: DType) -> tuple[Array, Array, Array]:
     values = legendre.legval(NODES[:, None] * (1 + s) - 1, cardinal)
     # About the middle of the interval, where its terms hardly cancel.
     k = np.arange(TERMS)[:, None, None]
-    powers = (RADIUS * NODES[:, None] * s / 2) ** k / factorial(k)
+    powers = (RADIUS * NODES[:, None] * s / 2) ** k / scipy.special.factorial(k)
     series = np.einsum("kiq,jiq,q,i->ijk", powers, values, weights, NODES / 2)
     slopes = [legendre.legder(cardinal, order, -2 / RADIUS) for order in range(STAGES)]
     ends = np.transpose([legendre.legval(np.append(2 * NODES - 1, -1), c) for c in slopes]) / RADIUS

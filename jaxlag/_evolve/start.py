@@ -7,9 +7,8 @@ then exact whether or not the series resolves it, and diffusion soon removes wha
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.polynomial.legendre import leggauss, legvander
-from scipy import sparse
-from scipy.special import erfc
 
 from jaxlag._adapt import kinks, search
 from jaxlag._adapt.splitting import Splitting
@@ -96,7 +95,7 @@ def _taper(data: Array, table: Array) -> Array:
     rows, width = data.reshape(-1, data.shape[-1]), taper_width(n)
     mixture = np.random.default_rng(0).uniform(1, 2, len(rows)).astype(real)
     size = abs(matmul(matmul(mixture, rows), table[:, -width:]))
-    fading = erfc(10 * (np.arange(n + 1) - n) / width + 5).astype(real) / 2
+    fading = scipy.special.erfc(10 * (np.arange(n + 1) - n) / width + 5).astype(real) / 2
     return xp.where(size.max() < 30 * size[-max(width // 4, 1) :].max(), fading, 1)
 
 
@@ -111,7 +110,8 @@ def _moments(edges: Array, modes: int, n: int, beta: float) -> Array:
     piece, s, *_ = locate(edges, x)
     places = (piece[:, None] * modes + np.arange(modes)).ravel(), np.arange(len(x)).repeat(modes)
     shape = (len(edges) - 1) * modes, len(x)
-    rule = sparse.csr_array(((weights[:, None] * legvander(s, modes - 1)).ravel(), places), shape)
+    entries = (weights[:, None] * legvander(s, modes - 1)).ravel()
+    rule = scipy.sparse.csr_array((entries, places), shape)
     return rule @ recurrence.table(n, beta * x).T
 
 

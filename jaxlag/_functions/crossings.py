@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
-from scipy.optimize.elementwise import find_root
 
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
@@ -127,5 +126,7 @@ def _zeros(function: Callable[[Array], Array], left: Array, right: Array) -> tup
 
     if not len(left):
         return left, left
+    from scipy.optimize.elementwise import find_root
+
     found = find_root(finite, (1.0, 2.0), args=(left, right), tolerances={"fatol": 0})
     return place(np.where(found.success, found.x, 1.5), left, right), abs(found.f_x)

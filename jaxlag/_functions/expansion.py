@@ -35,6 +35,9 @@ class Expansion(BatchedFunction):
         beta: The scaling factor: a positive scalar, or an array that broadcasts against the batch.
         alpha: Any real number. It is static.
 
+    Attributes:
+        start: The wall, from which x is measured. It is 0 unless a `Solver` with a `start` made it.
+
     Examples:
         >>> u = jl.Expansion([1.0, -1.0], beta=2.0)  # 2x e^(−x)
         >>> print(f"{u(1.0):.6f} {u.derivative()(0.0):.6f} {(3 * u).integral():.6f}")
@@ -42,9 +45,11 @@ class Expansion(BatchedFunction):
     """
 
     _children = ("coefficients", "beta")
-    _static = ("alpha",)
+    _static = ("alpha", "start")
+    _defaults = (("start", 0.0),)
     coefficients: jax.Array
     alpha: float
+    start: float
 
     def __init__(self, coefficients: ArrayLike, *, beta: ArrayLike, alpha: float = 0.0) -> None:
         c = checks.parameter("coefficients", coefficients)
@@ -55,7 +60,9 @@ class Expansion(BatchedFunction):
             shape = checks.batch_shape(coefficients=c.shape[:-1], beta=beta.shape)
             c = jnp.broadcast_to(c, shape + c.shape[-1:])
             beta = with_rank(beta, len(shape))
-        self._assign(coefficients=c, beta=beta, alpha=checks.fixed_number("alpha", alpha))
+        self._assign(
+            coefficients=c, beta=beta, alpha=checks.fixed_number("alpha", alpha), start=0.0
+        )
 
     @property
     def beta(self) -> jax.Array:
@@ -76,7 +83,10 @@ class Expansion(BatchedFunction):
         """The values at real points x, ∞ included, with shape `(*batch, *x.shape)`."""
         inputs = self.coefficients, self.beta, checks.numbers("x", x, real=True)
         c, beta, x = with_precision(inputs, common_dtype(inputs))
-        return to_device(synthesis.evaluate(c, beta, x, alpha=self.alpha))
+        return to_device(synthesis.evaluate(c, beta, self._from_wall(x), alpha=self.alpha))
+
+    def _from_wall(self, x: Array) -> Array:
+        return x - self.start if self.start else x
 
     def derivative(self, order: int = 1) -> Self:
         """The exact derivative of this order, as an expansion with the same n, α and β."""
@@ -84,18 +94,16 @@ class Expansion(BatchedFunction):
         return changed(self, coefficients=_derivative(*self._arrays(), order=order))
 
     def integral(self, a: ArrayLike = None, b: ArrayLike = None) -> jax.Array:
-        """∫ u dx from a to b, which are 0 and ∞ by default.
+        """∫ u dx from a to b, which are the wall and ∞ by default.
 
         The bounds broadcast against each other, and the result has the shape `(*batch, *theirs)`.
         """
         if a is None and b is None:
             return _integral(*self._arrays(), alpha=self.alpha)
-        inputs = (
-            self.coefficients,
-            self.beta,
-            *integral_ends(0.0 if a is None else a, b, np.zeros(())),
-        )
-        return _between(*with_precision(inputs, common_dtype(inputs)), alpha=self.alpha)
+        ends = integral_ends(self.start if a is None else a, b, np.asarray(self.start))
+        inputs = self.coefficients, self.beta, *ends
+        c, beta, *ends = with_precision(inputs, common_dtype(inputs))
+        return _between(c, beta, *map(self._from_wall, ends), alpha=self.alpha)
 
     def _graph(self, level: float) -> Graph:
         c, beta, alpha = widen(self.coefficients), widen(self.beta), self.alpha
@@ -103,13 +111,13 @@ class Expansion(BatchedFunction):
         # The zeros of l_n^α reach about as far as those of l_(n + α/2).
         t = recurrence.landmarks(self.n + max(math.ceil(alpha), 0))
         return Graph(
-            lambda x: synthesis.evaluate(c, beta, x, alpha=alpha) - level,
-            lambda x: doubt * recurrence.envelope(self.n, beta * x, alpha),
-            t / beta,
+            lambda x: synthesis.evaluate(c, beta, self._from_wall(x), alpha=alpha) - level,
+            lambda x: doubt * recurrence.envelope(self.n, beta * self._from_wall(x), alpha),
+            self.start + t / beta,
         )
 
     def _series(self) -> tuple[Array, float]:
-        return self.coefficients, 0.0
+        return self.coefficients, self.start
 
     def _arrays(self) -> tuple[Array, Array]:
         return with_precision((self.coefficients, self.beta), common_dtype(self))
@@ -130,6 +138,8 @@ class Expansion(BatchedFunction):
         if not isinstance(other, Expansion):
             return NotImplemented
         checks.batch_shape(left=self.shape, right=other.shape)
+        remedy = f"differs from start={self.start:g}: only series on one domain can be added"
+        checks.require(self.start == other.start, "start", other.start, remedy)
         if not is_traced(self.beta, other.beta):
             mine, theirs = checks.local_values(self.beta), checks.local_values(other.beta)
             remedy = f"differs from beta={checks.describe(mine)}: use jl.project to share one beta"
@@ -178,7 +188,8 @@ class Expansion(BatchedFunction):
 
     def __repr__(self) -> str:
         c, beta = (checks.describe(vars(self)[name]) for name in self._children)
-        return f"Expansion(coefficients={c}, beta={beta}, alpha={self.alpha:g})"
+        start = f", start={self.start:g}" if self.start else ""
+        return f"Expansion(coefficients={c}, beta={beta}, alpha={self.alpha:g}{start})"
 
 
 def same_beta(first: Array, second: Array) -> Array:

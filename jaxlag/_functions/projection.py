@@ -5,14 +5,23 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial.legendre import leggauss
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, DType, is_traced, resize_last, tail_sums, with_rank
+from jaxlag._base.arrays import (
+    Array,
+    DType,
+    is_traced,
+    namespace,
+    resize_last,
+    tail_sums,
+    with_rank,
+)
 from jaxlag._base.precision import epsilon, with_precision
 from jaxlag._base.tracing import constant, with_derivatives_of
 from jaxlag._functions import samples
 from jaxlag._functions.expansion import Expansion, same_beta
-from jaxlag._spectral import analysis, calculus, legendre, quadrature, recurrence, synthesis
+from jaxlag._spectral import analysis, calculus, quadrature, recurrence, synthesis
 
 NOISE = 8
 """Trailing coefficients within this many roundings of the largest are noise."""
@@ -20,8 +29,8 @@ NOISE = 8
 WALL_ZOOM = 4.0
 """The factor on β with which the wall is examined when the series itself converges slowly."""
 
-CELL_MODES = 6
-"""Twice this many Gauss nodes integrate a cubic times one wave to rounding."""
+CELL_NODES = 12
+"""This many Gauss nodes integrate a cubic times a wave and a half to rounding."""
 
 
 def shares_beta(u: Expansion, beta: Array) -> bool:
@@ -87,25 +96,35 @@ def _rescale(c: Array, own: Array, beta: Array, *, alpha: float, n: int, m: int)
     return jax.lax.cond(same_beta(own, beta).all(), keep, resample, c, own, beta)
 
 
-@functools.partial(jax.jit, static_argnames="n")
-def spline_table(knots: Array, beta: Array, *, n: int) -> Array:
-    """The matrix from values at these knots, in any order, to their spline's coefficients in l_k.
+def spline_rule(knots: Array, n: int) -> tuple[Array, Array]:
+    """Points t and weights that integrate a spline on these sorted knots against l_0 … l_n.
 
     The integrals are exact to rounding, where sampling at the nodes would alias rough data. They
-    are summed over cells that end at every knot and hold less than one wave of l_n.
+    are summed over cells that end at every knot and hold little more than one wave of l_n.
     """
-    order, beta = jnp.argsort(knots), checks.positive(beta)
+    xp = namespace(knots)
+    end = xp.clip(knots[-1], 0, recurrence.extinction(n))
+    waves = end * np.linspace(0, 1, n // 2 + 32, dtype=knots.dtype) ** 2
+    edges = xp.sort(xp.clip(xp.concatenate([waves, 2 * knots[:1] - knots[1:2], knots]), 0, end))
+    nodes, weights = (a.astype(knots.dtype)[None] for a in leggauss(CELL_NODES))
+    half = xp.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + nodes)).reshape(-1), (half * weights).reshape(-1)
+
+
+@functools.partial(jax.jit, static_argnames="n")
+def spline_tables(knots: Array, *, n: int) -> tuple[Array, Array]:
+    """The matrices from values at these knots in t, in any order, to integrals of their spline.
+
+    The first gives its coefficients in l_k, and the second ∫ f dt and ∫ t f dt.
+    """
+    order = jnp.argsort(knots)
     knots = knots[order]
-    end = jnp.clip(knots[-1], 0, recurrence.extinction(n) / beta)
-    waves = end * np.linspace(0, 1, n + 24, dtype=knots.dtype) ** 2
-    edges = jnp.sort(jnp.clip(jnp.concatenate([waves, 2 * knots[:1] - knots[1:2], knots]), 0, end))
-    nodes, weights = (a.astype(knots.dtype)[None] for a in legendre.rule(CELL_MODES)[:2])
-    half = jnp.diff(edges)[:, None] / 2
-    x, weights = (edges[:-1, None] + half * (1 + nodes)).reshape(-1), (half * weights).reshape(-1)
-    _, gather = jax.vjp(lambda values: samples.spline(knots, values[order], x), knots)
+    t, weights = spline_rule(knots, n)
+    _, gather = jax.vjp(lambda values: samples.spline(knots, values[order], t), knots)
 
     @jax.checkpoint
-    def moments(state: recurrence.State) -> Array:
-        return gather(beta * weights * state.unscaled(state.value))[0]
+    def against(state: recurrence.State) -> Array:
+        return gather(weights * state.unscaled(state.value))[0]
 
-    return recurrence.run(moments, n, beta * x)[1].T
+    (moments,) = jax.vmap(gather)(jnp.stack([weights, weights * t]))
+    return recurrence.run(against, n, t)[1].T, moments.T

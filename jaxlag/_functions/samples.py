@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks, linalg
-from jaxlag._base.arrays import Array, ArrayLike, is_traced, with_rank
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, kernel, namespace, with_rank
 from jaxlag._base.devices import to_device
 from jaxlag._base.precision import common_dtype, epsilon, with_precision
 from jaxlag._base.pytree import PyTree, remember
@@ -117,37 +117,39 @@ def _require_apart(name: str, knots: Array) -> None:
         )
 
 
-@jax.jit
+@kernel()
 def _slopes(x: Array, values: Array) -> Array:
     """The spline's slopes. At each end it takes the slope of the cubic through four points."""
+    xp = namespace(x, values)
     x, y = x.astype(values.dtype), values.reshape(-1, len(x)).T
-    h = jnp.diff(x)
-    chords = jnp.diff(y, axis=0) / h[:, None]
+    h = xp.diff(x)
+    chords = xp.diff(y, axis=0) / h[:, None]
     share = h[1:] / (h[1:] + h[:-1])
     inner = 3 * (share[:, None] * chords[:-1] + (1 - share[:, None]) * chords[1:])
-    sides = jnp.concatenate([_end_slope(x, y), inner, _end_slope(x[::-1], y[::-1])])
-    diagonal = jnp.pad(jnp.full_like(share, 2), 1, constant_values=1)
-    slopes = linalg.solve_tridiagonal(jnp.pad(share, 1), diagonal, jnp.pad(1 - share, 1), sides.T)
+    sides = xp.concatenate([_end_slope(x, y), inner, _end_slope(x[::-1], y[::-1])])
+    diagonal = xp.pad(xp.full_like(share, 2), 1, constant_values=1)
+    slopes = linalg.solve_tridiagonal(xp.pad(share, 1), diagonal, xp.pad(1 - share, 1), sides.T)
     return slopes.reshape(values.shape)
 
 
 def _end_slope(x: Array, y: Array) -> Array:
     """By divided differences."""
-    x, y = x[:4, None], y[:4]
-    slope, product = jnp.zeros_like(y[:1]), jnp.ones_like(x[:1])
+    xp, x, y = namespace(x, y), x[:4, None], y[:4]
+    slope, product = xp.zeros_like(y[:1]), xp.ones_like(x[:1])
     for j in range(1, len(x)):
         y = (y[1:] - y[:-1]) / (x[j:] - x[:-j])
         slope, product = slope + product * y[:1], product * (x[:1] - x[j : j + 1])
     return slope
 
 
-@jax.jit
+@kernel()
 def _interpolate(knots: Array, values: Array, slopes: Array, x: Array) -> Array:
-    i = jnp.clip(jnp.searchsorted(knots, x, side="right") - 1, 0, len(knots) - 2)
+    xp = namespace(knots, values, x)
+    i = xp.clip(xp.searchsorted(knots, x, side="right") - 1, 0, len(knots) - 2)
     past, h = x > knots[-1], knots[i + 1] - knots[i]
-    place = jnp.maximum((jnp.where(past, knots[-1], x) - knots[i]) / h, -1)
+    place = xp.maximum((xp.where(past, knots[-1], x) - knots[i]) / h, -1)
     rank = values.ndim - 1 + x.ndim
     s, h = (with_rank(a, rank).astype(values.dtype) for a in (place, h))
     left, rise = values[..., i], values[..., i + 1] - values[..., i]
     bend = (1 - s) * (h * slopes[..., i] - rise) - s * (h * slopes[..., i + 1] - rise)
-    return jnp.where(with_rank(past, rank), 0, left + s * rise + s * (1 - s) * bend)
+    return xp.where(with_rank(past, rank), 0, left + s * rise + s * (1 - s) * bend)

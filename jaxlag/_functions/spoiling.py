@@ -43,7 +43,7 @@ def spoil(result: _Result, members: Array) -> _Result:
         own = members.any() if name == "parameters" else members
         own = own.reshape(own.shape + (1,) * (leaf.ndim - own.ndim))
         if is_traced(leaf, own):
-            return _nan_at(leaf, own)
+            return nan_at(leaf, own)
         return to_device(np.where(own, _nan(leaf), leaf).astype(leaf.dtype))
 
     return map_numbers(each, result)
@@ -55,13 +55,14 @@ def _nan(like: Array) -> complex | float:
 
 
 @jax.custom_jvp
-def _nan_at(a: Array, places: Array) -> Array:
+def nan_at(a: Array, places: Array) -> jax.Array:
+    """NaN at these places, in the values and in their derivatives."""
     return jnp.where(places, _nan(a), a)
 
 
-@_nan_at.defjvp
+@nan_at.defjvp
 def _nan_at_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _nan_at(*primals), spoil_tangent(tangents[0], primals[1])
+    return nan_at(*primals), spoil_tangent(tangents[0], primals[1])
 
 
 def spoil_tangent(tangent: Array, places: Array) -> Array:

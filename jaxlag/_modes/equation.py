@@ -123,9 +123,10 @@ def require_linear(problem: Linear) -> None:
     """Refuse callables of any other form, and those that give no numbers."""
     x = probe.lattice(2, problem.dtype)
     inside, wall = problem.inside(x), problem.at_wall(np)
-    if np.isnan(wall).any():
+    if np.isnan(wall).any() and not _has_values(problem, problem.wall, 0.0):
         raise ValueError(f"bc is nan at x={problem.start:.6g}: make it a number.")
-    if np.isnan(inside).any((0, 2, 3, 4)).all():
+    everywhere = np.isnan(inside).any((0, 2, 3, 4)).all()
+    if everywhere and not _has_values(problem, problem.equation, 1.0):
         raise ValueError(
             f"equation is nan at x={problem.start + 1:.6g}, and everywhere else: check the numbers "
             "that it uses."
@@ -144,6 +145,15 @@ def require_linear(problem: Linear) -> None:
             )
     if not (np.nan_to_num(inside[1]).any() or wall[1].any()):
         raise ValueError("equation does not depend on the eigenvalue, its third argument: use it.")
+
+
+def _has_values(problem: Linear, function: Pointwise, distance: float) -> bool:
+    """Whether it gives numbers away from λ = 0, where one that is not affine may have none."""
+    x, u = (
+        np.asarray(problem.start + distance, problem.dtype),
+        np.ones(problem.shape, function.dtype),
+    )
+    return not np.isnan(concretely(lambda: function.run(x, u, u[0, 0] * (1 + 1j)))).any()
 
 
 def _at_units(function: Pointwise, x: Array, lam: Array, shape: tuple[int, int]) -> Array:

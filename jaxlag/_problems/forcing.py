@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, kernel, namespace, with_rank
-from jaxlag._base.precision import with_precision
+from jaxlag._base.precision import exact_products, with_precision
 from jaxlag._base.tracing import constant, peek, with_derivatives_of
 from jaxlag._problems import overflow
 
@@ -118,7 +118,8 @@ def sample_raw(f: Forcing, x: Array, name: str = "f") -> Array:
     """The values of f just as it gives them, finite or not, with shape `(..., len(x))`."""
     if not callable(f):
         return _spread(name, checks.numbers(name, f), x)
-    values = _call(f, x, name)
+    with exact_products():
+        values = _call(f, x, name)
     # A column, as a network with one output gives, looks like a batch of len(x) constants.
     if (
         len(x) > 2

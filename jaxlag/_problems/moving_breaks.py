@@ -162,13 +162,17 @@ def on_each_side(named: dict[str, Any], fold: Fold) -> list[Callable[[Array], Ar
 
 
 def _where_it_lives(u: Any) -> Array:
-    """Points that resolve a solution in the folded x, for as long as it is above its tolerance."""
+    """Points that resolve a solution in the folded x, for as long as it is above its tolerance.
+
+    A loose one counts as half the digits, or a jump in a small part of u would go unseen.
+    """
     halves = sides(peek(u))
     x = part_sum.landmarks(halves[0])
     xp, wall = namespace(x, halves), halves[0].start
     sizes = xp.stack([abs(part_sum.excess(half, x)) for half in halves])
     sizes = xp.nan_to_num(sizes, posinf=0)
-    alive = (sizes >= halves[0].tol * sizes.max((0, -1), keepdims=True)).reshape(-1, len(x)).any(0)
+    share = xp.minimum(halves[0].tol, epsilon(x.dtype) ** 0.5)
+    alive = (sizes >= share * sizes.max((0, -1), keepdims=True)).reshape(-1, len(x)).any(0)
     last = xp.where(x > xp.where(alive, x, wall).max(), x, x.max()).min()
     # A formula may be singular at a wall, but the whole line goes on past its fold.
     inset = breaks.gap(abs(wall) + (xp.where(x > wall, x, np.inf).min() - wall))

@@ -33,7 +33,7 @@ def project(u: Forcing, n: int, *, alpha: float = 0.0, beta: ArrayLike = 1.0) ->
         beta: The scaling factor, a positive scalar.
 
     Returns:
-        An `Expansion` with the batch of u.
+        An `Expansion` with the batch of u, and with its `start` if u is one too.
 
     Examples:
         >>> v = jl.project(lambda x: jnp.exp(-x) * jnp.cos(2 * x), 5, alpha=-2, beta=2.0)
@@ -44,15 +44,16 @@ def project(u: Forcing, n: int, *, alpha: float = 0.0, beta: ArrayLike = 1.0) ->
     n, beta = checks.count("n", n), checks.scaling_factor(beta)
     alpha = checks.fixed_number("alpha", alpha)
     checks.require(alpha <= quadrature.MAX_ALPHA, "alpha", alpha, "overflows: pass alpha <= 170")
+    start = u.start if isinstance(u, Expansion) else 0.0
     if isinstance(u, Expansion) and shares_beta(u, beta):
         c = with_precision(u.coefficients, common_dtype(u, beta))
         c = resize_last(calculus.change_alpha(c, u.alpha, alpha), n + 1)
     else:
-        c = _from_samples(u, n, alpha, beta)
-    return unchecked(Expansion, coefficients=c, beta=beta, alpha=alpha)
+        c = _from_samples(u, n, alpha, beta, start)
+    return unchecked(Expansion, coefficients=c, beta=beta, alpha=alpha, start=start)
 
 
-def _from_samples(u: Forcing, n: int, alpha: float, beta: Array) -> Array:
+def _from_samples(u: Forcing, n: int, alpha: float, beta: Array, start: float) -> Array:
     # Below α = −1 the weight is not integrable, but each step down in α is only a tail sum.
     steps = max(0, int(np.floor(-alpha)))
     degree = max(LEAST_DEGREE, min(2 * n, checks.MAX_DEGREE) if steps else n)
@@ -61,7 +62,7 @@ def _from_samples(u: Forcing, n: int, alpha: float, beta: Array) -> Array:
     t = quadrature.rule(m, dtype, base)[0]
     scale = with_precision(beta, dtype) if is_traced(beta) else np.asarray(beta, dtype)
     points = np.concatenate([t, t / WALL_ZOOM]) if steps else t
-    x = points / scale
+    x = start + points / scale
     values = guard_samples("project", "u", u, x, forcing.sample(u, x, name="u"))
     values = with_precision(values, common_dtype(beta, values))
     if not steps:

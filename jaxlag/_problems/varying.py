@@ -73,8 +73,11 @@ class _Fault(NamedTuple):
 
 
 @relaxed
-def require_well_posed(problem: Varying) -> None:
-    """Raise unless the problem has one solution, as far as its concrete values can tell."""
+def require_well_posed(problem: Varying, start: float) -> None:
+    """Raise unless the problem has one solution, as far as its concrete values can tell.
+
+    Its x are distances from a wall at `start`.
+    """
     require_conditions(problem.bc, 1)
     shapes = {name: a.shape[:-1] for name, a in zip(NAMES, problem[:3], strict=True)}
     checks.batch_shape(**shapes, bc=np.broadcast_shapes(*conditions.shapes(problem.bc)))
@@ -84,13 +87,15 @@ def require_well_posed(problem: Varying) -> None:
     known = peek(problem._replace(bc=bc))
     for name, values in zip(NAMES, known.coefficients, strict=True):
         remedy = "make it finite at every node, in a form that does not overflow"
-        forcing.require_finite(name, values, known.x, remedy=remedy)
+        forcing.require_finite(name, values, start + known.x, remedy=remedy)
     for where, complaint in _faults(known):
         if where.any():
             *member, node = index = np.argwhere(where)[0].tolist()
             values = (np.broadcast_to(a, (*known.shape, len(known.x))) for a in known[:3])
             a, _, c = (v[(0,) * (v.ndim - len(index)) + tuple(index)] for v in values)
-            place = f"x={known.x[node]:.6g}" + (f" in batch member {member}" if member else "")
+            place = f"x={start + known.x[node]:.6g}" + (
+                f" in batch member {member}" if member else ""
+            )
             who = f" (batch member {member})" if member else ""
             raise ValueError(complaint.format(a=a, c=c, place=place, bc=f"{problem.bc!r}{who}"))
 

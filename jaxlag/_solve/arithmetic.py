@@ -124,7 +124,8 @@ def _on_the_same_domain(symbol: str, u: Solution, v: BatchedFunction) -> Solutio
     if isinstance(v, Solution):
         return v
     tol = peek(u.tol).max()
-    w = approximate(v, tol=max(AIM * tol, ROUNDINGS * epsilon(common_dtype(v))), check=False)
+    aim = max(AIM * tol, ROUNDINGS * epsilon(common_dtype(v)))
+    w = approximate(v, tol=aim, start=float(last), check=False)
     return changed(w, tol=np.maximum(peek(w.tol), tol))
 
 

@@ -8,30 +8,31 @@ from jaxlag._adapt import arguments, kinks, warning
 from jaxlag._adapt.verdict import Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
-from jaxlag._base.precision import common_dtype, epsilon, real_dtype, widen
+from jaxlag._base.precision import common_dtype, epsilon, real_dtype
+from jaxlag._base.progress import progress_bar
+from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import peek
+from jaxlag._functions import samples
 from jaxlag._functions.samples import Samples
 from jaxlag._problems import forcing, probe, transport
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.operators import Elliptic
-from jaxlag._problems.problem import pose
 from jaxlag._problems.transport import Transport
-from jaxlag._solver import economy, stages, tuning
-from jaxlag._solver.examples import Examples, Sizes
+from jaxlag._solver import settings, sizing, sources
+from jaxlag._solver.examples import BLOCK, Examples, GriddedExamples, Sizes
 from jaxlag._solver.solver import Solver
-
-MARGIN = 3.0
-"""The examples are held this far below `tol`, for the sake of the members between them."""
+from jaxlag._solver.sources import OnGrid
 
 MAX_EXAMPLES = 2**14
 """Each is judged at 1,400 points or more, so these take a gigabyte or two."""
 
-FIRST_DEGREE = 32
-"""A solver of this size checks the arguments."""
+JUDGES, DENSE_JUDGES, ROUNDS = 128, 32, 4
+"""The search sees this many members, or fewer if each has a dense matrix. As many of the worst
+others join them, if any miss."""
 
-JUDGES, ROUNDS = 32, 4
-"""The search sees this many members. As many of the worst others join them, if any miss."""
+FAR_APART = 1e4
+"""One series can hold lengths that differ by up to about this factor."""
 
 
 @relaxed
@@ -42,22 +43,33 @@ def choose_solver(
     operator: Elliptic | Transport | None = None,
     bc: Condition,
     tol: float | None = None,
+    inputs: ArrayLike | None = None,
+    start: float = 0.0,
+    progress: bool = False,
+    atol: float = 0.0,
+    check: bool = True,
 ) -> Solver:
     """The cheapest `Solver` that meets `tol` on every member of a batch of examples.
 
     It chooses n, β, `num_nodes` and `num_samples` against a much finer solve, for the fewest
-    samples of f, and optax then polishes β. It leaves a margin for members that lie between the
-    examples, but none for those beyond them. If it finds none with n up to 2,048, or 1,024 for a
-    `Transport`, it warns and returns the best. It cannot run under `jit` or `vmap`.
+    samples of f. It leaves a margin for members that lie between the examples, but none for those
+    beyond them, which the solver's own check then catches. If it finds none with n up to 2,048, or
+    1,024 for a `Transport`, it warns and returns the best. It cannot run under `jit` or `vmap`.
 
     Args:
-        f: A callable, a constant or an `Expansion`, which has to decay. A few dozen members that
-            span the family are enough, and 16,384 are the most.
-        gamma: γ, as for `Solver`.
+        f: A callable, a constant, an `Expansion` or `Samples`, which has to decay. A few dozen
+            members that span the family are enough, and 16,384 are the most.
+        gamma: γ, as for `Solver`. Where it is 0, the choice is for `solver.at`.
         operator: An `Elliptic` or a `Transport`, in place of `gamma`.
         bc: The wall conditions. The error depends on their values, so give typical ones.
         tol: The largest error allowed, relative to each member's largest |u|. The default is 1e-10
-            in float64 and 1e-5 in float32.
+            in float64 and 1e-5 in float32. The solver keeps it.
+        inputs: A 1-D grid. f is then given by its values there, and the solver is chosen for
+            `solver.at(x, inputs=inputs)`.
+        start: The position of the wall.
+        progress: Whether to show a tqdm bar.
+        atol: A member is also good if its absolute error is below this.
+        check: Whether the solver checks its answers.
 
     Examples:
         >>> rates = np.linspace(0.5, 3.0, 16)[:, None]
@@ -66,16 +78,21 @@ def choose_solver(
         >>> print(f"{solver(lambda x: np.exp(-x))(1.0):.7f}")  # x e^(−x) / 2
         0.1839397
     """
-    forcing.require_resampling(f, "choose_solver")
     transport.require_resampling(operator, "choose_solver")
-    first = Solver(gamma=gamma, operator=operator, bc=bc, n=FIRST_DEGREE, beta=1.0)
-    x = arguments.first_points(np.zeros(()), real_dtype(common_dtype(first)))
-    glimpse, problem = forcing.sample_raw(f, x), stages.problem_of(stages.sampled(first))
-    if is_traced(peek((glimpse, problem))):
-        raise TypeError(
-            "choose_solver was given traced values, but it chooses shapes: call it outside jit and "
-            "vmap, and use solver.replace(...) inside them."
-        )
+    options = {"start": start, "atol": atol, "check": check}
+    first = Solver(
+        gamma=gamma, operator=operator, bc=bc, n=sizing.FIRST_DEGREE, beta=1.0, **options
+    )
+    problem = settings.problem_of(settings.sampled(first))
+    shifted, given = settings.at_origin(first, f)
+    if inputs is not None or isinstance(f, Samples):
+        given = _on_grid(first, f, inputs)
+        kind, glimpse = GriddedExamples, given.values
+    else:
+        _require_function(f)
+        x = np.geomspace(1e-3, 1e3, BLOCK, dtype=real_dtype(common_dtype(first)))
+        kind, glimpse = Examples, forcing.sample_raw(given, x)
+    _require_known(glimpse, problem)
     shape = checks.batch_shape(f=glimpse.shape[:-1], solver=problem.shape)
     if not 0 < (count := math.prod(shape)) <= MAX_EXAMPLES:
         raise ValueError(
@@ -83,44 +100,77 @@ def choose_solver(
             "a few dozen that span the family."
         )
     dtype = real_dtype(common_dtype(first, glimpse))
-    allowed = float(arguments.tolerance(tol, dtype))
-    everyone = Examples(first, f, shape, dtype, np.arange(count))
+    allowed = float(str(arguments.tolerance(tol, dtype)))  # which keeps 1e-5 round in float32
+    shifted = changed(shifted, tol=allowed)
+    everyone = kind(shifted, given, shape, dtype, np.arange(count))
     _require_decay(everyone, allowed)
-
-    def build(sizes: Sizes) -> Solver:
-        return Solver(gamma=gamma, operator=operator, bc=bc, **sizes._asdict())
-
-    members = np.unique(np.linspace(0, count - 1, JUDGES).astype(int))
-    for _ in range(ROUNDS):
-        judges = everyone if len(members) == count else Examples(first, f, shape, dtype, members)
-        (n, _, beta), verdict, reference = economy.Sufficient(judges, allowed / MARGIN).choose()
-        sizes = enough = Sizes.papers(n, float(np.asarray(beta)))
-        if verdict.met:
-            sizes = economy.cheapest(judges, reference, enough, allowed / MARGIN)
-        standard = (
-            reference
-            if judges is everyone
-            else everyone.reference(Sizes.papers(2 * n, enough.beta))
-        )
-        error = np.nan_to_num(standard(*everyone.solve(sizes)), nan=np.inf)
-        if not verdict.met or error.max() <= allowed / MARGIN:
-            break
-        members = np.union1d(members, np.argsort(error)[-JUDGES:])
-
-    def measure(solver: Solver) -> Array:
-        """The error of the very solver that the user gets, with its own rounding."""
-        c, beta = widen(peek((solver(f).coefficients, solver.beta)))
-        return standard(None, beta, c.reshape(count, -1))
-
-    solvers = [build(sizes)]
-    if verdict.met:
-        polished = tuning.polish(judges.settings(sizes), judges.f, judges.residual.grid, reference)
-        solvers.append(build(sizes._replace(beta=polished)))
-    solver, error = min(((s, measure(s)) for s in solvers), key=lambda pair: pair[1].max())
+    sizes, error = _search(everyone, allowed, progress)
     if not (error <= allowed).all():
-        missed = Verdict(error, np.asarray(allowed), verdict.floor, verdict.final)
-        warning.report_miss("choose_solver", missed, [_explain(everyone, f, error)], check=False)
-    return solver
+        missed = Verdict(error, np.asarray(allowed), np.zeros(()), np.ones((), bool))
+        warning.report_miss(
+            "choose_solver", missed, [_explain(everyone, error, first.start)], check=False
+        )
+    return first.replace(tol=allowed, **sizes._asdict())
+
+
+def _search(everyone: Examples, tol: float, progress: bool) -> tuple[Sizes, Array]:
+    """The sizes, and the error of each member at those."""
+    count, dense = len(everyone.members), isinstance(everyone.solver.operator, Transport)
+    most = DENSE_JUDGES if dense else JUDGES
+    members = np.unique(np.linspace(0, count - 1, most).astype(int))
+    with progress_bar("choose_solver", progress, unit=" solves") as bar:
+
+        def tick(n: int) -> None:
+            bar.set_postfix(n=n, refresh=False)
+            bar.update()
+
+        for _ in range(ROUNDS):
+            judges = everyone.some(members, tick)
+            (n, _, beta), verdict, reference = sizing.Sufficient(judges, tol).choose()
+            sizes = enough = Sizes.lean(n, float(np.asarray(beta)))
+            if not (reference and verdict.met):
+                break
+            if not isinstance(judges, GriddedExamples):  # whose cost does not depend on the sizes
+                sizes = sizing.cheapest(judges, reference, enough, tol)
+            if len(members) == count:
+                return sizes, reference.error(judges.solve(sizes))
+            reference = everyone.reference(enough)
+            misses = sizing.shortfalls(everyone, reference, sizes, tol)
+            if misses.max() <= 1:
+                break
+            members = np.union1d(members, np.argsort(misses)[-most:])
+    solved = everyone.solve(sizes)
+    if reference is None:
+        return sizes, everyone.guess_error(solved)
+    return sizes, (reference if verdict.met else everyone.reference(sizes)).error(solved)
+
+
+def _on_grid(solver: Solver, f: Forcing, inputs: ArrayLike | None) -> OnGrid:
+    """The examples' values in NumPy, at sorted distances from the wall."""
+    if inputs is not None:
+        inputs = checks.parameter("inputs", inputs, real=True)
+        samples.require_grid("inputs", inputs)
+    source = sources.read(settings.sampled(solver), f, inputs)
+    _require_known(source)
+    values, knots = peek(source)
+    OnGrid(values, knots).require_finite(solver)
+    order = np.argsort(knots)
+    return OnGrid(values[..., order], knots[order] - solver.start)
+
+
+def _require_function(f: Forcing) -> None:
+    try:
+        forcing.require_resampling(f, "choose_solver")
+    except TypeError as error:
+        raise TypeError(f"{error} If it holds values on a grid, pass that as inputs.") from None
+
+
+def _require_known(*trees: object) -> None:
+    if is_traced(peek(trees)):
+        raise TypeError(
+            "choose_solver was given traced values, but it chooses shapes: call it outside jit and "
+            "vmap, and use solver.replace(...) inside them."
+        )
 
 
 def _require_decay(examples: Examples, tol: float) -> None:
@@ -134,33 +184,38 @@ def _require_decay(examples: Examples, tol: float) -> None:
         )
 
 
-def _explain(examples: Examples, given: Forcing, error: Array) -> str:
+def _explain(examples: Examples, error: Array, start: float) -> str:
     """The likely cause of a miss."""
     x, rounding = examples.x.astype(float), epsilon(examples.dtype)
     if error.max() < 1e3 * rounding:
         return warning.rounding_cause(rounding)
-    if isinstance(given, Samples):
+    grid = examples.residual.grid
+    if grid.bulk > FAR_APART * grid.shortest and not probe.is_singular(abs(examples.values)).any():
         return (
-            "The data are too rough for the nodes of a series: loosen tol, or use "
-            "solver.at(x, inputs=...) or jl.solve, which integrate their spline exactly."
+            f"The scales are too far apart for one series, from {grid.shortest:.1e} to "
+            f"{grid.bulk:.1e}: split the family, or use jl.solve."
+        )
+    if isinstance(examples, GriddedExamples):
+        return (
+            "The data are too rough for a series, or end before they have died away: loosen tol, "
+            "smooth them, or use jl.solve, which follows their spline piece by piece."
         )
     worst = np.nan_to_num(error, nan=np.inf).argmax()
     f = np.broadcast_to(examples.values, error.shape + x.shape)[worst]
     if len(places := kinks.find(examples.curve(), x, f)):
-        return (
-            f"f has a jump or a kink near x={places[0]:.6g}, which no series holds: use jl.solve."
-        )
+        place = start + places[0]
+        return f"f has a jump or a kink near x={place:.6g}, which no series holds: use jl.solve."
     if probe.is_singular(abs(f)):
         return "f is singular at the wall, which no series holds: use jl.solve."
     if (extent := probe.extent(x, f)).far > 100 * extent.bulk:
         return "f shows slow decay, like a power of x: use jl.solve, or loosen tol."
     if (turns := probe.turns(f, error.max() / 100)) > probe.MANY_TURNS:
         return f"f is rough or oscillates, with {turns} turns or more: use jl.solve, or loosen tol."
-    if isinstance((solver := examples.solver).operator, Transport):
+    if isinstance(examples.solver.operator, Transport):
         return (
             "A coefficient may jump or be singular, or u may decay slowly or not at all: use "
             "jl.solve, smooth the coefficients, or loosen tol."
         )
-    if np.any(pose(solver.gamma, solver.operator, solver.bc).a[0] == 0):
-        return "With no reaction u need not decay, and a Solver's does: use jl.solve."
-    return "The scales are too far apart for one series: split the family, or use jl.solve."
+    if examples.solver.operator and np.any(examples.solver.operator.coefficients[0] == 0):
+        return "With a0=0, u need not decay, and a series does: use jl.solve."
+    return "f is too rough, or has too narrow a feature, for a series: use jl.solve, or loosen tol."

@@ -1,128 +1,184 @@
-"""The error of a solve, estimated from the samples of f alone.
+"""The error of a solve, estimated from its coefficients and the values of f, with no other solve.
 
-The series may be too short for u, and the nodes may be too few for f. The last terms of f's
-interpolant show the second, and are a doubt about f. So we solve again, with a few modes less and
-with f moved by that doubt, and see how far u moves.
+`gauges` measures the end of each sequence that the solver cuts short. Here each is continued at the
+rate at which it was falling, and what is lost of f is weighed by the operator's response to it.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, is_traced, matmul, pad_last, relaxed, resize_last
-from jaxlag._base.cache import cached
-from jaxlag._base.devices import to_device
-from jaxlag._base.precision import epsilon, real_dtype, with_precision
-from jaxlag._base.pytree import changed, remember
-from jaxlag._base.tracing import constant
-from jaxlag._problems.forcing import Forcing
+from jaxlag._base.arrays import (
+    Array,
+    align,
+    join,
+    kernel,
+    matmul,
+    namespace,
+    or_one,
+    pad_last,
+    relaxed,
+)
+from jaxlag._problems import conditions
+from jaxlag._problems.conditions import Dirichlet
+from jaxlag._problems.operators import wavenumbers
+from jaxlag._problems.problem import Problem
+from jaxlag._problems.scales import INHERITED
 from jaxlag._problems.varying import Varying
-from jaxlag._solver import stages, variable
-from jaxlag._spectral import quadrature, recurrence
+from jaxlag._solver import gauges, stencils, variable
+from jaxlag._solver.gauges import Gauges, Groups
+from jaxlag._solver.settings import Settings
 
-SHARE, MOST = 16, 256
-"""The last terms of a series are one in `SHARE` of them, but at least 2 and at most `MOST`."""
+TAIL_GAIN, WALL_GAIN, ALIAS_GAIN, CUT_GAIN = 2.0, 0.4, 6.0, 0.5
+"""From each measure to the error that it stands for. With these the estimate is typically two or
+three times the error, on the settings of `tests/solver/test_error.py`."""
 
-GAIN = 8.0
-"""Where terms shrink only as a power of k, all that follow add up to about this many last ones."""
+SLOWEST = 0.75
+"""A sequence is continued as though it fell at least to this share from one block to the next."""
 
-POINTS = 128
-"""The size of a series is its largest value at this many points."""
+ALIAS_POWER = math.log(4) / -math.log(1 - gauges.ALIAS_LAG / gauges.BLOCKS)
+"""The lowest modes take their aliases from twice the last frequency, which is four times the last
+degree. A spectrum that falls as a power gets there by this power of its fall from the twin."""
 
-TREND = 2
-"""Past `num_samples`, f is taken to go on shrinking as it does over twice this many samples."""
+GROSS = 0.02
+"""An estimate above this may stand for an error of 0.1, which leaves no safe digit."""
+
+SKETCH, SKETCH_MARGIN = 4, 100.0
+"""So many random sums stand in for all the errors' functionals, and as many for the size's. The
+chance that all are this far below the estimate is about 1e-5."""
+
+ROUNDINGS = 8
+"""No solve is better than this."""
 
 
-class _Tables(NamedTuple):
-    at_points: Array
-    """l_k at the points."""
-    last: Array
-    """Two blocks of the interpolant's last l_k, at the nodes."""
-    weights: Array
+class Estimate(NamedTuple):
+    """For each member, the relative error, and the absolute errors that make it up."""
+
+    error: Array
+    truncation: Array
+    aliasing: Array
+    cut: Array
 
 
-@cached
-def _tables(n: int, m: int, dtype: DType) -> _Tables:
-    (t, weights), end = quadrature.rule(m, np.dtype(np.float64)), 4 * n + 8
-    # A layer at the wall needs the first spacing, and a bump far out the second.
-    points = (
-        np.geomspace(0.1 / (n + 1), end, POINTS // 2),
-        end * np.linspace(0, 1, POINTS // 2) ** 2,
+class Scale(NamedTuple):
+    """What an error is relative to, besides the size of its own member."""
+
+    least: float
+    """No size counts as less than this."""
+    rounding: float
+    shared: bool
+    """Whether the members may be the modes of one field, and carry the rounding of its largest."""
+
+    def relative(self, error: Array, size: Array) -> Array:
+        """Absolute errors over the sizes by which they are judged."""
+        xp = namespace(error, size)
+        if self.shared:
+            largest = xp.where(size < np.inf, size, 0).max(initial=0)
+            size = xp.where(error < INHERITED * self.rounding * largest, largest, size)
+        return xp.where(error == 0, 0, error / xp.maximum(size, self.least))
+
+
+def scale(solver: Settings, problem: Problem | Varying, f: Array, rounding: float) -> Scale:
+    """The scale for these values of f. The modes of a transform have an operator each."""
+    own_data = f.ndim > 1 or conditions.shapes(problem.bc)[1]
+    return Scale(
+        solver.atol / (solver.tol or GROSS), rounding, bool(own_data and problem.form_shape)
     )
-    last = recurrence.last_degrees(max(m - 1, 3), t, 2 * _last_terms(2 * m))
-    tables = _Tables(recurrence.table(n, np.concatenate(points)), last, weights)
-    return jax.tree.map(lambda a: to_device(a.astype(dtype)), tables)
 
 
-def _last_terms(size: int) -> int:
-    return min(max(size // SHARE, 2), MOST)
+@kernel()
+@relaxed
+def measure(
+    problem: Problem | Varying, beta: Array, c: Array, f: Array | None, tables: Gauges
+) -> tuple[Array, ...]:
+    """The functionals of u's coefficients c and of f's values, in the units of u. It is linear.
 
-
-def error(solver: stages.Settings, f: Forcing) -> jax.Array:
-    """`solver.error(f)`."""
-    solver = stages.sampled(solver)
-    solver = constant(solver) if is_traced(solver) else solver
-    samples = constant(stages.samples_of(solver, f))
-    c = stages.solve(solver, samples, None).coefficients
-    n, m, dtype = solver.n, solver.num_nodes, real_dtype(c.dtype)
-    tables, (problem, beta) = _tables(n, m, dtype), stages.inputs(solver, dtype)
-    lower = shift = jnp.zeros((), dtype)
+    With no f, the first rows of c are the responses to its unit vectors, and the rest are unforced.
+    """
+    if f is None:
+        of_f = stencils.pad(tables.of_f, 0, len(c) - len(tables.of_f))
+    else:
+        of_f = matmul(f, tables.of_f)
     if isinstance(problem, Varying):
-        lower, shift = _rough_terms(
-            problem, beta, variable.terms_at_nodes(problem, beta, c), tables
-        )
-    f = _doubted(with_precision(samples, dtype), lower, tables)
-    sizes = {"n": max(n - _last_terms(n), min(n, problem.r)), "_num_nodes": m, "_num_samples": None}
-    coarser = remember(solver, "coarser", lambda: changed(solver, **sizes))
-    return _relative(c, stages.solve(coarser, f, None).coefficients, shift, tables.at_points)
+        # A coefficient that is rough is aliased just as a forcing is.
+        _, drift, reaction = variable.terms_at_nodes(problem, beta, c)
+        aliased = matmul(drift + reaction, tables.of_terms)
+        of_f = of_f - pad_last(aliased, 0, of_f.shape[-1] - aliased.shape[-1])
+    weights = response(problem, tables.t / beta, tables.widths / beta, 4 * c.shape[-1] / beta)
+    return matmul(c, tables.of_u), of_f * weights
 
 
-def _doubt(values: Array, tables: _Tables) -> Array:
-    """The size of the interpolant's last terms at the nodes, and less if they shrink quickly."""
-    before, last = jnp.split(matmul(values * tables.weights, tables.last.T), 2, -1)
-    return _ratio(before, last) ** 2 * abs(matmul(last, jnp.split(tables.last, 2)[1]))
+def response(problem: Problem | Varying, x: Array, widths: Array, reach: Array) -> Array:
+    """About the largest |u| that a unit source of each width gives, at each distance x.
+
+    The response falls away at the rate ξ of the operator's own solutions, or at that of 1/x if the
+    wall pins u. Over that length the operator acts as its symbol at ξ does.
+    """
+    xp = namespace(problem, x)
+    if isinstance(problem, Varying):
+        passed = pad_last(x[:, None] > problem.x[:-1], 0, 1).sum(-1)
+        nearest = (np.arange(len(problem.x))[:, None] == passed).astype(x.dtype)
+        a, b, c = (matmul(abs(values), nearest) for values in problem.coefficients)
+        symbol, rate = {0: c, 1: b, 2: a}, 2 * c / or_one(b + xp.hypot(b, 2 * (a * c) ** 0.5))
+    else:
+        symbol = {2 * nu: abs(a)[..., None] for nu, a in enumerate(problem.a)}
+        rate = wavenumbers(problem.a)[0][..., None]
+    rate = xp.maximum(rate, 1 / (x if isinstance(problem.bc, Dirichlet) else x + reach))
+    # By Horner's rule, since in float32 a power alone can overflow.
+    terms = [symbol.get(power, 0) for power in range(max(symbol), -1, -1)]
+    total = functools.reduce(lambda higher, term: higher * rate + term, terms)
+    return xp.minimum(widths * rate, 1) / or_one(total)
 
 
-def _ratio(before: Array, last: Array) -> Array:
-    """How much smaller the second of two blocks is."""
-    before, last = (abs(a).max(-1, keepdims=True) for a in (before, last))
-    return jnp.where(last < before, last / before, 1)
-
-
-@jax.jit
+@kernel("counts", "scale")
 @relaxed
-def _doubted(samples: Array, lower: Array, tables: _Tables) -> Array:
-    """f at all the nodes, moved by the doubt about it and the operator's `lower` terms."""
-    used, m = samples.shape[-1], len(tables.weights)
-    f = pad_last(samples, 0, m - used)
-    doubt = _doubt(f - lower, tables) + epsilon(f.dtype) * abs(f)
-    if used < m:
-        before, last = jnp.split(pad_last(samples, 2 * TREND, 0)[..., -2 * TREND :], 2, -1)
-        steps = np.arange(m, dtype=tables.weights.dtype) - used
-        onwards = _ratio(before, last) ** (1 + np.maximum(steps, 0) / TREND)
-        doubt += jnp.where(steps >= 0, abs(last).max(-1, keepdims=True) * onwards, 0)
-    return f + doubt
+def extrapolate(
+    columns: tuple[Array, ...],
+    limit: Array | None,
+    lost: Array | None,
+    *,
+    counts: tuple[int, int, int],
+    scale: Scale,
+) -> Estimate:
+    """The estimate, from what `measure` gives for u less its `limit`.
+
+    `lost` is the response to f past its samples, where that was read.
+    """
+    xp = namespace(columns)
+    largest = Groups(*(abs(group).max(-1, initial=0) for group in gauges.groups(columns, counts)))
+
+    def fall(last: Array, earlier: Array) -> Array:
+        return xp.where(last < earlier, last / earlier, 1)
+
+    def rest(last: Array, earlier: Array, lag: float) -> Array:
+        """The sum of the geometric series that follows the last term, over that term."""
+        rate = xp.minimum(fall(last, earlier) ** (1 / lag), SLOWEST)
+        return rate / (1 - rate)
+
+    tail = xp.maximum(TAIL_GAIN * largest.tail, WALL_GAIN * largest.wall)
+    truncation = tail * rest(largest.tail, largest.earlier_tail, gauges.TAIL_LAG)
+    flatness = fall(largest.alias, largest.earlier_alias) ** ALIAS_POWER
+    aliasing = ALIAS_GAIN * largest.alias * flatness
+    cut = CUT_GAIN * largest.cut * rest(largest.cut, largest.earlier_cut, gauges.CUT_LAG)
+    cut = cut + largest.beyond
+    cut = cut if lost is None else xp.maximum(cut, lost)
+    size = largest.size if limit is None else xp.maximum(largest.size, abs(limit))
+    error = scale.relative(truncation + aliasing + cut + ROUNDINGS * scale.rounding * size, size)
+    return Estimate(*xp.broadcast_arrays(error, truncation, aliasing, cut))
 
 
-@jax.jit
-@relaxed
-def _rough_terms(
-    problem: Varying, beta: Array, terms: Array, tables: _Tables
-) -> tuple[Array, Array]:
-    """b u′ + c u at the nodes, and how far the doubt about the flux a u′ can shift u."""
-    flux, a = abs(terms[0]), abs(problem.coefficients[0])
-    # Where a is small the doubt spills over from elsewhere, and is no more than the flux itself.
-    slopes = jnp.where(a > 0, jnp.minimum(_doubt(terms[0], tables), flux) / a, 0)
-    return terms[1] + terms[2], (slopes * tables.weights).sum(-1) / beta
+def sketch(columns: tuple[Array, ...], tables: Gauges) -> Array:
+    """Random sums of the functionals for the size, and then of those for the error."""
+    found = gauges.groups(columns, tables.counts)
+    size = found.size / found.size.shape[-1] ** 0.5
+    errors = join(align(found.tail, found.wall, found.alias, found.cut, found.beyond))
+    weights = (gauges.random(a.shape[-1], SKETCH).astype(a.dtype) for a in (size, errors))
+    return join(align(*map(matmul, (size, errors), weights)))
 
 
-@jax.jit
-@relaxed
-def _relative(c: Array, other: Array, shift: Array, at_points: Array) -> Array:
-    size, change = (
-        abs(matmul(a, at_points)).max(-1) for a in (c, c - resize_last(other, c.shape[-1]))
-    )
-    total = GAIN * (change + shift + abs(c[..., -1])) + 4 * epsilon(c.dtype) * abs(c).sum(-1)
-    return jnp.where(total == 0, 0, total / size)
+def is_clear(sketched: Array, level: float) -> Array:
+    """Whether every member's sketch is so small that its estimate would be below this level."""
+    size, error = (abs(half).max(-1) for half in namespace(sketched).split(sketched, 2, -1))
+    return (SKETCH_MARGIN * error <= level * size).all()

@@ -9,24 +9,32 @@ import jax
 import numpy as np
 
 from jaxlag._adapt.kinks import Curve
-from jaxlag._base.arrays import Array, DType, Shape, namespace, pad_last
+from jaxlag._base.arrays import Array, DType, Shape, pad_last
 from jaxlag._base.loops import take
 from jaxlag._base.precision import epsilon, widen
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import in_blocks, peek
+from jaxlag._functions import projection, samples
 from jaxlag._problems import conditions, forcing, overflow, probe, transport
 from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.problem import Problem
 from jaxlag._problems.transport import Transport
 from jaxlag._problems.varying import Varying
-from jaxlag._solver import folding, galerkin, residual, stages
-from jaxlag._spectral import analysis, quadrature, synthesis
+from jaxlag._solver import estimate, folding, galerkin, limits, residual, settings
+from jaxlag._solver.estimate import Scale
+from jaxlag._solver.gauges import Gauges
+from jaxlag._solver.settings import Settings
+from jaxlag._solver.sources import AtNodes, OnGrid
+from jaxlag._spectral import analysis, quadrature, recurrence, synthesis
 
 RESIDUAL_SLACK = 100.0
 """How far the residual may lie above the error. Beyond that the nodes have missed something."""
 
-LARGE_BATCH = 256
-"""Past this many members the values cost more than the calls that give them."""
+BLOCK, LARGE_BATCH = 128, 256
+"""A function is read at this many points at a time, or at half as many for a larger batch."""
+
+FINER = 2**0.25
+"""With twice the degree and this times β, a series reaches further and has denser nodes too."""
 
 
 class Sizes(NamedTuple):
@@ -38,9 +46,9 @@ class Sizes(NamedTuple):
     num_samples: int
 
     @classmethod
-    def papers(cls, n: int, beta: float) -> "Sizes":
-        """With the paper's nodes, all of them sampled."""
-        return cls(n, beta, 2 * n + 1, 2 * n + 1)
+    def lean(cls, n: int, beta: float) -> "Sizes":
+        """With n + 1 nodes, which cost about as much accuracy as one mode less."""
+        return cls(n, beta, n + 1, n + 1)
 
     @property
     def nodes(self) -> Array:
@@ -48,22 +56,32 @@ class Sizes(NamedTuple):
         return quadrature.rule(self.num_nodes, np.dtype(float))[0] / self.beta
 
 
+class Solved(NamedTuple):
+    """Each member's u is its `limit` and a series, which solves `problem`."""
+
+    problem: Problem | Varying
+    beta: Array
+    coefficients: Array
+    limit: Array
+    error: Array
+    """What `solver.error` would say."""
+
+    def __call__(self, x: Array) -> Array:
+        return synthesis.evaluate(self.coefficients, self.beta, x) + self.limit[..., None]
+
+
 class Reference(NamedTuple):
     """A much finer solution at the points x, and the least error that it can vouch for."""
 
     x: Array
     values: Array
-    doubt: Array
+    least: Array
+    scale: Scale
 
-    def __call__(self, problem: Problem | Varying | None, beta: Array, c: Array) -> Array:
-        """The error of each member with the coefficients c."""
-        return self.judge(synthesis.evaluate(c, beta, self.x))
-
-    def judge(self, values: Array) -> Array:
-        """The error of each member with these values at x."""
-        xp, size = namespace(self, values), abs(self.values).max(-1)
-        distance = abs(values - self.values).max(-1)
-        return xp.maximum(distance / xp.where(size > 0, size, 1), self.doubt)
+    def error(self, solved: Solved) -> Array:
+        """The error of each member."""
+        distance, size = (abs(a).max(-1) for a in (solved(self.x) - self.values, self.values))
+        return self.scale.relative(np.maximum(distance, self.least * size), size)
 
 
 class Examples:
@@ -73,12 +91,14 @@ class Examples:
         solver: The solver for these members alone. Its functions are read a block at a time.
         x: The probe's lattice.
         values: f there.
+        bulk: The distance within which f and the operator's own solutions mostly lie.
+        on_solve: Is told the degree of each solve.
     """
 
     def __init__(
-        self, solver: stages.Settings, f: Forcing, shape: Shape, dtype: DType, members: Array
+        self, solver: Settings, f: Forcing, shape: Shape, dtype: DType, members: Array
     ) -> None:
-        self.shape, self.dtype, self.members = shape, dtype, members
+        self.shape, self.dtype, self.members, self._given = shape, dtype, members, (solver, f)
         operator = solver.operator
         if isinstance(operator, Transport):
             operator = transport.map_coefficients(self._coefficient, operator)
@@ -90,12 +110,23 @@ class Examples:
             operator=operator,
             bc=conditions.map_members(self._take, solver.bc),
         )
-        self._raw = self._reader(functools.partial(forcing.sample_raw, f))
+        self._raw = self._forcing(f)
         self.x = probe.lattice(residual.PROBE_DENSITY, dtype)
         self._life = overflow.of_samples(self.x, raw := self._raw(self.x))
         self.values = self._life.forgive(self.x, raw)
         forcing.require_finite("f", self.values, self.x, f)
         self.residual = widen(peek(residual.prepare(self.solver, self.f, dtype)))
+        self.bulk = float(self.residual.grid.bulk)
+        self.on_solve: Callable[[int], object] = lambda n: None
+        self.solve = functools.lru_cache(maxsize=8)(self._solve)
+        self._at_nodes = functools.lru_cache(maxsize=8)(self._read_nodes)
+
+    def some(self, members: Array, on_solve: Callable[[int], object]) -> "Examples":
+        """These members of the whole batch."""
+        whole = len(members) == len(self.members)
+        examples = self if whole else type(self)(*self._given, self.shape, self.dtype, members)
+        examples.on_solve = on_solve
+        return examples
 
     def _take(self, a: Array, trailing: int = 0) -> Array:
         """The members' part of an array, or all of it if the batch shares it."""
@@ -104,12 +135,15 @@ class Examples:
 
     def _reader(self, read: Callable[[Array], Array]) -> Callable[[Array], Array]:
         # A function gives every member at each call, whether it is wanted or not.
-        size = forcing.SMALL_BLOCK // (1 if math.prod(self.shape) <= LARGE_BATCH else 8)
+        size = BLOCK if math.prod(self.shape) <= LARGE_BATCH else BLOCK // 2
 
         def block(x: Array) -> Array:
             return self._take(read(x), 1)
 
         return lambda x: in_blocks(block, size, np.asarray(x, self.dtype))
+
+    def _forcing(self, f: Any) -> Callable[[Array], Array]:
+        return self._reader(functools.partial(forcing.sample_raw, f))
 
     def _coefficient(self, name: str, coefficient: Any) -> Any:
         if not callable(coefficient):
@@ -126,25 +160,86 @@ class Examples:
         """f, for a search of its jumps and kinks."""
         return Curve(self._raw, self.dtype, abs(self.values).max(-1), epsilon(self.dtype))
 
-    def settings(self, sizes: Sizes) -> stages.Settings:
-        """The members' solver at these sizes."""
-        n, beta, m, used = sizes
-        scale = np.asarray(beta, self.dtype)
-        return changed(self.solver, n=n, beta=scale, _num_nodes=m, _num_samples=used)
+    def _read_nodes(self, m: int, beta: float, blocks: int) -> Array:
+        """f at the first blocks of nodes, which all counts of samples within them share."""
+        return self.f(Sizes(m, beta, m, m).nodes[: blocks * BLOCK])
 
-    def solve(self, sizes: Sizes) -> tuple[Problem | Varying, Array, Array]:
-        """The problem, β and the coefficients of u. A member that is ill posed there is NaN."""
-        solver, (n, _, m, used) = self.settings(sizes), sizes
-        problem, beta = widen(peek((stages.problem_of(stages.sampled(solver)), solver.beta)))
+    def _project(self, solver: Settings) -> tuple[Array, Array, Array, Gauges]:
+        """f's values, its coefficients, its moments, and the gauges for those values."""
+        m, used = solver.num_nodes, solver.num_samples
+        source = AtNodes(self._at_nodes(m, float(solver.beta), -(-used // BLOCK))[..., :used])
         # Padded, so that every count of samples shares one cached table.
-        f = analysis.analyze(pad_last(self.f(stages.points(solver)), 0, m - used), n, m)
-        f = np.broadcast_to(f, (len(self.members), n + 1))
-        return problem, beta, folding.respond(problem, beta, f, galerkin.finite_data(problem.bc))
+        c = analysis.analyze(pad_last(source.values, 0, m - used), solver.n, m)
+        moments = source.values @ source.moments(solver, np.dtype(float))
+        return source.values, c, moments, source.gauges(solver)
+
+    def _solve(self, sizes: Sizes) -> Solved:
+        """The solution at these sizes. A member that is ill posed there is NaN."""
+        (n, beta, m, used), count = sizes, len(self.members)
+        self.on_solve(n)
+        sized = {
+            "n": n,
+            "beta": np.asarray(beta, self.dtype),
+            "_num_nodes": m,
+            "_num_samples": used,
+        }
+        solver = changed(self.solver, **sized)
+        problem, scale = widen(peek((settings.problem_of(settings.sampled(solver)), solver.beta)))
+        values, f, moments, gauges = self._project(solver)
+        data, limit = galerkin.finite_data(problem.bc), np.zeros(count)
+        if limits.may_have_one(problem):
+            limit, data = limits.split(problem, scale, moments, data)
+            problem = problem._replace(bc=conditions.with_data(problem.bc, data))
+        c = folding.respond(problem, scale, np.broadcast_to(f, (count, n + 1)), data)
+        columns = estimate.measure(problem, scale, c, values, gauges)
+        found = estimate.extrapolate(columns, limit, None, counts=gauges.counts, scale=self.scale)
+        return Solved(problem, scale, c, limit, np.nan_to_num(found.error, nan=np.inf))
+
+    @functools.cached_property
+    def scale(self) -> Scale:
+        """What the errors are relative to."""
+        problem = settings.problem_of(settings.sampled(self.solver))
+        return estimate.scale(self.solver, problem, self.values, epsilon(self.dtype))
+
+    def _missed(self, solved: Solved) -> Array:
+        """The residual between and past the nodes, for each member that is more than rounding."""
+        found = self.residual(solved.problem, solved.beta, solved.coefficients)
+        size = np.linalg.norm(solved.coefficients, axis=-1) + abs(solved.limit)
+        return np.where(size > 0, self.scale.relative(found * size, size), found)
+
+    def guess_error(self, solved: Solved) -> Array:
+        """The error of each member, as far as it can be told with no reference."""
+        # Squared, the residual counts only where the nodes have missed part of the problem.
+        return np.nan_to_num(np.maximum(solved.error, self._missed(solved) ** 2), nan=np.inf)
+
+    def score(self, sizes: Sizes) -> float:
+        """A figure for the worst member, by which to compare values of β."""
+        each = self.guess_error(self.solve(sizes)).clip(0, 1 / epsilon(self.dtype))
+        each = each / (1 + each)
+        # While some member is missed at every β, the mean tells which β misses the fewest.
+        return float(each.max() + each.mean())
 
     def reference(self, sizes: Sizes) -> Reference:
-        """The solution at these sizes, to judge others by."""
-        _, beta, c = solved = self.solve(sizes)
-        # Far out the residual's grid is too sparse for the peaks of the error, and nodes are not.
-        grid, nodes = self.residual.grid, Sizes.papers(sizes.n // 2, sizes.beta).nodes
-        x = np.concatenate([grid.x, nodes[nodes < grid.longest]])
-        return Reference(x, synthesis.evaluate(c, beta, x), self.residual(*solved) / RESIDUAL_SLACK)
+        """A solution to judge those by that are about as good as the one at these sizes."""
+        solved, grid = self.solve(Sizes.lean(2 * sizes.n, FINER * sizes.beta)), self.residual.grid
+        # The error peaks between the nodes. The grid adds the wall's side and the far side.
+        nodes = Sizes.lean(sizes.n, FINER * sizes.beta).nodes
+        values = solved(x := np.concatenate([grid.x[::8], nodes[nodes < grid.longest]]))
+        return Reference(x, values, self._missed(solved) / RESIDUAL_SLACK, self.scale)
+
+
+class GriddedExamples(Examples):
+    """Examples whose f is an `OnGrid` with sorted knots. No part of such an f can be missed."""
+
+    def _forcing(self, f: OnGrid) -> Callable[[Array], Array]:
+        self.data = OnGrid(*widen((self._take(f.values, 1), f.knots)))
+        return functools.partial(samples.spline, self.data.knots, self.data.values)
+
+    def _project(self, solver: Settings) -> tuple[Array, Array, Array, Gauges]:
+        t, weights = projection.spline_rule(solver.beta * self.data.knots, solver.n)
+        f = self.f(t / solver.beta) * weights
+        c = recurrence.moments(f, solver.n, t)
+        return self.data.values, c, np.stack([f.sum(-1), f @ t], -1), self.data.gauges(solver)
+
+    def _missed(self, solved: Solved) -> Array:
+        return np.zeros(())

@@ -82,8 +82,7 @@ class Scheme:
 
     def _inner(self, loads: Array, head: Array) -> Array:
         """The coefficients past the held ones, with `head` added to the first of their loads."""
-        multipliers, coefficients = recurrences.divide(self.energy, loads[self.held :], head)
-        return recurrences.from_orthogonal(multipliers, coefficients)
+        return recurrences.solve(self.energy, loads[self.held :], head)
 
     def _products(self, c: Array) -> Any:
         """The energy products of u with every φ_k."""

@@ -11,6 +11,7 @@ is a few elementwise operations on the batch.
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import scipy
 
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.loops import scan
@@ -92,6 +93,24 @@ def from_orthogonal(multipliers: Multipliers, coefficients: Array) -> Array:
 
     later = [_zero(coefficients)] * len(multipliers)
     return scan(step, later, (coefficients, multipliers), reverse=True)[1]
+
+
+def solve(energy: Energy, loads: Array, head: Array) -> Array:
+    """The coefficients in φ_k, by `divide` and `from_orthogonal`.
+
+    On the host LAPACK does the same elimination for a single operator, at a hundredth of the cost
+    of a loop in Python.
+    """
+    r, size = len(energy.band) - 1, len(loads)
+    if namespace(energy, loads, head) is not np or np.size(energy.first) > 1 or size <= r:
+        return from_orthogonal(*divide(energy, loads, head))
+    entries = [np.asarray(a).item() for a in (*energy.band[:0:-1], *energy.band)]
+    matrix = np.array(entries, loads.dtype)[:, None].repeat(size, 1)
+    matrix[r, 0] = np.asarray(energy.first).item()
+    loads = loads + _zero(loads, head)
+    loads[: len(head)] += head
+    columns = scipy.linalg.solve_banded((r, r), matrix, loads.reshape(size, -1), check_finite=False)
+    return columns.reshape(loads.shape)
 
 
 def _zero(*stacks: Array) -> Array:

@@ -32,8 +32,8 @@ from jaxlag._problems.operators import wavenumbers
 from jaxlag._problems.problem import Problem, pose
 from jaxlag._problems.transport import Transport
 from jaxlag._problems.varying import Varying
-from jaxlag._solver import stages, variable
-from jaxlag._solver.stages import Settings
+from jaxlag._solver import settings, variable
+from jaxlag._solver.settings import Settings
 from jaxlag._spectral import analysis, calculus, synthesis
 
 PROBE_DENSITY, WINDOW_POINTS = 16, 1280
@@ -89,7 +89,7 @@ def prepare(solver: Settings, f: Forcing, dtype: DType) -> Residual:
     def on_lattice(name: str, a: Any) -> Array:
         if callable(a) or transport.is_uniform(a):
             return peek(transport.read(name, a, x))
-        nodes, values = peek((stages.points(solver), a))
+        nodes, values = peek((settings.distances(solver), a))
         return values[..., namespace(nodes).searchsorted(nodes[: a.shape[-1] - 1], x)]
 
     def on_grid(name: str, a: Any) -> Array:

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxlag._adapt import arguments
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, DType, is_traced
 from jaxlag._base.devices import to_device
@@ -17,19 +18,21 @@ from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.problem import Problem, operator_leaves, pose, require_well_posed
 from jaxlag._problems.transport import Transport
 from jaxlag._problems.varying import Varying
-from jaxlag._solver import basis, estimate, residual, stages, variable
+from jaxlag._solver import basis, checking, residual, settings, variable
 from jaxlag._solver.grid import GridSolver, GridToGridSolver
+from jaxlag._solver.stages import Call
 
 
-class Solver(stages.Settings):
+class Solver(settings.Settings):
     """The fully diagonalized Laguerre method for −u″ + γu = f on [0, ∞), or a higher order.
 
     In a basis Rₖ that is orthogonal in the problem's own energy, the Galerkin solution is
 
         u_N = Σₖ ûₖ Rₖ,    ûₖ = ((f, Rₖ) + η Rₖ(0)) / ρₖ.
 
-    A solver does not judge its own accuracy: check it with `error` or `residual`, or let
-    `choose_solver` build one for a tolerance.
+    Every answer is checked, under `jit` too, and a member with no safe digit is NaN. Only an array
+    of values at the nodes of a solver with no `tol` is spared, so that the solve stays a linear
+    map. `choose_solver` builds a solver for a tolerance.
 
     Args:
         gamma: γ ≥ 0, or complex and off the negative axis. It broadcasts against the batch.
@@ -39,6 +42,10 @@ class Solver(stages.Settings):
         beta: The scaling factor, a positive scalar. The basis reaches to about x = 4n/β.
         num_nodes: The number of Gauss nodes, at least n + 1. The default is the paper's 2n + 1.
         num_samples: Sample f at only this many of the first nodes, and take it as 0 past them.
+        tol: Outside `jit`, a member that misses this relative error tenfold gets a warning.
+        start: The position of the wall, a static number.
+        atol: A member is also good if its absolute error is below this.
+        check: Whether answers are checked. False gives the scheme's numbers as they are.
 
     Examples:
         >>> solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=32, beta=3.0)
@@ -60,6 +67,10 @@ class Solver(stages.Settings):
         beta: ArrayLike,
         num_nodes: int | None = None,
         num_samples: int | None = None,
+        tol: float | None = None,
+        start: float = 0.0,
+        atol: float = 0.0,
+        check: bool = True,
     ) -> None:
         gamma, operator = operator_leaves(gamma, operator)
         if isinstance(operator, Transport):
@@ -78,33 +89,39 @@ class Solver(stages.Settings):
         if num_samples is not None:
             num_samples = checks.count("num_samples", num_samples, least=1, most=self.num_nodes)
         self._assign(_num_samples=num_samples)
-        if isinstance(posed := stages.problem_of(stages.sampled(self)), Varying):
-            varying.require_well_posed(posed)
+        request = arguments.request(tol, None, None, atol, check, np.dtype(float))
+        self._assign(tol=None if tol is None else float(request.tol), start=_wall_position(start))
+        self._assign(atol=request.atol, check=request.check)
+        if isinstance(posed := settings.problem_of(settings.sampled(self)), Varying):
+            varying.require_well_posed(posed, self.start)
 
     @property
     def nodes(self) -> jax.Array:
         """The points at which f is sampled, with shape `(num_samples,)`."""
-        return remember(self, "nodes", lambda: to_device(stages.points(self)))
+        return remember(self, "nodes", lambda: to_device(self.start + settings.distances(self)))
 
     def __call__(self, f: Forcing, *, bc: Condition | None = None) -> Expansion:
         """Solve for one forcing or a batch.
 
         Args:
             f: A callable that maps a 1-D array x to shape `(..., len(x))`, an array of values at
-                `nodes`, a constant or an `Expansion`.
+                `nodes`, a constant, an `Expansion` or `Samples`.
             bc: Wall conditions to use in place of the solver's own.
 
         Returns:
             The paper's u_N, at α = 0. Its batch is that of f, the operator and `bc` together.
         """
-        return stages.solve(stages.sampled(self), f, bc)
+        call = Call(self, f, bc)
+        c = checking.checked(call, call.coefficients)
+        return unchecked(Expansion, coefficients=c, beta=self.beta, alpha=0.0, start=self.start)
 
     def at(self, x: ArrayLike, *, inputs: ArrayLike | None = None) -> GridSolver:
         """A callable pytree that maps f to `solver(f)(x)` in one matrix product.
 
         It takes the same arguments as the solver. Keep it and reuse it: it forms its matrix on
         the first call. Where that matrix would pass 2²³ entries and the size of the answer too,
-        it solves and then evaluates instead.
+        it solves and then evaluates instead. At γ = 0 it gives the bounded solution, whose limit no
+        `Expansion` can hold. Its own `error` takes the same f.
 
         Args:
             x: The points at which u is wanted.
@@ -138,7 +155,9 @@ class Solver(stages.Settings):
         """
         x = checks.numbers("x", x, real=True)
         dtype = common_dtype(self, x)
-        return basis.values(*self._constant("basis", dtype), with_precision(x, dtype), n=self.n)
+        return basis.values(
+            *self._constant("basis", dtype), with_precision(x, dtype) - self.start, n=self.n
+        )
 
     @property
     def norms(self) -> jax.Array:
@@ -147,14 +166,13 @@ class Solver(stages.Settings):
 
     def sobolev_coefficients(self, f: Forcing) -> jax.Array:
         """The paper's ûₖ, the coordinates of `solver(f)` in `basis`: shape `(*batch, n + 1)`."""
-        source = stages.read(stages.sampled(self), f)
-        inputs = self._constant("sobolev_coefficients", common_dtype(self, source))
-        coefficients = basis.coordinates(*inputs, stages.coefficients(self, source))
-        stages.require_finite(self, coefficients.sum(-1, keepdims=True), source)
-        return coefficients
+        call = Call(self, f)
+        inputs = self._constant("sobolev_coefficients", call.dtype)
+        loads = call.source.coefficients(self, call.dtype)
+        return checking.checked(call, basis.coordinates(*inputs, loads))
 
     def _constant(self, user: str, dtype: DType) -> tuple[Problem, Array]:
-        problem, beta = stages.inputs(stages.sampled(self), dtype)
+        problem, beta = settings.inputs(settings.sampled(self), dtype)
         if isinstance(problem, Varying):
             raise TypeError(
                 f"operator={self.operator!r} has no orthogonal basis of the paper's, which {user} "
@@ -165,8 +183,9 @@ class Solver(stages.Settings):
     def error(self, f: Forcing) -> jax.Array:
         """An estimate of each member's largest error, relative to its largest |u|.
 
-        It needs only the samples of f, costs a few solves, and is a constant to `grad`. It cannot
-        see a feature of f that lies between the nodes or past them, which `residual` does.
+        It is what the check goes by. It needs only the samples of f, costs less than the solve, and
+        is a constant to `grad`. It cannot see a feature of f between the nodes, which `residual`
+        does, and it reads a callable past them only outside `jit`.
 
         Args:
             f: Anything that the solver takes.
@@ -177,7 +196,7 @@ class Solver(stages.Settings):
             >>> print(solver.error(np.exp(-rates * np.asarray(solver.nodes))) < 1e-10)
             [ True False]
         """
-        return estimate.error(self, f)
+        return checking.error(Call(self, f))
 
     def residual(self, f: Forcing) -> jax.Array:
         """The relative residual of `solver(f)` for each batch member, differentiable in β.
@@ -190,13 +209,20 @@ class Solver(stages.Settings):
             f: A callable, a constant or an `Expansion`. An array of samples is refused.
         """
         forcing.require_resampling(f, "residual")
-        solver = stages.sampled(self)
-        c = stages.solve(solver, f, None).coefficients
-        measure = residual.prepare(self, f, c.dtype)
-        return to_device(measure(*stages.inputs(solver, c.dtype), c))
+        call = Call(self, f)
+        call.require_finite(c := call.coefficients)
+        measure = residual.prepare(*settings.at_origin(self, f), c.dtype)
+        return to_device(measure(call.problem, call.beta, c))
 
     def __repr__(self) -> str:
         shown = {"gamma": self.gamma, "operator": self.operator, "bc": self.bc, "n": self.n}
         shown |= {"beta": self.beta, "num_nodes": self._num_nodes, "num_samples": self._num_samples}
+        shown |= {k: getattr(self, k) for k, usual in self._defaults if getattr(self, k) != usual}
         fields = (f"{name}={checks.describe(v)}" for name, v in shown.items() if v is not None)
         return f"Solver({', '.join(fields)})"
+
+
+def _wall_position(start: float) -> float:
+    if not is_traced(start) and np.ndim(start) == 0 and start == -np.inf:
+        raise ValueError("start=-inf leaves a Solver with no wall: use jl.solve on the whole line.")
+    return checks.fixed_number("start", start)

@@ -1,262 +1,202 @@
-"""The stages of a solve at a fixed n and β, which `Solver` and `Solver.at` share."""
+"""One call of a solver at a fixed n and β, which `Solver` and `Solver.at` share."""
 
+import functools
 import math
-from collections.abc import Callable
-from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, DType, Shape, is_traced
-from jaxlag._base.precision import common_dtype, real_dtype, with_precision
-from jaxlag._base.pytree import PyTree, changed, fields, keep, remember, unchecked
-from jaxlag._base.tracing import untraced_to_host
-from jaxlag._functions import projection
-from jaxlag._functions.expansion import Expansion
-from jaxlag._problems import conditions, forcing, transport
+from jaxlag._base.arrays import Array, align, is_traced, matmul
+from jaxlag._base.precision import common_dtype, epsilon, real_dtype, widen, with_precision
+from jaxlag._base.pytree import PyTree, keep, remember
+from jaxlag._base.tracing import constant, is_known, peek, untraced_to_host
+from jaxlag._problems import conditions
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
-from jaxlag._problems.moving_breaks import guard_samples
-from jaxlag._problems.operators import Elliptic
-from jaxlag._problems.problem import Problem, pose
-from jaxlag._problems.transport import Transport
+from jaxlag._problems.problem import Problem
 from jaxlag._problems.varying import Varying
-from jaxlag._solver import folding, modes
-from jaxlag._spectral import analysis, quadrature
+from jaxlag._solver import estimate, folding, limits, modes, settings, sources
+from jaxlag._solver.estimate import Estimate, Scale
+from jaxlag._solver.settings import Settings
+from jaxlag._solver.sources import AtNodes, OnGrid
+from jaxlag._spectral import analysis, synthesis
+
+FEW = 256
+"""The error of this many members costs less in NumPy than compiling it would."""
 
 
-class Settings(PyTree):
-    """The fields of a `Solver`."""
+class Points(NamedTuple):
+    """What `Solver.at` adds: where u is wanted, where f is given, and who keeps the matrix."""
 
-    _children = ("gamma", "operator", "bc", "beta")
-    _static = ("n", "_num_nodes", "_num_samples")
-    gamma: jax.Array | None
-    operator: Elliptic | Transport | None
-    bc: Condition
-    beta: jax.Array
-    n: int
-    _num_nodes: int | None
-    _num_samples: int | None
-
-    def replace(self, **changes: Any) -> Self:
-        """A solver with these constructor arguments changed.
-
-        Sizes that were left to their defaults follow a new n.
-        """
-        arguments = {name.lstrip("_"): value for name, value in fields(self).items()}
-        if changes.get("gamma") is not None or changes.get("operator") is not None:
-            arguments |= {"gamma": None, "operator": None}
-        return type(self)(**arguments | changes)
-
-    @property
-    def num_nodes(self) -> int:
-        """The size of the Gauss rule."""
-        return self._num_nodes or 2 * self.n + 1
-
-    @property
-    def num_samples(self) -> int:
-        """The number of nodes at which f is sampled."""
-        return self._num_samples or self.num_nodes
+    x: Array
+    inputs: Array | None
+    keeper: PyTree
 
 
-def sampled(solver: Settings) -> Settings:
-    """The solver with arrays for the functions in its operator. The other stages take only this."""
-    if not isinstance(operator := solver.operator, Transport):
-        return solver
+class Call:
+    """A solver with its forcing read, and its path chosen. Nothing is solved until it is asked for.
 
-    def sample() -> Settings:
-        x = points(solver, every=True)
-        return changed(solver, operator=transport.at_nodes(operator, x, solver.num_samples))
-
-    return keep(solver, "sampled", sample)
-
-
-def problem_of(solver: Settings) -> Problem | Varying:
-    """The operator and the wall conditions."""
-
-    def build() -> Problem | Varying:
-        if not isinstance(a := solver.operator, Transport):
-            return pose(solver.gamma, a, solver.bc)
-        return Varying(a.diffusion, a.drift, a.reaction, points(solver, every=True), solver.bc)
-
-    return remember(solver, "problem", build)
-
-
-def inputs(solver: Settings, dtype: DType) -> tuple[Problem | Varying, Array]:
-    """The problem and β at the working precision."""
-    real = real_dtype(dtype)
-    return remember(solver, real, lambda: with_precision((problem_of(solver), _beta(solver)), real))
-
-
-def _beta(solver: Settings) -> Array:
-    # Unflattening checks nothing, so a solver that `vmap` returned has a stack of them.
-    return checks.scaling_factor(solver.beta) if np.ndim(solver.beta) else solver.beta
-
-
-def points(solver: Settings, *, every: bool = False) -> Array:
-    """The nodes for f, or `every` node. Unless β is traced they stay in NumPy, for f to use."""
-    dtype = real_dtype(common_dtype(solver))
-    t = quadrature.rule(solver.num_nodes, dtype)[0][: None if every else solver.num_samples]
-    if is_traced(solver.beta):
-        return t / with_precision(_beta(solver), dtype)
-    return t / checks.local_values(checks.scaling_factor(solver.beta)).astype(dtype)
-
-
-def solve(owner: Settings, f: Forcing, bc: Condition | None) -> Expansion:
-    """`owner(f, bc=bc)`."""
-    if bc is None and isinstance(f, jax.Array) and (operands := _ready_for(owner, f)):
-        return _finish(owner, folding.multiply(*operands, f), f)
-    solver = owner if bc is None else owner.replace(bc=bc)
-    source = read(solver, f)
-    owner = owner if conditions.same_form(solver.bc, owner.bc) else solver
-    # A fixed solver folds once. That pays if its matrix is dense, or if a traced input stands for
-    # a whole batch under `vmap`.
-    dense, fixed = isinstance(solver.operator, Transport), not is_traced(owner)
-    if (samples := foldable(solver, source)) is not None and (
-        is_large(solver, samples) or (fixed and (dense or is_traced(samples, solver)))
-    ):
-        return _finish(solver, multiply(solver, partial(folded, owner), samples), source)
-    dtype = real_dtype(common_dtype(solver, source))
-    (problem, beta), data = inputs(solver, dtype), _wall_data(solver, dtype)
-    c: Array
-    if dense and fixed and not problem.form_shape:
-        inverse = partial(folded, owner, series=True)
-        c = multiply(solver, inverse, coefficients(solver, source))
-    elif isinstance(problem, Problem) and (samples := _for_modes(solver, source)) is not None:
-        tables = modes.tables(solver.n, solver.num_nodes, solver.num_samples, dtype)
-        c = modes.respond(problem, beta, with_precision(samples, dtype), data, tables)
-    else:
-        c = folding.respond(problem, beta, coefficients(solver, source), data)
-    return _finish(solver, c, source)
-
-
-def read(solver: Settings, f: Forcing) -> Array | Expansion:
-    """The samples of f, or f itself if it is a series that may need none."""
-    if isinstance(f, Expansion) and solver._num_samples is None:
-        _batch(solver, f.shape)
-        return f
-    return samples_of(solver, f)
-
-
-def samples_of(solver: Settings, f: Forcing, x: Array | None = None) -> Array:
-    """f at the nodes, or at the points x."""
-    values = None if callable(f) else checks.numbers("f", f)
-    if values is None or values.shape[-1:] != (solver.num_samples if x is None else len(x),):
-        x = points(solver) if x is None else untraced_to_host(x)
-        values = guard_samples("Solver", "f", f, x, forcing.sample(f, x))
-    _batch(solver, values.shape[:-1])
-    return values
-
-
-def _batch(solver: Settings, shape: Shape) -> Shape:
-    """The batch of the result, for forcings with this batch."""
-    own = remember(solver, "shape", lambda: problem_of(solver).shape)
-    return checks.batch_shape(f=shape, solver=own) if own else shape
-
-
-def coefficients(solver: Settings, source: Array | Expansion) -> Array:
-    """The coefficients of f in l_k."""
-    dtype, n, m = common_dtype(solver, source), solver.n, solver.num_nodes
-    if isinstance(source, Expansion):
-        return projection.series_coefficients(source, n, m, solver.beta, dtype)
-    return analysis.analyze(with_precision(source, dtype), n, m)
-
-
-def _for_modes(solver: Settings, source: Array | Expansion) -> Array | None:
-    """The samples, if the sine modes serve operators that are a batch, or may be under `vmap`."""
-    problem = problem_of(solver)
-    many = problem.form_shape or is_traced(solver.gamma, solver.operator)
-    small = 1 <= solver.n <= modes.MAX_DEGREE and solver.num_nodes <= 4 * modes.MAX_DEGREE
-    return (
-        source if many and small and problem.r == 1 and not isinstance(source, Expansion) else None
-    )
-
-
-def foldable(solver: Settings, source: Array | Expansion) -> Array | None:
-    """The samples, if the solve can run on the table, which makes it one product."""
-
-    def fits() -> bool:
-        one_operator = not problem_of(solver).form_shape
-        return one_operator and analysis.fits_table(solver.n, solver.num_samples)
-
-    return None if isinstance(source, Expansion) or not remember(solver, "fits", fits) else source
-
-
-def is_large(solver: Settings, samples: Array) -> bool:
-    """Whether the batch has more members than the table has rows, so that folding pays."""
-    return math.prod(_batch(solver, samples.shape[:-1])) > samples.shape[-1]
-
-
-def table(solver: Settings, dtype: DType) -> Array:
-    """The matrix from samples to the coefficients of f."""
-    sizes = solver.n, solver.num_nodes, solver.num_samples
-    return (
-        analysis.device_table(*sizes, dtype, 0.0)
-        if is_traced(solver)
-        else analysis.host_table(*sizes, 0.0)
-    )
-
-
-def folded(solver: Settings, dtype: DType, *, series: bool = False) -> folding.Folded:
-    """The matrix to the coefficients of u from wall data and samples, or those of a `series`."""
-
-    def fold() -> folding.Folded:
-        rows = np.eye(solver.n + 1) if series else table(solver, dtype)
-        return folding.fold(*inputs(solver, dtype), rows)
-
-    return remember(solver, ("folded", dtype, series), fold)
-
-
-def multiply(
-    solver: Settings, matrix: Callable[[DType], folding.Folded], samples: Array, *x: Array
-) -> jax.Array:
-    """Apply a folded matrix, with this solver's wall data. Any points x have a say in the dtype."""
-    key = "dtype", *((a.dtype, getattr(a, "weak_type", False)) for a in (samples, *x))
-    dtype = remember(solver, key, lambda: real_dtype(common_dtype(solver, samples, x)))
-    if not isinstance(samples, jax.Array) or samples.dtype != dtype:
-        samples = with_precision(samples, dtype)
-    return folding.multiply(matrix(dtype), _wall_data(solver, dtype), samples)
-
-
-def _wall_data(solver: Settings, dtype: DType) -> Array:
-    return remember(solver, ("data", dtype), lambda: folding.wall_data(inputs(solver, dtype)[0].bc))
-
-
-def _ready_for(solver: Settings, f: jax.Array) -> tuple[folding.Folded, Array] | None:
-    """The product's other operands, if f is a large batch that can go into it as it is.
-
-    This is decided once for each shape, since deciding costs a tenth of a product at n = 64.
+    Attributes:
+        solver: With its operator sampled, and with the wall conditions of this call.
+        data: The conditions' right sides, for u less its `limit`.
+        limit: That of each member, or None if all decay. Only values at `points` can have one.
+        folds: Whether the solve is one product.
+        folds_at_points: Whether that product leads on to the values at the points.
     """
 
-    def decide() -> tuple[folding.Folded, Array] | None:
-        dtype = real_dtype(common_dtype(solver, f))
-        if f.dtype != dtype or f.shape[-1:] != (solver.num_samples,):
-            return None
-        ready = foldable(solver, f) is not None and is_large(solver, f)
-        return (folded(solver, dtype), _wall_data(solver, dtype)) if ready else None
+    def __init__(
+        self, given: Settings, f: Forcing, bc: Condition | None = None, points: Points | None = None
+    ) -> None:
+        own = settings.sampled(given)
+        self.solver = solver = own if bc is None else own.replace(bc=bc)
+        self.f, self.points = f, points
+        source = sources.read(solver, f, points and points.inputs)
+        grids = (*source[1:], *([points.x] if points else []))
+        key = "dtype", *((a.dtype, getattr(a, "weak_type", False)) for a in (source[0], *grids))
+        self.dtype = remember(solver, key, lambda: real_dtype(common_dtype(solver, source, grids)))
+        self.source = source._replace(values=with_precision(source.values, self.dtype))
+        self.problem, self.beta = settings.inputs(solver, self.dtype)
+        self.limit: Array | None = None
+        self.data = remember(solver, ("data", self.dtype), self._wall_data)
+        if points and remember(solver, "limit", lambda: limits.may_have_one(self.problem)):
+            moments = matmul(self.source.values, self.source.moments(solver, self.dtype))
+            self.limit, self.data = limits.split(self.problem, self.beta, moments, self.data)
 
-    return remember(solver, ("ready", jax.typeof(f)), decide)
+        # A matrix depends on the form of the conditions, and not on their values.
+        self._owner = own if conditions.same_form(solver.bc, own.bc) else solver
+        self._has_own_form = self._owner is own
+        self.folds_at_points = bool(points) and self._folds_at_points()
+        self.folds = self.folds_at_points or self._folds_to_coefficients()
+
+    def _wall_data(self) -> Array:
+        return folding.wall_data(self.problem.bc)
+
+    @functools.cached_property
+    def members(self) -> int:
+        """The size of the batch."""
+        return math.prod(settings.batch(self.solver, self.source.values.shape[:-1]))
+
+    @property
+    def _can_fold(self) -> bool:
+        """Whether the members share one operator, and the table is small enough to store."""
+        one_operator = remember(self.solver, "one", lambda: not self.problem.form_shape)
+        return one_operator and analysis.fits_table(self.solver.n, self.source.values.shape[-1])
+
+    def _folds_at_points(self) -> bool:
+        assert self.points
+        (x, inputs, _), rows = self.points, self.source.values.shape[-1]
+        if not self._can_fold or (inputs is None and not isinstance(self.source, AtNodes)):
+            return False
+        small = x.size * rows <= analysis.MAX_TABLE_ENTRIES
+        return self.members > rows or (small and not is_traced(self._owner, x, inputs))
+
+    def _folds_to_coefficients(self) -> bool:
+        source = self.source
+        if not self._can_fold or isinstance(source, OnGrid):
+            return False
+        if isinstance(source, AtNodes) and self.members > source.values.shape[-1]:
+            return True
+        # A fixed solver folds once. That pays if its matrix is dense, or if a traced input stands
+        # for a whole batch under `vmap`.
+        mapped = isinstance(source, AtNodes) and is_traced(source, self.solver)
+        return (mapped or isinstance(self.problem, Varying)) and not is_traced(self._owner)
+
+    def _matrices(self, gauged: bool) -> folding.Matrices:
+        owner, points = self._owner, self.points if self.folds_at_points else None
+
+        def fold() -> folding.Matrices:
+            x = points and untraced_to_host(points.x).reshape(-1) - owner.start
+            table = self.source.table(owner, self.dtype)
+            gauges = self.source.gauges(owner) if gauged else None
+            return folding.fold(*settings.inputs(owner, self.dtype), table, x, gauges)
+
+        if points and not self._has_own_form:
+            return fold()
+        return keep(
+            points.keeper if points else owner, (type(self.source), self.dtype, gauged), fold
+        )
+
+    @functools.cached_property
+    def matrices(self) -> folding.Matrices:
+        """The folded solve, for a call that `folds`."""
+        return self._matrices(self.solver.check)
+
+    @functools.cached_property
+    def coefficients(self) -> Array:
+        """Those of u, less its limit, in l_k."""
+        solver, source, problem = self.solver, self.source, self.problem
+        if self.folds and not self.folds_at_points:
+            return folding.multiply(self.matrices.answer, self.data, source.values)
+        if isinstance(problem, Problem) and isinstance(source, AtNodes) and self._suits_modes():
+            tables = modes.tables(solver.n, solver.num_nodes, solver.num_samples, self.dtype)
+            return modes.respond(problem, self.beta, source.values, self.data, tables)
+        f = source.coefficients(solver, self.dtype)
+        return folding.respond(problem, self.beta, f, self.data)
+
+    def _suits_modes(self) -> bool:
+        """The sine modes serve operators that are a batch, or may be under `vmap`."""
+        solver = self.solver
+        many = bool(self.problem.form_shape) or is_traced(solver.gamma, solver.operator)
+        small = 1 <= solver.n <= modes.MAX_DEGREE and solver.num_nodes <= 4 * modes.MAX_DEGREE
+        return many and small and self.problem.r == 1
+
+    def values(self) -> Array:
+        """u at the points, along one last axis."""
+        assert self.points
+        if self.folds_at_points:
+            values = folding.multiply(self.matrices.answer, self.data, self.source.values)
+        else:
+            x = with_precision(self.points.x, self.dtype).reshape(-1) - self.solver.start
+            values = synthesis.evaluate(self.coefficients, self.beta, x)
+        return values if self.limit is None else _plus_limit(values, self.limit)
+
+    def require_finite(self, result: Array) -> None:
+        """A NaN anywhere in a member's input reaches its first entry, so look only there."""
+        if is_traced(result) or checks.all_finite(result, first_only=True):
+            return
+        self.solver.replace()  # for the checks of the constructor, which unflattening skips
+        self.source.require_finite(self.solver)
+        if self.points and checks.all_finite(self.coefficients):
+            return  # The first point overflows, which spoils only itself.
+        raise ValueError(
+            f"The solution overflows {result.dtype} with beta={checks.describe(self.beta)}: "
+            "rescale the problem so that f, beta and the coefficients are nearer to 1."
+        )
+
+    def estimate(self, lost: Array | None = None) -> Estimate:
+        """The error of each member. `lost` is the response to f past the samples, if known."""
+        inputs: Any = constant((self.source.values, self.data, self.limit))
+        on_host = self.members <= FEW and is_known(inputs, self.problem, self.beta, self.source)
+
+        def placed(tree: Any) -> Any:
+            return widen(peek(tree)) if on_host else with_precision(constant(tree), self.dtype)
+
+        (values, data, limit), gauges = placed(inputs), self.source.gauges(self.solver)
+        if self.folds:
+            gauged = (self.matrices if self.solver.check else self._matrices(True)).gauged
+            columns = (folding.multiply(placed(gauged), data, values),)
+        else:
+            problem, beta, c = placed((self.problem, self.beta, self.coefficients))
+            columns = estimate.measure(problem, beta, c, values, placed(gauges))
+        return estimate.extrapolate(columns, limit, lost, counts=gauges.counts, scale=self.scale)
+
+    def is_clear(self, level: float) -> Array:
+        """Whether a sketch of the estimate shows every member to be far below this error."""
+        sketched, data, values = constant((self.matrices.sketched, self.data, self.source.values))
+        return _is_clear(sketched, data, values, level)
+
+    @property
+    def scale(self) -> Scale:
+        """What the errors are relative to."""
+        return estimate.scale(self.solver, self.problem, self.source.values, epsilon(self.dtype))
 
 
-def _finish(solver: Settings, c: Array, source: Array | Expansion) -> Expansion:
-    # Built first, while the device is still at work: the check has to wait for it.
-    u = unchecked(Expansion, coefficients=c, beta=solver.beta, alpha=0.0)
-    require_finite(solver, c, source)
-    return u
+@jax.jit
+def _plus_limit(values: Array, limit: Array) -> Array:
+    return jax.numpy.add(*align(values, limit[..., None]))
 
 
-def require_finite(solver: Settings, c: Array, source: Array | Expansion) -> None:
-    """A NaN anywhere in a member's input reaches its first coefficient, so look only there."""
-    if is_traced(c) or checks.all_finite(c, first_only=True):
-        return
-    solver.replace()  # for the checks of the constructor, which unflattening skips
-    if isinstance(source, Expansion):
-        checks.parameter("f.coefficients", source.coefficients)
-    else:
-        forcing.require_finite("f", source, points(solver))
-    raise ValueError(
-        f"The solution overflows {c.dtype} with beta={checks.describe(solver.beta)}: rescale "
-        "the problem so that f, beta and the coefficients are nearer to 1."
-    )
+@jax.jit(static_argnums=3)
+def _is_clear(sketched: folding.Folded, data: Array, values: Array, level: float) -> Array:
+    return estimate.is_clear(folding.multiply(sketched, data, values), level)

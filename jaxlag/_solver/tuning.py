@@ -1,30 +1,32 @@
 """Choosing β by gradient descent on the residual."""
 
 import functools
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from tqdm.auto import tqdm
 
 from jaxlag._adapt.scan import least
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.loops import loop
 from jaxlag._base.precision import common_dtype, epsilon, with_precision
+from jaxlag._base.progress import progress_bar
 from jaxlag._base.pytree import STORED, PyTree, changed, restore, unchecked
 from jaxlag._base.tracing import constant, peek
 from jaxlag._functions import plots
 from jaxlag._problems import forcing, transport
 from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.transport import Transport
-from jaxlag._solver import residual, stages
-from jaxlag._solver.examples import Reference
+from jaxlag._solver import residual, settings
+from jaxlag._solver.settings import Settings
 from jaxlag._solver.solver import Solver
-from jaxlag._solver.stages import Settings
+from jaxlag._solver.stages import Call
 from jaxlag._solver.tabulation import Table, tabulate
+
+if TYPE_CHECKING:  # It takes a third of a second to import, and only this module needs it.
+    import optax
 
 DEFAULT_STEPS, MAX_STEPS = 40, 1_000_000
 """The default crosses one valley of the residual. The limit bounds the history's memory."""
@@ -34,9 +36,6 @@ COARSE_POINTS, FINE_POINTS = 32, 24
 
 POLISH_RATE, DESCENT_RATE = 0.02, 0.25
 """Adam's first step in log β: inside a valley that the scans found, and with no scan."""
-
-Measure: TypeAlias = residual.Residual | Reference
-"""A pytree that maps the problem, β and the coefficients of u to a figure for each member."""
 
 
 class History(NamedTuple):
@@ -85,7 +84,7 @@ def tune_beta(
     solver: Solver,
     f: Forcing,
     *,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     steps: int | None = None,
     search: bool = True,
     progress: bool = False,
@@ -129,14 +128,15 @@ def tune_beta(
         )
 
     fixed = constant(solver).replace()  # which runs the checks of the constructor
-    glimpse = stages.samples_of(stages.sampled(fixed), f)
-    measure = constant(residual.prepare(fixed, f, common_dtype(fixed, glimpse)))
-    objective = _objective(fixed, f, measure.grid, measure)
+    dtype = common_dtype(fixed, Call(fixed, f).source.values)
+    shifted = settings.at_origin(fixed, f)
+    measure = constant(residual.prepare(*shifted, dtype))
+    objective = _objective(*shifted, measure)
     start = jnp.log(objective.solver.beta)
     state = _begin(_search(objective, measure.grid, start) if search else start, optimizer, steps)
     # One more pass than there are steps, to score the point at which the last step lands.
     if progress and not is_traced(state):
-        with tqdm(range(steps), desc="tune_beta") as bar:
+        with progress_bar("tune_beta", True, iterable=range(steps)) as bar:
             for step in bar:
                 state = _descend(objective, state, step, step + 1, optimizer)
                 bar.set_postfix(residual=f"{np.exp(state.values[step]):.2e}", refresh=False)
@@ -148,35 +148,29 @@ def tune_beta(
     return unchecked(Tuning, solver=tuned, residual=jnp.max(tuned.residual(f)), history=history)
 
 
-def polish(solver: Settings, f: Forcing, grid: residual.Grid, measure: Measure) -> float:
-    """The β near the solver's own at which the worst member's `measure` is least."""
-    objective, optimizer = _objective(solver, f, grid, measure), _adam(POLISH_RATE, DEFAULT_STEPS)
-    state = _begin(jnp.log(objective.solver.beta), optimizer, DEFAULT_STEPS)
-    return float(_finish(_descend(objective, state, 0, DEFAULT_STEPS + 1, optimizer))[0])
-
-
 class _Objective(NamedTuple):
-    """The logarithm of the worst member's measure, as a function of log β."""
+    """The logarithm of the worst member's residual, as a function of log β."""
 
     solver: Settings
     """With a table for each function in its operator."""
     table: Table
-    measure: Measure
+    measure: residual.Residual
 
     def __call__(self, log_beta: Array) -> Array:
-        solver = changed(self.solver, beta=jnp.exp(log_beta))
+        solver = changed(self.solver, beta=jnp.exp(log_beta), check=False)
         if isinstance(solver.operator, Transport):
-            x = stages.points(solver, every=True)
+            x = settings.distances(solver, every=True)
             at_nodes = transport.map_coefficients(
                 lambda _, a: a.at(x) if isinstance(a, Table) else a, solver.operator
             )
             solver = changed(solver, operator=at_nodes)
-        c = stages.solve(solver, self.table.at(stages.points(solver)), None).coefficients
-        problem, beta = stages.inputs(solver, c.dtype)
-        return jnp.log(self.measure(problem, beta, c).max() + epsilon(beta.dtype) ** 2)
+        call = Call(solver, self.table.at(settings.distances(solver)))
+        worst = self.measure(call.problem, call.beta, call.coefficients).max()
+        return jnp.log(worst + epsilon(call.dtype) ** 2)
 
 
-def _objective(solver: Settings, f: Forcing, grid: residual.Grid, measure: Measure) -> _Objective:
+def _objective(solver: Settings, f: Forcing, measure: residual.Residual) -> _Objective:
+    grid = measure.grid
     dtype, (shortest, longest) = common_dtype(solver, measure), peek((grid.shortest, grid.longest))
     # The first node of a well-chosen β lies at about shortest / n².
     span = shortest / (32 * (solver.n + 1) ** 2), longest, solver.n
@@ -191,8 +185,10 @@ def _objective(solver: Settings, f: Forcing, grid: residual.Grid, measure: Measu
 
 
 @functools.lru_cache(maxsize=16)
-def _adam(rate: float, steps: int) -> optax.GradientTransformation:
+def _adam(rate: float, steps: int) -> "optax.GradientTransformation":
     """Cached, because the compiled loop is keyed by the optimizer's identity."""
+    import optax
+
     return optax.adam(optax.cosine_decay_schedule(rate, max(steps, 1)), b1=0.8, b2=0.9)
 
 
@@ -228,6 +224,8 @@ def _begin(start: Array, optimizer: Any, steps: int) -> _Descent:
 
 @functools.partial(jax.jit, static_argnums=4)
 def _descend(objective: _Objective, state: _Descent, first: int, end: int, optimizer: Any) -> Any:
+    import optax
+
     update = optax.with_extra_args_support(optimizer).update
 
     def step(i: Array, state: _Descent) -> _Descent:

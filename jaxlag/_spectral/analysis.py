@@ -44,13 +44,8 @@ def analyze_without_table(samples: Array, n: int, m: int, alpha: float = 0.0) ->
 
 @kernel("alpha")
 def _moments(samples: Array, t: Array, weights: Array, norms: Array, *, alpha: float) -> Array:
-    xp = namespace(samples)
     weighted = samples * with_rank(weights, samples.ndim).astype(samples.dtype)
-
-    def moment(state: recurrence.State) -> Array:
-        return matmul(weighted, state.unscaled(state.value))
-
-    moments = xp.moveaxis(recurrence.run(moment, len(norms) - 1, t, alpha)[1], 0, -1)
+    moments = recurrence.moments(weighted, len(norms) - 1, t, alpha)
     return moments / with_rank(norms, samples.ndim).astype(samples.dtype)
 
 

@@ -6,8 +6,8 @@ Coefficients lie along the last axis.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.polynomial.legendre import legvander
-from scipy.special import roots_legendre
 
 from jaxlag._base.arrays import Array, namespace, pad_last, tail_sums, with_rank
 from jaxlag._base.cache import cached
@@ -26,7 +26,7 @@ class Rule(NamedTuple):
 @cached
 def rule(n: int) -> Rule:
     """The count is even, so that no node falls on a piece's midpoint, often a round number."""
-    nodes, weights = roots_legendre(2 * n)
+    nodes, weights = scipy.special.roots_legendre(2 * n)
     values = legvander(nodes, n - 1)
     transform = weights[:, None] * values * (np.arange(n) + 0.5)
     # One step of Newton's iteration makes it the inverse of `values` to rounding.

@@ -1,9 +1,10 @@
 """Gauss–Laguerre rules."""
 
+import math
+
 import jax
 import numpy as np
-from scipy.linalg import eigvalsh_tridiagonal
-from scipy.special import gamma
+import scipy
 
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, DType
@@ -70,19 +71,19 @@ def wall_weights(m: int, dtype: DType) -> Array:
 
 def squared_norms(n: int, alpha: float) -> Array:
     """∫ t^α l_k(t)² dt = Γ(k + α + 1) / k! for k = 0 … n."""
-    return gamma(alpha + 1) * np.cumprod(np.append(1.0, 1 + alpha / np.arange(1, n + 1)))
+    return math.gamma(alpha + 1) * np.cumprod(np.append(1.0, 1 + alpha / np.arange(1, n + 1)))
 
 
 @cached
 def _nodes_and_root_weights(m: int, alpha: float) -> tuple[Array, Array]:
     """Square roots, because at a large α the scaled weights overflow before the classical."""
     k = np.arange(m)
-    t = eigvalsh_tridiagonal(2.0 * k + alpha + 1, np.sqrt(k * (k + alpha))[1:])
+    t = scipy.linalg.eigvalsh_tridiagonal(2.0 * k + alpha + 1, np.sqrt(k * (k + alpha))[1:])
     # The eigenvalues have only absolute accuracy. Newton's method gives the small ones theirs.
     for _ in range(2):
         state, _ = recurrence.run(lambda _: None, m - 1, t, alpha)
         t = t + state.value / state.raised
     # The slope of the damped function is stationary at a zero, so a rounded node does no harm.
     slope = state.unscaled(state.raised + state.value / 2)
-    root_norm = np.sqrt(gamma(alpha + 1)) * np.prod(np.sqrt(1 + alpha / (k + 1)))
+    root_norm = np.sqrt(math.gamma(alpha + 1)) * np.prod(np.sqrt(1 + alpha / (k + 1)))
     return t, root_norm / (np.sqrt(t) * abs(slope))

@@ -13,13 +13,12 @@ exact state (L_r^(−r), L_{r−1}^(1−r)) = (q_r, q_{r−1}). `low_degrees` tu
 polynomials of degree below r.
 """
 
-import collections
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import comb
+import scipy
 
 from jaxlag._base.arrays import Array, matmul, namespace, pad_last
 from jaxlag._base.loops import scan
@@ -78,24 +77,42 @@ def run(
 ) -> tuple[State, Any]:
     """Scan over the degrees 0 … n of e^(−t/2) L_k^α(t), or of L_k^α(t) if not `damped`.
 
+    Under NumPy `visit` gets several degrees at once, along a new first axis of the state's value.
+
     Returns:
         The state at degree n + 1, and the stacked results of `visit` at the degrees before.
     """
-    xp, (leap, _) = namespace(t, alpha), _rescaling(t)
+    xp, (leap, group) = namespace(t, alpha), _rescaling(t)
     zero = xp.zeros_like(t)
     exponent = -leap * xp.floor(t / (2 * leap)) if damped else zero
-    first = State(xp.exp(-t / 2 - exponent) if damped else zero + 1, zero, exponent)
+    state = State(xp.exp(-t / 2 - exponent) if damped else zero + 1, zero, exponent)
+
+    def advance(state: State, keep: Array, growth: Array, reciprocal: Array) -> State:
+        raised = state.value + (keep * state.raised if r > 1 else state.raised)
+        return State(growth * state.value - reciprocal * t * raised, raised, state.exponent)
+
+    def rescaled(state: State, judged_by: Array) -> State:
+        large = abs(judged_by) > math.exp(leap)
+        shrink = xp.where(large, math.exp(-leap), 1.0).astype(t.dtype)
+        exponent = xp.where(large, state.exponent + leap, state.exponent)
+        return State(state.value * shrink, state.raised * shrink, exponent)
 
     def step(state: State, row: tuple[Array, Array, Array]) -> tuple[State, Any]:
-        keep, growth, reciprocal = row
-        large = abs(state.value) > math.exp(leap)
-        shrink = xp.where(large, math.exp(-leap), 1.0).astype(t.dtype)
-        raised = state.value + (keep * state.raised if r > 1 else state.raised)
-        value = growth * state.value - reciprocal * t * raised
-        exponent = xp.where(large, state.exponent + leap, state.exponent)
-        return State(value * shrink, raised * shrink, exponent), visit(state)
+        return rescaled(advance(state, *row), state.value), visit(state)
 
-    return scan(step, first, _steps(n + 1, t, alpha, r))
+    steps = _steps(n + 1, t, alpha, r)
+    if xp is not np:
+        return scan(step, state, steps)
+    # NumPy pays for each call, so a group of degrees shares one rescaling and one visit.
+    rows, visits = list(zip(*steps, strict=True)), []
+    for first in range(0, n + 1, group):
+        values = []
+        for row in rows[first : first + group]:
+            values.append(state.value)
+            state = advance(state, *row)
+        visits.append(visit(state._replace(value=np.array(values))))
+        state = rescaled(state, state.value)
+    return state, None if visits[0] is None else np.concatenate(visits)
 
 
 def clenshaw(c: Array, t: Array, alpha: float = 0.0) -> Array:
@@ -137,7 +154,7 @@ def clenshaw(c: Array, t: Array, alpha: float = 0.0) -> Array:
 def low_degrees(r: int, n: int) -> Array:
     """The matrix M with L_k^(−r) = Σ_j M[k, j] q_j for k < r. All terms have one sign."""
     k, j = np.indices((min(r, n + 1),) * 2)
-    return (-1.0) ** (k - j) * comb(r - 1 - j, k - j)
+    return (-1.0) ** (k - j) * scipy.special.comb(r - 1 - j, k - j)
 
 
 def table(n: int, t: Array, alpha: Array | float = 0.0, r: int = 0, damped: bool = True) -> Array:
@@ -149,11 +166,26 @@ def table(n: int, t: Array, alpha: Array | float = 0.0, r: int = 0, damped: bool
     return namespace(values).concatenate([low, values[r:]])
 
 
-def last_degrees(n: int, t: Array, count: int) -> Array:
-    """The last `count` rows of `table` at NumPy points, with no memory spent on the others."""
-    rows = collections.deque[Array](maxlen=count)
-    run(lambda state: rows.append(state.unscaled(state.value)), n, t)
-    return np.array(rows)
+def moments(weights: Array, n: int, t: Array, alpha: float = 0.0) -> Array:
+    """Σ_j weights[..., j] l_k^α(t_j) for k = 0 … n, with no memory spent on the table."""
+    xp = namespace(weights, t)
+    columns = xp.moveaxis(weights, -1, 0)
+    _, sums = run(lambda state: matmul(state.unscaled(state.value), columns), n, t, alpha)
+    return xp.moveaxis(sums, 0, -1)
+
+
+def combinations(c: Array, t: Array) -> Array:
+    """c @ `table` at NumPy points, for a matrix c, with no memory spent on the table."""
+    total, first = np.zeros((len(c), len(t))), 0
+
+    def add(state: State) -> None:
+        nonlocal first
+        if (columns := c[:, first : first + len(state.value)]).any():
+            total[...] += columns @ state.unscaled(state.value)
+        first += len(state.value)
+
+    run(add, c.shape[-1] - 1, t)
+    return total
 
 
 def envelope(n: int, t: Array, alpha: float) -> Array:
@@ -161,7 +193,7 @@ def envelope(n: int, t: Array, alpha: float) -> Array:
     total = np.zeros(t.shape)
 
     def add(state: State) -> None:
-        total[...] += abs(state.unscaled(state.value))
+        total[...] += abs(state.unscaled(state.value)).sum(0)
 
     run(add, n, t, alpha, wall_order(alpha))
     return total

@@ -208,7 +208,7 @@ def test_a_front_runs_again_under_jit_and_grad():
 
 
 @pytest.mark.slow
-def test_a_gradient_follows_a_jump_through_its_breakpoint_or_warns():
+def test_a_gradient_follows_a_jump_with_or_without_its_breakpoint():
     def centre(b, named):  # 1 − e^(−b)
         def equation(x, u):
             return u[0] - u[2] - jnp.where(x < b, 1.0, 0.0)
@@ -216,8 +216,7 @@ def test_a_gradient_follows_a_jump_through_its_breakpoint_or_warns():
         return jl.solve_bvp(equation, jl.Neumann(0.0), breakpoints=[b] * named)(0.0)
 
     assert_allclose(jax.grad(centre)(1.5, named=True), np.exp(-1.5), rtol=1e-9)
-    with pytest.warns(jl.AccuracyWarning, match="breakpoints"):
-        jax.grad(centre)(1.5, named=False)
+    assert_allclose(jax.grad(centre)(1.5, named=False), np.exp(-1.5), rtol=1e-9)
 
 
 @pytest.mark.slow

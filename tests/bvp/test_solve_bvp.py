@@ -219,7 +219,7 @@ def test_float32(name):
         (decays, ONE, {"n": 5000}, ValueError, "n=5000"),
         (decays, ONE, {"beta": -1}, ValueError, "beta=-1"),
         (decays, ONE, {"far_field": [0, 0]}, ValueError, "far_field has shape"),
-        (decays, ONE, {"parameters": np.nan}, ValueError, "parameters=nan"),
+        (lambda x, u, p: u[2], ONE, {"parameters": np.nan}, ValueError, "parameters=nan"),
         (decays, ONE, {"guess": np.ones(3)}, TypeError, "guess="),
         (decays, ONE, {"guess": lambda x: [x, x]}, ValueError, "guess gives shape"),
     ],

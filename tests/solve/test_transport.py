@@ -193,7 +193,7 @@ def test_the_wall_and_a_source_add_up(wall, strength):
 
 
 @pytest.mark.slow
-def test_gradients_follow_an_interface_through_its_breakpoint_or_warn():
+def test_gradients_follow_an_interface_with_or_without_its_breakpoint():
     def slope(depth, **options):  # −(sinh d + 2 cosh d) / (cosh d + 2 sinh d)
         operator = transport(lambda x: layers(x, depth))
         return jl.solve(0.0, operator=operator, bc=ONE, **options).derivative()(0.0)
@@ -201,8 +201,7 @@ def test_gradients_follow_an_interface_through_its_breakpoint_or_warn():
     exact = 3 / (np.cosh(1) + 2 * np.sinh(1)) ** 2
     named = jax.jit(jax.grad(lambda d: slope(d, breakpoints=[d], n=24, beta=1.0)))
     assert_allclose(named(1.0), exact, rtol=1e-9)
-    with pytest.warns(jl.AccuracyWarning, match="breakpoints"):
-        jax.grad(slope)(1.0)
+    assert_allclose(jax.grad(slope)(1.0), exact, rtol=1e-9)
 
 
 @pytest.mark.slow

@@ -117,7 +117,7 @@ def test_a_diffusion_that_overflows_at_the_nodes_of_a_small_beta():
 
 @pytest.mark.parametrize("f", [1.0, np.sin, lambda x: x])
 def test_a_forcing_that_does_not_decay_is_refused(f):
-    with pytest.raises(ValueError, match=r"f does not decay.*jl\.solve"):
+    with pytest.raises(ValueError, match=r"f does not decay.*(jl\.solve|subtract its asymptote)"):
         jl.choose_solver(f, **ZERO)
 
 

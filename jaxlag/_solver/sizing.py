@@ -1,0 +1,165 @@
+"""The search behind `choose_solver`: first any sizes that meet a tolerance, then the cheapest.
+
+A batch costs what its samples do, so the second search saves on those. With n + 1 nodes, it drops
+the ones past the reach of f and lowers β, which spreads the rest, for as long as the error holds.
+"""
+
+import bisect
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxlag._adapt import scan, search
+from jaxlag._adapt.verdict import Resolution, Trial, Verdict
+from jaxlag._base.precision import epsilon
+from jaxlag._problems.transport import Transport
+from jaxlag._solver import estimate, variable
+from jaxlag._solver.examples import Examples, Reference, Sizes
+
+FIRST_DEGREE, MAX_DEGREE = 32, 2048
+"""Past the last a solver has no table, and a batch is no longer one product."""
+
+PATIENCE = 512
+"""Dense solves are slow past this n, so a `Transport` goes on only if its error is falling fast."""
+
+MARGIN, ESTIMATE_MARGIN = 3.0, 1.25
+"""The examples' errors are held this far below `tol`, for the sake of the members between them. So
+are their estimates, for `solver.error` to vouch for those members."""
+
+SAMPLING = 4096
+"""A sample of f costs as much as this many more modes for it. Through `solver.at` they are free."""
+
+SWEEPS = 16
+"""A batch of operators costs about this many more products."""
+
+STEPS, OCTAVES = 64, 6
+"""β is a power of 2^(1/STEPS), a step of which changes the samples by 0.5%. To save samples it is
+lowered by at most so many octaves."""
+
+DEGREE_RATIOS = 2**0.5, 1.0, 2**-0.5, 2**-0.25, 2**-0.125
+"""n is multiplied by each of these in turn, for as long as that gives a cheaper solver."""
+
+
+class Sufficient(search.Method[Reference | None]):
+    """Doubles n, with β near its best, until the estimate is met and a solve at 2n bears it out."""
+
+    def __init__(self, examples: Examples, tol: float) -> None:
+        dense = isinstance(examples.solver.operator, Transport)
+        self.examples, self.tol = examples, tol
+        self.sizes = search.doublings(
+            FIRST_DEGREE, variable.MAX_DEGREE // 2 if dense else MAX_DEGREE
+        )
+        self.patience = PATIENCE if dense else math.inf
+        self.steps: list[int] = []
+
+    def choose(self) -> Trial[Reference | None]:
+        return search.search(self.attempt, search.doubling(self.sizes, patience=self.patience))
+
+    def attempt(self, resolution: Resolution) -> Trial[Reference | None]:
+        n, examples = resolution.n, self.examples
+        score = functools.cache(lambda step: examples.score(Sizes.lean(n, _beta(step))))
+        if self.steps:
+            # The best β grows with n, at most in proportion to it, and keeps its pace.
+            pace = np.clip(np.diff(self.steps[-2:]).sum(), 0, STEPS)
+            step = _descend(score, self.steps[-1] + int(pace), STEPS // 2, STEPS // 2)
+        else:
+            # The densest nodes that cover the problem have the best chance to see all of it.
+            step = _descend(score, _step(4 * n / examples.bulk), STEPS, STEPS // 2)
+        self.steps = [*self.steps, step] if score(step) < scan.RESOLVED else []
+        sizes, reference = Sizes.lean(n, _beta(step)), None
+        error = ESTIMATE_MARGIN * examples.solve(sizes).error
+        if error.max() <= self.tol:
+            reference = examples.reference(sizes)
+            error = np.maximum(error, MARGIN * reference.error(examples.solve(sizes)))
+        floor = np.asarray(2 * ESTIMATE_MARGIN * estimate.ROUNDINGS * epsilon(examples.dtype))
+        verdict = Verdict(error, np.asarray(self.tol), floor, np.asarray(error.max() < floor))
+        return Trial(Resolution(n, beta=np.asarray(sizes.beta)), verdict, reference)
+
+
+def shortfalls(examples: Examples, reference: Reference, sizes: Sizes, tol: float) -> np.ndarray:
+    """For each member, how many times too large its error or its estimate is."""
+    solved = examples.solve(sizes)
+    errors = np.maximum(ESTIMATE_MARGIN * solved.error, MARGIN * reference.error(solved))
+    return np.nan_to_num(errors / tol, nan=np.inf)
+
+
+def cheapest(examples: Examples, reference: Reference, enough: Sizes, tol: float) -> Sizes:
+    """The cheapest sizes that meet the tolerance, as those that are `enough` do."""
+    sweeps = SWEEPS if examples.solve(enough).problem.form_shape else 0
+    most = variable.MAX_DEGREE if isinstance(examples.solver.operator, Transport) else MAX_DEGREE
+
+    def cost(sizes: Sizes) -> int:
+        return sizes.num_samples * (SAMPLING + sizes.n) + sweeps * sizes.n * sizes.num_nodes
+
+    @functools.cache
+    def shortfall(sizes: Sizes) -> float:
+        """At least 1. The reference is dear, and is not asked about sizes that have failed."""
+        if (estimated := ESTIMATE_MARGIN * examples.solve(sizes).error.max() / tol) > 1:
+            return estimated
+        return shortfalls(examples, reference, sizes, tol).max(initial=1)
+
+    def trimmed(sizes: Sizes, stride: int) -> Sizes:
+        def holds(used: int) -> bool:
+            return used > 0 and shortfall(sizes._replace(num_samples=used)) == 1
+
+        return sizes._replace(num_samples=_lowest(holds, sizes.num_samples, stride))
+
+    def improved(best: Sizes, n: int) -> Sizes:
+        """Sizes of this degree if any are cheaper, with samples that go as far as the best's."""
+        reach = best.nodes[best.num_samples - 1 :][:2].mean()
+
+        def covering(step: int) -> Sizes:
+            every = Sizes.lean(n, _beta(step))
+            return every._replace(num_samples=max(int(np.searchsorted(every.nodes, reach)), 1))
+
+        def is_cheaper(step: int) -> bool:
+            return cost(covering(step)) < cost(best)
+
+        def miss(step: int) -> float:
+            return shortfall(covering(step)) if is_cheaper(step) else math.inf
+
+        # The densest nodes that are still cheaper have the best chance, up to those of `enough`.
+        steps = range(_step(enough.beta) - OCTAVES * STEPS, _step(enough.beta) + 1)
+        count = bisect.bisect(steps, False, key=lambda step: not is_cheaper(step))
+        step = _descend(miss, steps[max(count - 1, 0)], STEPS // 8, STEPS // 8, enough=1)
+        if miss(step) > 1:
+            return best
+        step = _lowest(lambda step: step >= steps[0] and miss(step) == 1, step, STEPS // 32)
+        return trimmed(covering(step), 1)
+
+    best = improved(trimmed(enough, enough.n // 2), enough.n)
+    for ratio in DEGREE_RATIOS:
+        while 2 <= (n := round(best.n * ratio)) <= most and (found := improved(best, n)) != best:
+            best = found
+    return best
+
+
+def _beta(step: int) -> float:
+    return 2 ** (step / STEPS)
+
+
+def _step(beta: float) -> int:
+    return round(STEPS * math.log2(beta))
+
+
+def _descend(
+    merit: Callable[[int], float], point: int, first: int, last: int, enough: float = -math.inf
+) -> int:
+    """A compass search with strides from `first` to `last`, or until the merit is `enough`."""
+    stride, way = first, -1
+    while stride >= last and merit(point) > enough:
+        better = (w for w in (way, -way) if merit(point + w * stride) < merit(point))
+        if (found := next(better, None)) is None:
+            stride //= 2
+        else:
+            point, way = point + found * stride, found
+    return point
+
+
+def _lowest(holds: Callable[[int], bool], point: int, stride: int) -> int:
+    """The lower end of the stretch that holds, from a point in it, by doubling and bisection."""
+    while holds(point - stride):
+        point, stride = point - stride, 2 * stride
+    return point - bisect.bisect(range(1, stride), False, key=lambda less: not holds(point - less))

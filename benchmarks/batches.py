@@ -1,7 +1,8 @@
 """The speed of `Solver` and `Expansion`, as ratios within one run.
 
 Run `python -m benchmarks.batches`. Every jaxlag call is made as a user would, with no `jit`
-around it, except where a row says otherwise.
+around it, except where a row says otherwise. The forcings are noise, so the solvers have
+`check=False`. `benchmarks.cold_start` measures the check.
 """
 
 import argparse
@@ -21,7 +22,7 @@ RNG = np.random.default_rng(0)
 
 
 def make_solver(n: int) -> jl.Solver:
-    return jl.Solver(gamma=1.0, bc=jl.Dirichlet(1.0), n=n, beta=4.0)
+    return jl.Solver(gamma=1.0, bc=jl.Dirichlet(1.0), n=n, beta=4.0, check=False)
 
 
 def random(*shape: int) -> jax.Array:

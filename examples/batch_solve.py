@@ -29,14 +29,15 @@ print(f"chosen: n = {solver.n}, beta = {solver.beta:.3f}, {solver.num_samples} s
 
 a, w = np.random.default_rng(0).uniform(LOW, HIGH, (COUNT, 2)).T[..., None]
 samples = jax.device_put(forcings(a, w)(np.asarray(solver.nodes)))
+x = np.linspace(0, 40, 200)
+solve = jax.jit(solver.at(x))  # One matrix product, and the check of every answer.
 seconds = []
 for _ in range(20):
     start = time.perf_counter()
-    u = jax.block_until_ready(solver(samples))
+    u = jax.block_until_ready(solve(samples))
     seconds.append(time.perf_counter() - start)
 
-x = np.linspace(0, 40, 400)
-error = abs(u(x) - np.exp(-a * x) * (np.sin(w * x) + 1)).max()
+error = abs(np.asarray(u) - np.exp(-a * x) * (np.sin(w * x) + 1)).max()
 print(f"{COUNT} forcings, largest error {error:.1e}")
 print(f"rate: {COUNT / np.median(seconds):,.0f} solves a second, once compiled and sampled")
 assert error < TOL

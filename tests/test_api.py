@@ -18,11 +18,13 @@ SIGNATURES = {
     "Robin": "(mu, eta)",
     "Samples": "(x, values)",
     "Solution": None,
-    "Solver": "(*, gamma=None, operator=None, bc, n, beta, num_nodes=None, num_samples=None)",
+    "Solver": "(*, gamma=None, operator=None, bc, n, beta, num_nodes=None, num_samples=None, "
+    "tol=None, start=0.0, atol=0.0, check=True)",
     "Transport": "(*, diffusion=1.0, drift=0.0, reaction=0.0)",
     "approximate": "(f, *, tol=None, n=None, beta=None, far_field=0.0, far_left=0.0, start=0.0, "
     "breakpoints=(), atol=0.0, check=True)",
-    "choose_solver": "(f, *, gamma=None, operator=None, bc, tol=None)",
+    "choose_solver": "(f, *, gamma=None, operator=None, bc, tol=None, inputs=None, start=0.0, "
+    "progress=False, atol=0.0, check=True)",
     "eigenmodes": (
         "(equation, bc=None, *, order=2, k=1, near=0.0, tol=None, n=None, beta=None, start=0.0, "
         "check=True)"

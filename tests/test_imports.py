@@ -6,7 +6,7 @@ import re
 
 import pytest
 
-from tests.processes import ROOT
+from tests.processes import ROOT, run
 
 ROWS = [
     ["_base"],
@@ -72,3 +72,9 @@ def test_no_module_uses_the_private_names_of_another(folder):
         private = {name for name in used if re.match("_[a-zA-Z]", name)} - defined
         assert private <= {"_replace", "_asdict", "_fields", "_make"}, module  # a named tuple's
         assert [name for name in NAMES[module] if name[-1].startswith("_")] == []
+
+
+def test_the_import_loads_nothing_that_only_some_calls_need():
+    loaded = run("-c", "import sys, jaxlag; print(*sys.modules)").split()
+    assert "jaxlag" in loaded
+    assert not {"optax", "tqdm", "scipy.linalg", "scipy.special", "matplotlib"} & set(loaded)

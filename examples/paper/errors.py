@@ -34,7 +34,7 @@ def measure(family: Family, n: int, *, discrete: bool = True) -> np.ndarray:
     """
     curves = []
     for beta in family.betas:
-        solver = jl.Solver(gamma=GAMMA, bc=condition(family.wall), n=n, beta=beta)
+        solver = jl.Solver(gamma=GAMMA, bc=condition(family.wall), n=n, beta=beta, check=False)
         u_n = solver(sample(family, solver.nodes)[2])
         x, weights = jl.gauss_laguerre(2 * n + 1, beta=beta) if discrete else fine_rule()
         u, slope, _ = sample(family, x)

@@ -105,7 +105,7 @@ def _full_estimate(call: Call) -> Estimate:
 
 def _report(call: Call, found: Estimate, missed: Array, spoilt: Array) -> None:
     tol, worst = call.solver.tol, np.unravel_index(found.error.argmax(), found.error.shape)
-    what = "has no safe digit" if tol is None else f"missed tol={tol:.3g}"
+    what = "may have no safe digit" if tol is None else f"missed tol={tol:.3g}"
     share = f" for {missed.sum()} of {missed.size} members" if missed.size > 1 else ""
     where = f", in member {list(map(int, worst))}" if missed.size > 1 else ""
     message = (

@@ -11,6 +11,7 @@ from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
 from jaxlag._base.precision import common_dtype, epsilon, real_dtype
 from jaxlag._base.progress import progress_bar
 from jaxlag._base.pytree import changed
+from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import peek
 from jaxlag._functions import samples
 from jaxlag._functions.samples import Samples
@@ -118,7 +119,7 @@ def _search(everyone: Examples, tol: float, progress: bool) -> tuple[Sizes, Arra
     count, dense = len(everyone.members), isinstance(everyone.solver.operator, Transport)
     most = DENSE_JUDGES if dense else JUDGES
     members = np.unique(np.linspace(0, count - 1, most).astype(int))
-    with progress_bar("choose_solver", progress, unit=" solves") as bar:
+    with one_thread(), progress_bar("choose_solver", progress, unit=" solves") as bar:
 
         def tick(n: int) -> None:
             bar.set_postfix(n=n, refresh=False)

@@ -31,12 +31,12 @@ from jaxlag._solver import gauges, stencils, variable
 from jaxlag._solver.gauges import Gauges, Groups
 from jaxlag._solver.settings import Settings
 
-TAIL_GAIN, WALL_GAIN, ALIAS_GAIN, CUT_GAIN = 2.0, 0.4, 6.0, 0.5
+TAIL_GAIN, WALL_GAIN, ALIAS_GAIN, CUT_GAIN = 1.5, 0.8, 6.0, 0.5
 """From each measure to the error that it stands for. With these the estimate is typically two or
 three times the error, on the settings of `tests/solver/test_error.py`."""
 
 SLOWEST = 0.75
-"""A sequence is continued as though it fell at least to this share from one block to the next."""
+"""A series is continued as though it fell at least to this share from one block to the next."""
 
 ALIAS_POWER = math.log(4) / -math.log(1 - gauges.ALIAS_LAG / gauges.BLOCKS)
 """The lowest modes take their aliases from twice the last frequency, which is four times the last
@@ -152,17 +152,20 @@ def extrapolate(
     def fall(last: Array, earlier: Array) -> Array:
         return xp.where(last < earlier, last / earlier, 1)
 
-    def rest(last: Array, earlier: Array, lag: float) -> Array:
+    def rest(last: Array, earlier: Array, lag: float, slowest: float = SLOWEST) -> Array:
         """The sum of the geometric series that follows the last term, over that term."""
-        rate = xp.minimum(fall(last, earlier) ** (1 / lag), SLOWEST)
+        rate = xp.minimum(fall(last, earlier) ** (1 / lag), slowest)
         return rate / (1 - rate)
 
-    tail = xp.maximum(TAIL_GAIN * largest.tail, WALL_GAIN * largest.wall)
-    truncation = tail * rest(largest.tail, largest.earlier_tail, gauges.TAIL_LAG)
+    near = xp.maximum(TAIL_GAIN * largest.near, WALL_GAIN * largest.wall)
+    truncation = xp.maximum(
+        near * rest(largest.near, largest.earlier_near, gauges.TAIL_LAG),
+        TAIL_GAIN * largest.far * rest(largest.far, largest.earlier_far, gauges.TAIL_LAG),
+    )
     flatness = fall(largest.alias, largest.earlier_alias) ** ALIAS_POWER
     aliasing = ALIAS_GAIN * largest.alias * flatness
-    cut = CUT_GAIN * largest.cut * rest(largest.cut, largest.earlier_cut, gauges.CUT_LAG)
-    cut = cut + largest.beyond
+    cut = largest.cut * rest(largest.cut, largest.earlier_cut, gauges.CUT_LAG, slowest=0.999)
+    cut = CUT_GAIN * xp.minimum(cut, largest.endless_cut / 2) + largest.beyond
     cut = cut if lost is None else xp.maximum(cut, lost)
     size = largest.size if limit is None else xp.maximum(largest.size, abs(limit))
     error = scale.relative(truncation + aliasing + cut + ROUNDINGS * scale.rounding * size, size)
@@ -173,7 +176,17 @@ def sketch(columns: tuple[Array, ...], tables: Gauges) -> Array:
     """Random sums of the functionals for the size, and then of those for the error."""
     found = gauges.groups(columns, tables.counts)
     size = found.size / found.size.shape[-1] ** 0.5
-    errors = join(align(found.tail, found.wall, found.alias, found.cut, found.beyond))
+    errors = join(
+        align(
+            found.near,
+            found.far,
+            found.wall,
+            found.alias,
+            found.cut,
+            found.endless_cut,
+            found.beyond,
+        )
+    )
     weights = (gauges.random(a.shape[-1], SKETCH).astype(a.dtype) for a in (size, errors))
     return join(align(*map(matmul, (size, errors), weights)))
 

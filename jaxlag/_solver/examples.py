@@ -81,7 +81,7 @@ class Reference(NamedTuple):
     def error(self, solved: Solved) -> Array:
         """The error of each member."""
         distance, size = (abs(a).max(-1) for a in (solved(self.x) - self.values, self.values))
-        return self.scale.relative(np.maximum(distance, self.least * size), size)
+        return np.maximum(self.scale.relative(distance, size), self.least)
 
 
 class Examples:
@@ -91,7 +91,6 @@ class Examples:
         solver: The solver for these members alone. Its functions are read a block at a time.
         x: The probe's lattice.
         values: f there.
-        bulk: The distance within which f and the operator's own solutions mostly lie.
         on_solve: Is told the degree of each solve.
     """
 
@@ -116,7 +115,6 @@ class Examples:
         self.values = self._life.forgive(self.x, raw)
         forcing.require_finite("f", self.values, self.x, f)
         self.residual = widen(peek(residual.prepare(self.solver, self.f, dtype)))
-        self.bulk = float(self.residual.grid.bulk)
         self.on_solve: Callable[[int], object] = lambda n: None
         self.solve = functools.lru_cache(maxsize=8)(self._solve)
         self._at_nodes = functools.lru_cache(maxsize=8)(self._read_nodes)
@@ -214,8 +212,7 @@ class Examples:
 
     def score(self, sizes: Sizes) -> float:
         """A figure for the worst member, by which to compare values of β."""
-        each = self.guess_error(self.solve(sizes)).clip(0, 1 / epsilon(self.dtype))
-        each = each / (1 + each)
+        each = self.guess_error(self.solve(sizes)).clip(0, 1)
         # While some member is missed at every β, the mean tells which β misses the fewest.
         return float(each.max() + each.mean())
 

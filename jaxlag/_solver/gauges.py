@@ -7,7 +7,7 @@ end, so that the two give the rate at which the sequence falls:
 |---|---|
 | The coefficients of u | The rest of the series |
 | The coefficients of f's interpolant | What the nodes alias onto the low modes |
-| The samples of f | f beyond `num_samples` |
+| The samples of f | f beyond the last of them |
 
 At t = 4k sin²(θ/2), l_k(t) is a wave in k, with the frequency θ and the height (πk sin θ)^(−½). So
 the sine transform of a block of coefficients gives the size of their sum in each of as many zones.
@@ -28,9 +28,15 @@ BLOCKS, SHORTEST, LONGEST = 8, 3, 64
 TAIL_LAG, ALIAS_LAG = 2, 3
 """The twin of the last block lies so many blocks before it, for u and for f."""
 
+SPIKE_FALL = 0.3
+"""In the zone by the wall, f's last block may be this share of its twin and not be falling."""
+
 WINDOWS, SHIFTS, CUT_LAG = 48, 3, 2.5
 """The last samples are read through so many shifted windows, each holding one in `WINDOWS` of them.
 The twins lie `CUT_LAG` times as far before them as the lost samples lie after them."""
+
+ENDLESS = 30.0
+"""An f that is not falling at its last sample is taken to go on this many times as far."""
 
 RANDOM_SUMS = 3
 """So many random sums stand for a norm. They see every term, where points may not."""
@@ -63,13 +69,19 @@ class Groups(NamedTuple):
     """The values of the functionals, each group along a last axis."""
 
     size: Array
-    tail: Array
-    earlier_tail: Array
+    near: Array
+    """u's tail in the nearer zones, where a lack of detail shows."""
+    far: Array
+    """Its tail in the last third of them, where a lack of reach shows, at a rate of its own."""
+    earlier_near: Array
+    earlier_far: Array
     wall: Array
     alias: Array
     earlier_alias: Array
     cut: Array
     earlier_cut: Array
+    endless_cut: Array
+    """The last samples, as a source that goes on, which bounds what is lost."""
     beyond: Array
 
 
@@ -77,8 +89,9 @@ def groups(columns: tuple[Array, ...], counts: tuple[int, int, int]) -> Groups:
     """Split the values of a `Gauges`. Those for u and for f come apart, or side by side."""
     xp, (size, tail, alias) = namespace(columns), counts
     of_u, of_f = columns if len(columns) == 2 else xp.split(columns[0], [size + 2 * tail + 1], -1)
-    first = xp.split(of_u, np.cumsum([size, tail, tail]), -1)
-    return Groups(*first, *xp.split(of_f, np.cumsum([alias, alias, SHIFTS, SHIFTS]), -1))
+    far = tail // 3
+    first = xp.split(of_u, np.cumsum([size, tail - far, far, tail - far, far]), -1)
+    return Groups(*first, *xp.split(of_f, np.cumsum([alias, alias, SHIFTS, SHIFTS, SHIFTS]), -1))
 
 
 @cached
@@ -86,8 +99,7 @@ def at_nodes(n: int, m: int, used: int, varying: bool) -> Gauges:
     """For f at the first `used` of m nodes, and an operator that is `varying` or not."""
     t, weights = (a[:used] for a in quadrature.rule(m, np.dtype(float)))
     alias = _alias(m, np.inf if varying else t[-1])
-    cut = _cut(t, weights) if used < m else _nothing(used, 2 * SHIFTS)
-    of_f = [alias._replace(columns=alias.columns[:used]), cut, _beyond(n, t)]
+    of_f = [alias._replace(columns=alias.columns[:used]), _cut(t, weights), _beyond(n, t)]
     return _gauges(n, of_f, alias.columns if varying else alias.columns[:0])
 
 
@@ -95,7 +107,7 @@ def on_grid(n: int, m: int, t: Array, varying: bool) -> Gauges:
     """For an f that is integrated exactly, from its values at these points."""
     alias = _alias(m, np.inf) if varying else _nothing(0, 0)
     unaliased = alias._replace(columns=np.zeros((len(t), len(alias.t))))
-    return _gauges(n, [unaliased, _nothing(len(t), 2 * SHIFTS), _beyond(n, t)], alias.columns)
+    return _gauges(n, [unaliased, _nothing(len(t), 3 * SHIFTS), _beyond(n, t)], alias.columns)
 
 
 @cached
@@ -137,10 +149,13 @@ def _last_blocks(size: int, lag: int) -> _Zones:
     length = _block_length(size)
     angles = np.pi * np.arange(1, length + 1) / (length + 1)
 
+    # Where l_k turns from a wave into its decay, Airy's function caps its height.
+    spread = np.maximum(np.sin(angles), (angles > np.pi / 2) * min(2 / size ** (1 / 3), 0.5))
+
     def block(end: int) -> Array:
         place = np.arange(size)[:, None] - (end - length - 1)
         waves = np.where((place > 0) & (place <= length), np.sin(place * angles), 0)
-        return waves / np.sqrt(np.pi * size * np.sin(angles))
+        return waves / np.sqrt(np.pi * size * spread)
 
     columns = np.hstack([block(size), block(size - max(lag * size // BLOCKS, length))])
     t, widths = 4 * size * np.sin(angles / 2) ** 2, 2 * size * np.sin(angles) * angles[0]
@@ -155,15 +170,21 @@ def _of_u(n: int) -> tuple[Array, Array]:
     # Denser by the wall, where a solution is most often largest. The sums give a lower bound.
     at_points = recurrence.table(n, reach * (np.arange(count) / count) ** 3)
     size = np.hstack([at_points, random(n + 1, RANDOM_SUMS) / np.sqrt(reach)])
-    wall = np.arange(n + 1)[:, None] > n - length
-    tail = np.hstack([_last_blocks(n + 1, TAIL_LAG).columns, wall])
-    return size, tail * max((n + 1) // BLOCKS / length, 1)
+    # At the wall every l_k is 1. The window is smooth, so that the other zones cancel in it.
+    place = (np.arange(n + 1)[:, None] - (n - length)).clip(0)
+    wall = np.sin(np.pi * place / (length + 1)) ** 2
+    # A shortened block stands for a whole one, whose terms add up at the wall and else at random.
+    blocks = max((n + 1) // BLOCKS / length, 1)
+    return size, np.hstack([blocks**0.5 * _last_blocks(n + 1, TAIL_LAG).columns, blocks * wall])
 
 
 @cached
 def _interpolant_blocks(m: int) -> _Zones:
     (t, weights), zones = quadrature.rule(m, np.dtype(float)), _last_blocks(m, ALIAS_LAG)
-    return zones._replace(columns=(recurrence.combinations(zones.columns.T, t) * weights).T)
+    columns = (recurrence.combinations(zones.columns.T, t) * weights).T
+    # The nodes are the zeros of l_m, so even a spike at the first of them fades in the last block.
+    columns[:, len(zones.t) // 2] *= SPIKE_FALL
+    return zones._replace(columns=columns)
 
 
 def _alias(m: int, last: float) -> _Zones:
@@ -185,7 +206,9 @@ def _cut(t: Array, weights: Array) -> _Zones:
     before_end = np.arange(len(t))[::-1, None] - np.concatenate([shifts, lag + shifts])
     windows = np.where(before_end >= 0, (1 - before_end / length).clip(0), 0) * weights[:, None]
     means, width = windows / windows.sum(0).clip(weights[0]), windows[:, 0].sum()
-    return _Zones(means, np.full(2 * SHIFTS, t[-1]), np.full(2 * SHIFTS, width))
+    endless = ENDLESS * t[-1]
+    places, widths = (np.repeat([a, a, endless], SHIFTS) for a in (t[-1], width))
+    return _Zones(np.hstack([means, means[:, :SHIFTS]]), places, widths)
 
 
 def _beyond(n: int, t: Array) -> _Zones:

@@ -167,6 +167,9 @@ def _varying(residual: Residual, problem: Varying, beta: Array, c: Array, terms:
     wall, defect = _wall_terms(like, grid, c, beta)
     # Where no flux crosses the wall, the condition there says nothing of u′.
     share = xp.minimum(abs(problem.wall_diffusion) / typical[1], 1)[..., None]
+    # Where the diffusion is larger than is typical, a defect moves u that much less.
+    usual, local = typical[1][..., None], abs(constant(operator.diffusion))
+    defects = [xp.where(local > usual, usual / local, 1) * defect for defect in defects]
     return _relative(like, grid, with_rank(f, c.ndim), defects, (wall, constant(share) * defect))
 
 

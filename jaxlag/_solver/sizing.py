@@ -28,7 +28,10 @@ MARGIN, ESTIMATE_MARGIN = 3.0, 1.25
 """The examples' errors are held this far below `tol`, for the sake of the members between them. So
 are their estimates, for `solver.error` to vouch for those members."""
 
-SAMPLING = 4096
+NEAR_MISS = 10.0
+"""The estimate is seldom more than this many times the error."""
+
+SAMPLING = 8192
 """A sample of f costs as much as this many more modes for it. Through `solver.at` they are free."""
 
 SWEEPS = 16
@@ -53,6 +56,7 @@ class Sufficient(search.Method[Reference | None]):
         )
         self.patience = PATIENCE if dense else math.inf
         self.steps: list[int] = []
+        self.resolved = False
 
     def choose(self) -> Trial[Reference | None]:
         return search.search(self.attempt, search.doubling(self.sizes, patience=self.patience))
@@ -60,17 +64,27 @@ class Sufficient(search.Method[Reference | None]):
     def attempt(self, resolution: Resolution) -> Trial[Reference | None]:
         n, examples = resolution.n, self.examples
         score = functools.cache(lambda step: examples.score(Sizes.lean(n, _beta(step))))
-        if self.steps:
+        grid = examples.residual.grid
+        if self.resolved:
             # The best β grows with n, at most in proportion to it, and keeps its pace.
             pace = np.clip(np.diff(self.steps[-2:]).sum(), 0, STEPS)
-            step = _descend(score, self.steps[-1] + int(pace), STEPS // 2, STEPS // 2)
+            starts, stride = [self.steps[-1] + int(pace)], STEPS // 2
         else:
             # The densest nodes that cover the problem have the best chance to see all of it.
-            step = _descend(score, _step(4 * n / examples.bulk), STEPS, STEPS // 2)
-        self.steps = [*self.steps, step] if score(step) < scan.RESOLVED else []
+            covering, finest = (
+                _step(4 * n / float(length)) for length in (grid.bulk, grid.shortest)
+            )
+            shorter = np.linspace(
+                covering, finest, min((finest - covering) // (3 * STEPS), scan.MANY)
+            )
+            starts = [covering, *([self.steps[-1] + STEPS] if self.steps else shorter.astype(int))]
+            stride = STEPS
+        step = _descend(score, int(min(starts, key=score)), stride, STEPS // 2)
+        self.steps, self.resolved = [*self.steps, step], score(step) < scan.RESOLVED
         sizes, reference = Sizes.lean(n, _beta(step)), None
         error = ESTIMATE_MARGIN * examples.solve(sizes).error
-        if error.max() <= self.tol:
+        # With no larger size to try, a near miss of the estimate may yet prove to be none.
+        if error.max() <= self.tol * (NEAR_MISS if n == self.sizes[-1] else 1):
             reference = examples.reference(sizes)
             error = np.maximum(error, MARGIN * reference.error(examples.solve(sizes)))
         floor = np.asarray(2 * ESTIMATE_MARGIN * estimate.ROUNDINGS * epsilon(examples.dtype))
@@ -110,15 +124,17 @@ def cheapest(examples: Examples, reference: Reference, enough: Sizes, tol: float
         """Sizes of this degree if any are cheaper, with samples that go as far as the best's."""
         reach = best.nodes[best.num_samples - 1 :][:2].mean()
 
-        def covering(step: int) -> Sizes:
+        def covering(step: int, spare: int = 0) -> Sizes:
             every = Sizes.lean(n, _beta(step))
-            return every._replace(num_samples=max(int(np.searchsorted(every.nodes, reach)), 1))
+            used = int(np.searchsorted(every.nodes, reach)) + spare
+            return every._replace(num_samples=min(max(used, 1), n + 1))
 
         def is_cheaper(step: int) -> bool:
             return cost(covering(step)) < cost(best)
 
         def miss(step: int) -> float:
-            return shortfall(covering(step)) if is_cheaper(step) else math.inf
+            """With a spare sample, so that a cut which falls badly does not hide a good β."""
+            return shortfall(covering(step, 1)) if is_cheaper(step) else math.inf
 
         # The densest nodes that are still cheaper have the best chance, up to those of `enough`.
         steps = range(_step(enough.beta) - OCTAVES * STEPS, _step(enough.beta) + 1)
@@ -127,7 +143,7 @@ def cheapest(examples: Examples, reference: Reference, enough: Sizes, tol: float
         if miss(step) > 1:
             return best
         step = _lowest(lambda step: step >= steps[0] and miss(step) == 1, step, STEPS // 32)
-        return trimmed(covering(step), 1)
+        return min(best, trimmed(covering(step, 1), 1), key=cost)
 
     best = improved(trimmed(enough, enough.n // 2), enough.n)
     for ratio in DEGREE_RATIOS:
@@ -148,13 +164,11 @@ def _descend(
     merit: Callable[[int], float], point: int, first: int, last: int, enough: float = -math.inf
 ) -> int:
     """A compass search with strides from `first` to `last`, or until the merit is `enough`."""
-    stride, way = first, -1
+    stride = first
     while stride >= last and merit(point) > enough:
-        better = (w for w in (way, -way) if merit(point + w * stride) < merit(point))
-        if (found := next(better, None)) is None:
+        if (better := min(point, point - stride, point + stride, key=merit)) == point:
             stride //= 2
-        else:
-            point, way = point + found * stride, found
+        point = better
     return point
 
 

@@ -21,6 +21,7 @@ WORK = {
         "a tenth of them",
         "SciPy's banded solve",
     ],
+    "cold_start": ["Chebyshev matrix", "length 0.2", "Matérn", "checked", "`solver.error`"],
     "reactions": ["Cholesky", "`solve_bvp`", "gradient"],
     "front_doors": [
         "a warm `solve`",

@@ -44,7 +44,8 @@ def test_overflow_stays_out_of_gradients(form, wrap):
 
 def test_a_term_of_zero_amplitude_has_its_gradient():
     def value(amplitude):
-        return SOLVER(lambda x: jnp.where(x < 0.1, x, 0) + amplitude * jnp.exp(-x))(1.0)
+        solver = SOLVER.replace(check=False)
+        return solver(lambda x: jnp.where(x < 0.1, x, 0) + amplitude * jnp.exp(-x))(1.0)
 
     assert_allclose(jax.jit(jax.grad(value))(0.0), VALUE, rtol=1e-12)
 

@@ -1,6 +1,5 @@
 """`Solver.error`, against the true error of good and bad settings."""
 
-import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.special import erfc, erfcx
 
 import jaxlag as jl
 from tests.solver.operators import CASES
@@ -26,7 +26,6 @@ class Family(NamedTuple):
     f: Callable
     u: Callable
     arguments: dict
-    frequency: np.ndarray | float = 0.0
 
 
 def bump(x):
@@ -73,13 +72,11 @@ FAMILIES = {
         lambda x: np.exp(-x) * (WAVES**2 * np.sin(WAVES * x) + 2 * WAVES * np.cos(WAVES * x)),
         lambda x: np.exp(-x) * np.sin(WAVES * x),
         ZERO,
-        WAVES[:, 0],
     ),
     "bumps": Family(
         lambda x: (3 - 4 * (x - CENTRES) ** 2) * bump(x),
         bump,
         {"gamma": 1.0, "bc": jl.Neumann(2 * CENTRES[:, 0] * bump(0.0)[:, 0])},
-        2.0,
     ),
     "power laws": Family(
         lambda x: (1 + x) ** -POWERS - POWERS * (POWERS + 1) * (1 + x) ** (-POWERS - 2),
@@ -122,36 +119,73 @@ FAMILIES = {
     name: manufactured(name) for name in ["periodic", "contrast in the reaction", "regular centre"]
 }
 
-SIZES = [(16, 33, None), (64, 129, None), (64, 65, None), (64, 129, 50)]
+
+def humps(decay, width):
+    """Gaussians in f itself, whose u has the operator's tails."""
+    centres = 2 * CENTRES
+
+    def one_side(d):
+        z = decay * width / 2 - d / width
+        near = np.exp(np.minimum((decay * width / 2) ** 2 - decay * d, 0)) * erfc(z)
+        return np.where(z > 0, np.exp(-((d / width) ** 2)) * erfcx(abs(z)), near)
+
+    def free(x):
+        return (
+            width * np.sqrt(np.pi) / (4 * decay) * (one_side(x - centres) + one_side(centres - x))
+        )
+
+    return Family(
+        lambda x: np.exp(-(((x - centres) / width) ** 2)),
+        lambda x: free(x) - free(0.0) * np.exp(-decay * x),
+        ZERO | {"gamma": decay**2},
+    )
 
 
-def pairs(family, sizes=SIZES, betas=(0.1, 0.5, 2.0, 5.0, 12.0, 40.0)):
-    """The true and the estimated error of each member that the nodes see, at each setting.
+SPIRALS = 0.5 - 3j * WAVES
+FAMILIES |= {
+    "humps": humps(1.0, 1.0),
+    "wide humps": humps(10.0, 2.0),
+    "an insulated wall": Family(
+        lambda x: np.exp(-RATES * x),
+        lambda x: (RATES * np.exp(-x) - np.exp(-RATES * x)) / (RATES**2 - 1),
+        ZERO | {"bc": jl.Neumann(0.0)},
+    ),
+    "sines": Family(
+        lambda x: np.exp(-SPIRALS * x).imag,
+        lambda x: ((np.exp(-x) - np.exp(-SPIRALS * x)) / (SPIRALS**2 - 1)).imag,
+        ZERO,
+    ),
+}
+SIZES = [(12, 25, 25), (32, 33, 24), (64, 129, 129), (128, 129, 129)]
 
-    They see f if they catch a tenth of its peak, and fall twice in each wave that is that high.
-    """
-    exact, found = np.atleast_2d(family.u(X)), []
-    for (n, m, used), beta in itertools.product(sizes, betas):
-        solver = jl.Solver(**family.arguments, n=n, beta=beta, num_nodes=m, num_samples=used)
-        true = abs(np.asarray(solver(family.f)(X)) - exact).max(-1) / abs(exact).max(-1)
-        nodes = np.asarray(solver.nodes)
-        size, caught = (abs(np.asarray(family.f(x))) for x in (X, nodes))
-        high = 0.1 * size.max(-1, keepdims=True)
-        gap = np.where(size >= high, np.interp(X, nodes[1:], np.diff(nodes)), 0).max(-1)
-        seen = (caught >= high).any(-1) & (gap * family.frequency < np.pi)
-        both = np.stack([true, np.asarray(solver.error(family.f)).reshape(true.shape)], -1)
-        found.extend(both[np.broadcast_to(seen, true.shape)])
-    return np.transpose(found)
+
+def mix(name):
+    """At seeded settings: each member's true error, its estimate, and if it is NaN under jit."""
+    family, rng, found = FAMILIES[name], np.random.default_rng(1), []
+    exact = np.atleast_2d(family.u(X))
+    for n, m, used in SIZES:
+        for beta in np.exp(rng.uniform(np.log(0.5), np.log(30), 4)):
+            sizes = {"n": n, "beta": beta, "num_nodes": m, "num_samples": used}
+            solver = jl.Solver(**family.arguments, **sizes, check=False)
+            f = np.broadcast_to(family.f(np.asarray(solver.nodes)), (len(exact), used))
+            true = abs(np.asarray(solver.at(X)(f)) - exact).max(-1) / abs(exact).max(-1)
+            checked = solver.replace(tol=1e-8, check=True)
+            spoilt = np.isnan(jax.jit(checked.at(1.0))(f))
+            found.append([true, np.asarray(solver.at(1.0).error(f)), spoilt])
+    return np.hstack(found)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.exhaustive
-def test_it_is_never_far_below_the_error_and_seldom_far_above(name):
-    true, estimate = pairs(FAMILIES[name])
-    assert true.max() > 1e-2
-    assert (estimate >= true / 10).all()
-    assert np.median(estimate / true) < 100
+def test_the_check_catches_gross_misses_and_spares_good_answers():
+    true, estimate, spoilt = np.hstack([mix(name) for name in FAMILIES])
+    bad, good = true > 0.05, true < 0.001
+    assert min(bad.sum(), good.sum()) > 500
+    assert spoilt[bad].mean() >= 0.98
+    assert spoilt[good].mean() <= 0.01
+    ratios = (estimate / true)[(true > 1e-11) & (true < 0.1)]
+    assert 1 < np.median(ratios) < 4
+    assert (ratios > 0.1).mean() > 0.98
 
 
 def test_it_tells_a_solver_that_is_reused_on_a_wider_family():

@@ -1,6 +1,7 @@
 """What a GPU would be asked to run. Exporting for CUDA needs no GPU."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -65,6 +66,57 @@ def test_export_for_cuda(name):
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)
     # The others have a recurrence for each member.
     assert loops_over_the_batch(program) == (name in OTHERS)
+
+
+WEIGHTS = np.linspace(0.1, 0.3, 6, dtype=np.float32).reshape(2, 3)
+
+
+def network(a, x):
+    """About a·e^(−x), through a product of the user's own."""
+    return a * jnp.exp(-x) * jnp.tanh(jnp.stack([x, x], -1) @ WEIGHTS).mean(-1)
+
+
+SIZES, HOT = {"n": N, "beta": 3.0}, jl.Dirichlet(1.0)
+NETWORKS = {
+    "Solver": lambda a: make()(partial(network, a))(X),
+    "Solver with a Transport": lambda a: make().replace(
+        operator=jl.Transport(reaction=lambda x: 1 + network(a, x))
+    )(0.0)(X),
+    "project": lambda a: jl.project(partial(network, a), N)(X),
+    "solve": lambda a: jl.solve(partial(network, a), gamma=1.0, bc=HOT, **SIZES)(X),
+    "solve_bvp": lambda a: jl.solve_bvp(lambda x, u: u[2] - u[0] + network(a, x), HOT, **SIZES)(X),
+    "eigensolve": lambda a: (
+        jl.eigensolve(
+            lambda x: x * x + network(a, x), bc=jl.Dirichlet(0.0), breakpoints=[1.0], **SIZES
+        ).error
+    ),
+    "evolve": lambda a: jl.evolve(
+        0.0, 1.0, gamma=1.0, bc=HOT, forcing=lambda t, x, u: network(a, x), steps=2, **SIZES
+    )(X),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NETWORKS)
+def test_no_product_has_the_default_precision_not_even_the_users(name):
+    with jax.numpy_rank_promotion("allow"):
+        a = jax.ShapeDtypeStruct((), np.float32)
+        program = jax.export.export(jax.jit(NETWORKS[name]), platforms=["cuda"])(a).mlir_module()
+    products = re.findall(r"stablehlo\.dot.*", program)
+    assert any("x3xf32" in product for product in products)
+    assert [p for p in products if "precision = [HIGHEST, HIGHEST]" not in p] == []
+
+
+def test_a_search_calls_the_users_function_at_that_precision_too():
+    seen = set()
+
+    def f(x):
+        seen.add(jax.config.jax_default_matmul_precision)
+        return np.exp(-x)
+
+    jl.choose_solver(f, gamma=1.0, bc=HOT)
+    jl.solve(f, gamma=1.0, bc=HOT)
+    assert seen == {"highest"}
 
 
 @pytest.mark.slow

@@ -40,7 +40,7 @@ def test_shapes_and_values(a, x):
 
 @pytest.mark.slow
 def test_it_is_the_galerkin_solution_even_where_that_is_poor():
-    solver = make(bc=jl.Robin(0.5, -1.2), n=7)
+    solver = make(bc=jl.Robin(0.5, -1.2), n=7, check=False)
     c = reference.dense_galerkin(rough, 1.0, 7, 3.0, mu=0.5, eta=-1.2)
     for values in [solver.at(X)(rough), solver(rough)(X)]:
         assert_allclose(values, c @ reference.functions(7, 3 * X).astype(float), atol=1e-13)
@@ -199,7 +199,7 @@ def test_num_samples_keeps_the_first_nodes():
 
 @pytest.mark.slow
 def test_f_counts_as_zero_past_the_samples():
-    solver = make(num_samples=20)
+    solver = make(num_samples=20, check=False)
     cut = float(solver.nodes[-1]) * 1.001
 
     def f(x):
@@ -216,7 +216,7 @@ def test_f_counts_as_zero_past_the_samples():
 @pytest.mark.slow
 @pytest.mark.parametrize("num_samples", [10, 20, 40])
 def test_the_residual_sees_a_short_cut(num_samples):
-    solver, x = make(num_samples=num_samples), np.linspace(0, 40, 401)
+    solver, x = make(num_samples=num_samples, check=False), np.linspace(0, 40, 401)
     error = reference.error(solver(forcing(0.8))(x), np.exp(-0.8 * x))
     assert error > 1e-10
     assert 0.3 < solver.residual(forcing(0.8)) / error < 30

@@ -36,11 +36,12 @@ def test_rough_data_are_integrated_and_not_sampled():
         return 3 * spline(max(x, first)) * np.exp(-1.5 * x) * eval_laguerre(np.arange(49), 3 * x)
 
     c = quad_vec(moments, 0, knots[-1], points=[first, *knots[:-1]], epsrel=1e-13)[0]
-    expected = SOLVER(jl.Expansion(c, beta=3.0))(X)
+    solver = SOLVER.replace(check=False)
+    expected = solver(jl.Expansion(c, beta=3.0))(X)
     order = rng.permutation(30)
-    shuffled = SOLVER.at(X, inputs=pd.Series(knots[order]))(pd.Series(values[order]))
+    shuffled = solver.at(X, inputs=pd.Series(knots[order]))(pd.Series(values[order]))
     assert_allclose(shuffled, expected, rtol=0, atol=1e-11)
-    assert abs(SOLVER(jl.Samples(knots, values))(X) - expected).max() > 1e-2
+    assert_allclose(solver(jl.Samples(knots, values))(X), expected, rtol=0, atol=1e-11)
 
 
 @given(st.floats(-5, 5), st.floats(-5, 5))

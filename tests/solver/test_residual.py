@@ -23,7 +23,7 @@ X = np.linspace(0, 40, 801)
 )
 def test_follows_the_error(a, bc):
     for beta in [0.05, 1.0, 4.0, 30.0]:
-        solver = jl.Solver(operator=jl.Elliptic(*a), bc=bc, n=32, beta=beta)
+        solver = jl.Solver(operator=jl.Elliptic(*a), bc=bc, n=32, beta=beta, check=False)
         error = reference.error(solver(U.forcing(*a))(X), U(X))
         assert 0.05 < solver.residual(U.forcing(*a)) / error < 1e4
 

@@ -35,7 +35,7 @@ def decay(x):
 def test_agrees_with_a_dense_galerkin_solve(n, wall):
     bc, data = WALLS[wall]
     for gamma, beta in [(1.0, 2.0), (0.04, 3.0), (50.0, 0.7), (1 + 2j, 1.5)]:
-        u = jl.Solver(gamma=gamma, bc=bc, n=n, beta=beta)(rough)
+        u = jl.Solver(gamma=gamma, bc=bc, n=n, beta=beta, check=False)(rough)
         exact = reference.dense_galerkin(rough, gamma, n, beta, **data)
         assert reference.error(u.coefficients, exact) < 1e-10
 
@@ -45,7 +45,7 @@ def test_agrees_with_a_dense_galerkin_solve(n, wall):
 @pytest.mark.parametrize("n", [1, 64, 513])
 def test_a_batch_of_gamma_agrees_with_dense_galerkin_solves(n, wall):
     (bc, data), gammas = WALLS[wall], np.array([1e-3, 1.0, 1e4, -1 + 2j])
-    u = jl.Solver(gamma=gammas, bc=bc, n=n, beta=2.0)(rough)
+    u = jl.Solver(gamma=gammas, bc=bc, n=n, beta=2.0, check=False)(rough)
     for c, gamma in zip(np.asarray(u.coefficients), gammas, strict=True):
         assert reference.error(c, reference.dense_galerkin(rough, gamma, n, 2.0, **data)) < 1e-10
 
@@ -60,7 +60,7 @@ def test_an_empty_batch():
 
 @pytest.mark.parametrize(("gamma", "mu"), [(0.0, 0.5), (4.0, -1.9)])
 def test_edges_of_the_allowed_range(gamma, mu):
-    u = jl.Solver(gamma=gamma, bc=jl.Robin(mu, 1.0), n=7, beta=3.0)(rough)
+    u = jl.Solver(gamma=gamma, bc=jl.Robin(mu, 1.0), n=7, beta=3.0, check=False)(rough)
     assert_allclose(u.coefficients, reference.dense_galerkin(rough, gamma, 7, 3.0, mu=mu, eta=1.0))
 
 
@@ -91,7 +91,7 @@ def test_float32(beta, copies):
 
 @pytest.mark.slow
 def test_float32_input_is_not_promoted():
-    solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=16, beta=2.0)
+    solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=16, beta=2.0, check=False)
     for shape in [(33,), (40, 33)]:
         u = 2.0 * solver(np.ones(shape, np.float32))
         assert u(1.0).dtype == u.derivative().integral().dtype == np.float32
@@ -155,7 +155,7 @@ def test_an_expansion_as_the_forcing(alpha, beta, wrap):
 
 
 def test_constants_as_the_forcing():
-    solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=7, beta=2.0)
+    solver = jl.Solver(gamma=1.0, bc=jl.Dirichlet(0.0), n=7, beta=2.0, check=False)
     exact = reference.dense_galerkin(np.ones_like, 1.0, 7, 2.0, value=0.0)
     for f in [2, lambda x: 2.0, [2.0] * 15]:
         assert_allclose(solver(f).coefficients, 2 * exact, atol=1e-13)
@@ -165,7 +165,7 @@ def test_constants_as_the_forcing():
 @given(st.floats(-3, 3), st.floats(0.1, 10), st.floats(0.5, 8))
 def test_linearity(factor, gamma, beta):
     def solve(f, eta):
-        return jl.Solver(gamma=gamma, bc=jl.Robin(1.0, eta), n=7, beta=beta)(f)
+        return jl.Solver(gamma=gamma, bc=jl.Robin(1.0, eta), n=7, beta=beta, check=False)(f)
 
     combined = solve(lambda x: rough(x) + factor * np.exp(-x), 1 + 2 * factor)
     parts = solve(rough, 1.0) + factor * solve(decay, 2.0)

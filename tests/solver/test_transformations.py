@@ -18,7 +18,7 @@ def value(p, wall, copies=1):
     """An unresolved solution, so that it depends on β too."""
     rate, gamma, mu, eta, beta, x = p
     bc = jl.Robin(mu, eta) if wall == "robin" else jl.Dirichlet(eta)
-    solver = jl.Solver(gamma=gamma, bc=bc, n=6, beta=beta)
+    solver = jl.Solver(gamma=gamma, bc=bc, n=6, beta=beta, check=False)
     return solver(lambda y: jnp.tile(jnp.sin(2 * y) * jnp.exp(-rate * y), (copies, 1)))(x)[0]
 
 
@@ -109,14 +109,14 @@ def test_a_bad_member_of_a_traced_batch():
     assert_allclose(jax.grad(lambda g: u(g).sum())(gammas), [-0.5 / np.e, np.nan, np.nan])
 
 
-@pytest.mark.parametrize("shape", [(21,), (30, 21)])
+@pytest.mark.parametrize("shape", [(65,), (300, 65)])
 def test_new_values_compile_nothing(shape, compilations):
     def run(gamma, mu, eta, beta):
-        solver = jl.Solver(gamma=gamma, bc=jl.Robin(mu, eta), n=10, beta=beta)
-        return solver.nodes, solver(np.ones(shape))(np.ones(3))
+        solver = jl.Solver(gamma=gamma, bc=jl.Robin(mu, eta), n=32, beta=beta)
+        return solver.nodes, solver(np.zeros(shape))(np.ones(3))
 
     run(1.0, 1.0, 1.0, 2.0)
-    assert compilations(lambda: run(2, np.float64(0.0), 0.0, np.float64(3.5))) == 0
+    assert compilations(lambda: run(2, np.float64(0.0), 0.5, np.float64(3.5))) == 0
 
 
 def test_the_program_does_not_grow_with_n_and_holds_no_linear_solver():
@@ -134,7 +134,7 @@ def test_the_program_does_not_grow_with_n_and_holds_no_linear_solver():
 
 def test_optax_trains_exactly_the_parameters():
     solver = jl.Solver(gamma=1.0, bc=jl.Robin(1.0, 0.5), n=8, beta=2.0)
-    solver(np.ones((30, 17)))
+    solver(np.zeros((30, 17)))
     assert len(jax.tree.leaves(solver)) == 4
     optimizer = optax.sgd(1.0)
     gradient = jax.grad(lambda s: s(0.0)(0.0))(solver)

@@ -71,7 +71,7 @@ def test_airy_with_no_forcing():
 def test_constant_coefficients_give_the_papers_answer_even_unresolved(a, c, mu):
     f = np.cos(np.arange(13.0))
     for bc in ONE, jl.Robin(mu, 1.0):
-        papers = jl.Solver(operator=jl.Elliptic(c, a), bc=bc, n=6, beta=2.0)
+        papers = jl.Solver(operator=jl.Elliptic(c, a), bc=bc, n=6, check=False, beta=2.0)
         ours = papers.replace(operator=jl.Transport(diffusion=a, reaction=c))
         assert_allclose(ours(f).coefficients, papers(f).coefficients, rtol=1e-11, atol=1e-12)
 

@@ -195,7 +195,10 @@ SINCE_FORMAT_2 = {
         lambda: solver(bc=jl.Dirichlet(1.0)).at(X, inputs=KNOTS), lambda s: s(0 * KNOTS), E**-X
     ),
     "solver_chosen": Stored(
-        lambda: jl.choose_solver(decay, gamma=1.0, bc=jl.Dirichlet(0.0), tol=1e-12),
+        # A later release may choose other sizes, so a checkpoint needs those that it was made with.
+        lambda: jl.choose_solver(decay, gamma=1.0, bc=jl.Dirichlet(0.0), tol=1e-12).replace(
+            n=10, num_nodes=11, num_samples=11
+        ),
         lambda s: s(decay)(X),
         X * E**-X / 2,
     ),

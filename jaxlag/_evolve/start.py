@@ -64,7 +64,7 @@ def project(model: Model, cuts: Cuts | None, n: int, beta: Array, check: bool = 
     if isinstance(u0, Samples):
         knots, scale = with_precision((model.settle(u0.x) - start, beta), model.dtype)
         data = model.settle(u0.values) - far[..., None]
-        table = model.settle(projection.spline_table(knots, scale, n=n))
+        table = model.settle(projection.spline_tables(scale * knots, n=n)[0])
     elif cuts:
         edges, rule = cuts.edges, legendre.rule(MODES[check])
         x = edges[:-1, None] + np.diff(edges)[:, None] * (1 + rule.nodes) / 2

@@ -65,7 +65,8 @@ class Samples(PyTree):
             knots, values = with_precision((self.x, self.values), dtype)
             return knots, values, _slopes(knots, values)
 
-        return _interpolate(*remember(self, dtype, fit), with_precision(x, dtype))
+        knots, values, slopes = remember(self, dtype, fit)
+        return to_device(_interpolate(knots, values, slopes, with_precision(x, dtype)))
 
     def __repr__(self) -> str:
         return f"Samples(x={checks.describe(self.x)}, values={checks.describe(self.values)})"

@@ -61,7 +61,7 @@ def nan_at(a: Array, places: Array) -> jax.Array:
 
 
 @nan_at.defjvp
-def _nan_at_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _nan_at_jvp(primals: Any, tangents: Any) -> Any:
     return nan_at(*primals), spoil_tangent(tangents[0], primals[1])
 
 

@@ -5,6 +5,8 @@ array of values at the nodes of a solver with no `tol`. That solve stays a linea
 can be transposed and iterated, and only warns.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -33,13 +35,13 @@ CELL = 0.03
 """Each value out there stands for a source as wide as this share of its distance."""
 
 
-def checked(call: Call, result: Array) -> jax.Array:
+def checked(call: Call, result: Any) -> jax.Array:
     """The coefficients or values of a call, along a last axis, with the rule applied."""
     call.require_finite(result)
-    solver = call.solver
-    linear = solver.tol is None and not _is_a_function(call)
-    known = solver.check and is_known(result)
-    if not solver.check or (linear and not known):
+    if not (solver := call.solver).check:
+        return result
+    linear, known = solver.tol is None and not _is_a_function(call), is_known(result)
+    if linear and not known:
         return result
     allowed = GROSS if solver.tol is None else TENFOLD * solver.tol
     gross = max(GROSS, allowed)
@@ -120,7 +122,7 @@ def _report(call: Call, found: Estimate, missed: Array, spoilt: Array) -> None:
     warn(message)
 
 
-def _cause(call: Call, found: Estimate, member: tuple[int, ...]) -> str:
+def _cause(call: Call, found: Estimate, member: tuple[Any, ...]) -> str:
     """From the largest part of one member's error."""
     solver, rounding = call.solver, epsilon(call.dtype)
     largest = max(found.truncation, found.aliasing, found.cut)

@@ -1,6 +1,7 @@
 """`choose_solver`: from example forcings and a tolerance to the cheapest `Solver`."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -80,12 +81,13 @@ def choose_solver(
         0.1839397
     """
     transport.require_resampling(operator, "choose_solver")
-    options = {"start": start, "atol": atol, "check": check}
+    options: dict[str, Any] = {"start": start, "atol": atol, "check": check}
     first = Solver(
         gamma=gamma, operator=operator, bc=bc, n=sizing.FIRST_DEGREE, beta=1.0, **options
     )
     problem = settings.problem_of(settings.sampled(first))
     shifted, given = settings.at_origin(first, f)
+    kind: type[Examples]
     if inputs is not None or isinstance(f, Samples):
         given = _on_grid(first, f, inputs)
         kind, glimpse = GriddedExamples, given.values

@@ -6,7 +6,7 @@ rate at which it was falling, and what is lost of f is weighed by the operator's
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,7 +38,7 @@ three times the error, on the settings of `tests/solver/test_error.py`."""
 SLOWEST = 0.75
 """A series is continued as though it fell at least to this share from one block to the next."""
 
-ALIAS_POWER = math.log(4) / -math.log(1 - gauges.ALIAS_LAG / gauges.BLOCKS)
+ALIAS_POWER = round(math.log(4) / -math.log(1 - gauges.ALIAS_LAG / gauges.BLOCKS))
 """The lowest modes take their aliases from twice the last frequency, which is four times the last
 degree. A spectrum that falls as a power gets there by this power of its fall from the twin."""
 
@@ -127,7 +127,7 @@ def response(problem: Problem | Varying, x: Array, widths: Array, reach: Array) 
         rate = wavenumbers(problem.a)[0][..., None]
     rate = xp.maximum(rate, 1 / (x if isinstance(problem.bc, Dirichlet) else x + reach))
     # By Horner's rule, since in float32 a power alone can overflow.
-    terms = [symbol.get(power, 0) for power in range(max(symbol), -1, -1)]
+    terms: list[Any] = [symbol.get(power, 0) for power in range(max(symbol), -1, -1)]
     total = functools.reduce(lambda higher, term: higher * rate + term, terms)
     return xp.minimum(widths * rate, 1) / or_one(total)
 
@@ -147,7 +147,7 @@ def extrapolate(
     `lost` is the response to f past its samples, where that was read.
     """
     xp = namespace(columns)
-    largest = Groups(*(abs(group).max(-1, initial=0) for group in gauges.groups(columns, counts)))
+    largest = Groups(*map(_largest, gauges.groups(columns, counts)))
 
     def fall(last: Array, earlier: Array) -> Array:
         return xp.where(last < earlier, last / earlier, 1)
@@ -172,6 +172,13 @@ def extrapolate(
     return Estimate(*xp.broadcast_arrays(error, truncation, aliasing, cut))
 
 
+def _largest(group: Array) -> Array:
+    """Along a short last axis. XLA makes one loop of these maxima, but not of its reductions."""
+    if (xp := namespace(group)) is np or not group.shape[-1]:
+        return abs(group).max(-1, initial=0)
+    return functools.reduce(xp.maximum, xp.unstack(abs(group), axis=-1))
+
+
 def sketch(columns: tuple[Array, ...], tables: Gauges) -> Array:
     """Random sums of the functionals for the size, and then of those for the error."""
     found = gauges.groups(columns, tables.counts)
@@ -193,5 +200,5 @@ def sketch(columns: tuple[Array, ...], tables: Gauges) -> Array:
 
 def is_clear(sketched: Array, level: float) -> Array:
     """Whether every member's sketch is so small that its estimate would be below this level."""
-    size, error = (abs(half).max(-1) for half in namespace(sketched).split(sketched, 2, -1))
-    return (SKETCH_MARGIN * error <= level * size).all()
+    size, error = map(_largest, namespace(sketched).split(sketched, 2, -1))
+    return namespace(size).all(SKETCH_MARGIN * error <= level * size)

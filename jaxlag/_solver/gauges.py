@@ -98,14 +98,14 @@ def groups(columns: tuple[Array, ...], counts: tuple[int, int, int]) -> Groups:
 def at_nodes(n: int, m: int, used: int, varying: bool) -> Gauges:
     """For f at the first `used` of m nodes, and an operator that is `varying` or not."""
     t, weights = (a[:used] for a in quadrature.rule(m, np.dtype(float)))
-    alias = _alias(m, np.inf if varying else t[-1])
+    alias = _alias(m, min(np.inf if varying else float(t[-1]), 4.0 * (n + 1)))
     of_f = [alias._replace(columns=alias.columns[:used]), _cut(t, weights), _beyond(n, t)]
     return _gauges(n, of_f, alias.columns if varying else alias.columns[:0])
 
 
 def on_grid(n: int, m: int, t: Array, varying: bool) -> Gauges:
     """For an f that is integrated exactly, from its values at these points."""
-    alias = _alias(m, np.inf) if varying else _nothing(0, 0)
+    alias = _alias(m, 4.0 * (n + 1)) if varying else _nothing(0, 0)
     unaliased = alias._replace(columns=np.zeros((len(t), len(alias.t))))
     return _gauges(n, [unaliased, _nothing(len(t), 3 * SHIFTS), _beyond(n, t)], alias.columns)
 

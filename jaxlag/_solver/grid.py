@@ -8,7 +8,7 @@ from jaxlag._base import checks
 from jaxlag._base.pytree import PyTree
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
-from jaxlag._solver import checking
+from jaxlag._solver import checking, stages
 from jaxlag._solver.settings import Settings
 from jaxlag._solver.stages import Call, Points
 
@@ -22,7 +22,7 @@ class GridSolver(PyTree):
 
     def __call__(self, f: Forcing, *, bc: Condition | None = None) -> jax.Array:
         """`solver(f, bc=bc)(x)`, with shape `(*batch, *x.shape)`."""
-        call = Call(self.solver, f, bc, self._points())
+        call = stages.call(self.solver, f, bc, self._points())
         values = checking.checked(call, call.values())
         shape = values.shape[:-1] + self.x.shape
         return values if values.shape == shape else values.reshape(shape)

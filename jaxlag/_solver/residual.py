@@ -157,7 +157,8 @@ def _varying(residual: Residual, problem: Varying, beta: Array, c: Array, terms:
     own = resize_last(xp.stack([beta * calculus.differentiate(c), c]), terms.shape[-1])
     series = xp.concatenate([own, terms, beta * calculus.differentiate(terms[:1])])
     slope, value, *interpolants, divergence = synthesis.evaluate(series, beta, grid.x)
-    factors = zip(jax.tree.leaves(operator), (slope, slope, value), interpolants, strict=True)
+    coefficients = jax.tree.leaves(operator)
+    factors = zip(coefficients, (slope, slope, value), interpolants, strict=True)
     flux, drift, reaction = (
         xp.where(xp.isfinite(a), xp.where(xp.isfinite(a), a, 0) * u, interpolant)
         for a, u, interpolant in factors
@@ -168,7 +169,7 @@ def _varying(residual: Residual, problem: Varying, beta: Array, c: Array, terms:
     # Where no flux crosses the wall, the condition there says nothing of u′.
     share = xp.minimum(abs(problem.wall_diffusion) / typical[1], 1)[..., None]
     # Where the diffusion is larger than is typical, a defect moves u that much less.
-    usual, local = typical[1][..., None], abs(constant(operator.diffusion))
+    usual, local = typical[1][..., None], abs(constant(coefficients[0]))
     defects = [xp.where(local > usual, usual / local, 1) * defect for defect in defects]
     return _relative(like, grid, with_rank(f, c.ndim), defects, (wall, constant(share) * defect))
 

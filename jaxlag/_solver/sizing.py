@@ -111,8 +111,8 @@ def cheapest(examples: Examples, reference: Reference, enough: Sizes, tol: float
     def shortfall(sizes: Sizes) -> float:
         """At least 1. The reference is dear, and is not asked about sizes that have failed."""
         if (estimated := ESTIMATE_MARGIN * examples.solve(sizes).error.max() / tol) > 1:
-            return estimated
-        return shortfalls(examples, reference, sizes, tol).max(initial=1)
+            return float(estimated)
+        return float(shortfalls(examples, reference, sizes, tol).max(initial=1))
 
     def trimmed(sizes: Sizes, stride: int) -> Sizes:
         def holds(used: int) -> bool:

@@ -18,7 +18,7 @@ from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.problem import Problem, operator_leaves, pose, require_well_posed
 from jaxlag._problems.transport import Transport
 from jaxlag._problems.varying import Varying
-from jaxlag._solver import basis, checking, residual, settings, variable
+from jaxlag._solver import basis, checking, residual, settings, stages, variable
 from jaxlag._solver.grid import GridSolver, GridToGridSolver
 from jaxlag._solver.stages import Call
 
@@ -111,7 +111,7 @@ class Solver(settings.Settings):
         Returns:
             The paper's u_N, at α = 0. Its batch is that of f, the operator and `bc` together.
         """
-        call = Call(self, f, bc)
+        call = stages.call(self, f, bc)
         c = checking.checked(call, call.coefficients)
         return unchecked(Expansion, coefficients=c, beta=self.beta, alpha=0.0, start=self.start)
 

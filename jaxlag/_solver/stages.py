@@ -61,6 +61,7 @@ class Call:
         self.data = remember(solver, ("data", self.dtype), self._wall_data)
         if points and remember(solver, "limit", lambda: limits.may_have_one(self.problem)):
             moments = matmul(self.source.values, self.source.moments(solver, self.dtype))
+            assert isinstance(self.problem, Problem)
             self.limit, self.data = limits.split(self.problem, self.beta, moments, self.data)
 
         # A matrix depends on the form of the conditions, and not on their values.
@@ -114,7 +115,9 @@ class Call:
         if points and not self._has_own_form:
             return fold()
         return keep(
-            points.keeper if points else owner, (type(self.source), self.dtype, gauged), fold
+            points.keeper if points else owner,
+            (type(self.source).__name__, self.dtype, gauged),
+            fold,
         )
 
     @functools.cached_property
@@ -173,6 +176,7 @@ class Call:
             return widen(peek(tree)) if on_host else with_precision(constant(tree), self.dtype)
 
         (values, data, limit), gauges = placed(inputs), self.source.gauges(self.solver)
+        columns: tuple[Array, ...]
         if self.folds:
             gauged = (self.matrices if self.solver.check else self._matrices(True)).gauged
             columns = (folding.multiply(placed(gauged), data, values),)
@@ -190,6 +194,30 @@ class Call:
     def scale(self) -> Scale:
         """What the errors are relative to."""
         return estimate.scale(self.solver, self.problem, self.source.values, epsilon(self.dtype))
+
+
+def call(given: Settings, f: Forcing, bc: Condition | None, points: Points | None = None) -> Call:
+    """A `Call`. One whose array goes into the product as it is serves for all like it.
+
+    Choosing the path anew would cost a tenth of a product of 4,096 rows at n = 64.
+    """
+    if bc is not None or not isinstance(f, jax.Array) or is_traced(f):
+        return Call(given, f, bc, points)
+
+    def plan() -> dict[str, Any] | None:
+        first = Call(given, f, None, points)
+        if not first.folds or first.source.values is not f or first.limit is not None:
+            return None
+        # Without f, or anything that leads back to the keeper and would keep it alive.
+        own = dict.fromkeys(["f", "points", "source", "solver", "_owner"])
+        return vars(first) | {"matrices": first.matrices} | own
+
+    if (planned := keep(points.keeper if points else given, jax.typeof(f), plan)) is None:
+        return Call(given, f, bc, points)
+    again, solver = object.__new__(Call), settings.sampled(given)
+    source = AtNodes(f) if not points or points.inputs is None else OnGrid(f, points.inputs)
+    vars(again).update(planned, f=f, points=points, source=source, solver=solver, _owner=solver)
+    return again
 
 
 @jax.jit

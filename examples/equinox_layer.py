@@ -38,7 +38,9 @@ class Rod(eqx.Module):
     def __init__(self, key: jax.Array) -> None:
         self.wiring = eqx.nn.Linear(2, 3, use_bias=False, key=key)
         # A Python float would stay weakly typed, and `step` would compile again once it is updated.
-        self.solver = jl.Solver(gamma=GAMMA, bc=jl.Dirichlet(0.0), n=16, beta=np.float64(BETA))
+        beta = np.float64(BETA)
+        # That first β is so poor that the check would make its answers NaN.
+        self.solver = jl.Solver(gamma=GAMMA, bc=jl.Dirichlet(0.0), n=16, beta=beta, check=False)
 
     def __call__(self, dials: jax.Array) -> jax.Array:
         return self.solver(lambda s: self.wiring(dials) @ jnp.exp(-RATES * s).real)(x)

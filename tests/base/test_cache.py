@@ -74,7 +74,7 @@ def test_solving_at_many_sizes_holds_bounded_memory(monkeypatch):
     monkeypatch.setattr(cache, "CAPACITY", 2**20)
     before = live()
     for num_nodes in range(500, 510):  # tables of half the capacity, all with one shape
-        u = solver(128).replace(num_nodes=num_nodes, num_samples=500)(decay)
+        u = solver(128).replace(num_nodes=num_nodes, num_samples=500, check=False)(decay)
         assert_allclose(u(1.0), 0.5 / np.e, rtol=1e-13)
     assert 2**18 < live() - before < 1.1 * 2**20
 

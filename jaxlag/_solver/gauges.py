@@ -91,7 +91,9 @@ def groups(columns: tuple[Array, ...], counts: tuple[int, int, int]) -> Groups:
     of_u, of_f = columns if len(columns) == 2 else xp.split(columns[0], [size + 2 * tail + 1], -1)
     far = tail // 3
     first = xp.split(of_u, np.cumsum([size, tail - far, far, tail - far, far]), -1)
-    return Groups(*first, *xp.split(of_f, np.cumsum([alias, alias, SHIFTS, SHIFTS, SHIFTS]), -1))
+    return Groups(
+        *first, *xp.split(of_f, np.cumsum([alias, 2 * alias, SHIFTS, SHIFTS, SHIFTS]), -1)
+    )
 
 
 @cached
@@ -136,7 +138,7 @@ def _gauges(n: int, of_f: list[_Zones], of_terms: Array) -> Gauges:
         of_terms=of_terms,
         t=np.concatenate(t),
         widths=np.concatenate(widths),
-        counts=(size.shape[1], tail.shape[1] // 2, len(t[0]) // 2),
+        counts=(size.shape[1], tail.shape[1] // 2, len(t[0]) // 3),
     )
 
 
@@ -144,8 +146,8 @@ def _block_length(size: int) -> int:
     return min(max(size // BLOCKS, SHORTEST), LONGEST, max(size // 2, 1))
 
 
-def _last_blocks(size: int, lag: int) -> _Zones:
-    """The zones of the last block of a series with this many terms, and then those of its twin."""
+def _last_blocks(size: int, *lags: int) -> _Zones:
+    """The zones of the last block of a series with this many terms, and then those of its twins."""
     length = _block_length(size)
     angles = np.pi * np.arange(1, length + 1) / (length + 1)
 
@@ -157,9 +159,11 @@ def _last_blocks(size: int, lag: int) -> _Zones:
         waves = np.where((place > 0) & (place <= length), np.sin(place * angles), 0)
         return waves / np.sqrt(np.pi * size * spread)
 
-    columns = np.hstack([block(size), block(size - max(lag * size // BLOCKS, length))])
+    columns = np.hstack(
+        [block(size), *(block(size - max(k * size // BLOCKS, length)) for k in lags)]
+    )
     t, widths = 4 * size * np.sin(angles / 2) ** 2, 2 * size * np.sin(angles) * angles[0]
-    return _Zones(columns, np.tile(t, 2), np.tile(widths, 2))
+    return _Zones(columns, np.tile(t, 1 + len(lags)), np.tile(widths, 1 + len(lags)))
 
 
 @cached
@@ -180,10 +184,12 @@ def _of_u(n: int) -> tuple[Array, Array]:
 
 @cached
 def _interpolant_blocks(m: int) -> _Zones:
-    (t, weights), zones = quadrature.rule(m, np.dtype(float)), _last_blocks(m, ALIAS_LAG)
+    t, weights = quadrature.rule(m, np.dtype(float))
+    # Few of the zones may hold any f, so a second twin stands in if the first falls on a zero.
+    zones = _last_blocks(m, ALIAS_LAG, ALIAS_LAG - 1)
     columns = (recurrence.combinations(zones.columns.T, t) * weights).T
     # The nodes are the zeros of l_m, so even a spike at the first of them fades in the last block.
-    columns[:, len(zones.t) // 2] *= SPIKE_FALL
+    columns[:, _block_length(m) :: _block_length(m)] *= SPIKE_FALL
     return zones._replace(columns=columns)
 
 

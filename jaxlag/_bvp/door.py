@@ -11,7 +11,7 @@ from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.verdict import Resolution, Trial
-from jaxlag._base import checks
+from jaxlag._base import checks, intermediates
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
 from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
 from jaxlag._base.programs import Program, compiled
@@ -25,13 +25,13 @@ from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements import domain, jacobian, newton
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import Fields, Mesh
+from jaxlag._elements.grading import most_pieces
+from jaxlag._elements.mesh import Fields, Mesh, with_far_field
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.spoiling import spoil
-from jaxlag._problems import folding, forcing
+from jaxlag._problems import features, folding, forcing
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.equation import MAX_ORDER, BoundaryProblem, checked_orders, pose_general
-from jaxlag._problems.moving_breaks import MovingBreaks
 
 
 @relaxed
@@ -141,9 +141,7 @@ def solve_bvp(
     named = domain.named_edges(start, places, problem, n)
     p = with_precision(p, real)
     breaks = derivatives.breaks_at_rest(problem, peek(p))
-    found, (error, gross) = _search(
-        problem, named, breaks, wall, guess, p, request, is_traced(glimpse)
-    )
+    found, (error, gross) = _search(problem, named, wall, guess, p, request, is_traced(glimpse))
     if is_traced(problem, beta, named):
         edges = breaks.follow_mesh(domain.moving_edges(named, found.mesh.edges))
         mesh = Mesh(edges, found.mesh.beta if beta is None else beta)
@@ -158,7 +156,6 @@ def solve_bvp(
 def _search(
     problem: BoundaryProblem,
     named: Array,
-    breaks: MovingBreaks,
     start: Array,
     guess: Any,
     p: Array,
@@ -167,8 +164,9 @@ def _search(
 ) -> tuple[Fields, tuple[Array, Array]]:
     """The solution as a constant, and the verdict's `outcome`."""
     frozen, tol, (p, beta, edges) = problem.peek(), request.tol, peek((p, request.beta, named))
-    if request.n is None and not is_traced(frozen, edges):
-        edges = breaks.with_places(edges)
+    if not is_traced(frozen, edges, p):
+        most = most_pieces(problem.fields)
+        edges = features.with_edges("solve_bvp", edges, [_formula(frozen, p)], most, request.n)
     excess = None if guess is None else guesses.excess_of(guess, frozen)
     first, fixed = beta, beta is not None
     if not fixed and (lent := domain.lent_beta(guess, len(edges) > 1)) is not None:
@@ -192,6 +190,19 @@ def _search(
     # The finer solution is paid for, and its derivatives at the wall are far better.
     found = roots.fine if request.n is None and not roots.lost else roots.coarse
     return found, verdict.outcome(request.check)
+
+
+def _formula(problem: BoundaryProblem, p: Array) -> features.Formula:
+    """The equation as a function of x. Its values and slopes, at rest and not, show every term."""
+    amplitudes = np.array([0, noisy_fields.AMPLITUDE]).reshape(2, 1, 1, 1)
+    u = with_far_field(amplitudes * np.ones((problem.order + 1, problem.fields)), problem.far_field)
+
+    def values(x: Array) -> Array:
+        value, by_u, _ = problem.equation.linearize(x, u, p)
+        rows = (np.moveaxis(a, 1, -1).reshape(-1, len(x)) for a in (value, by_u))
+        return np.concatenate(list(rows)).astype(problem.dtype)
+
+    return features.Formula(intermediates.of_program(problem.equation), values)
 
 
 @compiled("n")

@@ -20,7 +20,7 @@ from jaxlag._eigen import advice, basis, form, method, pencil
 from jaxlag._eigen import medium as media
 from jaxlag._eigen import wall as walls
 from jaxlag._eigen.derivatives import derivatives
-from jaxlag._eigen.levels import MAX_UNKNOWNS, PIECE_DEGREE, Levels
+from jaxlag._eigen.levels import MAX_UNKNOWNS, PIECE_DEGREE, Levels, most_pieces
 from jaxlag._eigen.medium import Medium
 from jaxlag._eigen.method import Findings, finer
 from jaxlag._eigen.survey import Survey
@@ -29,7 +29,7 @@ from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._functions.pieces import PowerPieces
 from jaxlag._functions.spectrum import Spectrum
 from jaxlag._functions.spoiling import spoil
-from jaxlag._problems import conditions, folding
+from jaxlag._problems import conditions, features, folding
 from jaxlag._problems.conditions import Condition, Dirichlet, Flux, Neumann
 from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.moving_breaks import Complaint, MovingBreaks, on_each_side
@@ -116,10 +116,12 @@ def eigensolve(
     edges, known_mu = peek((named, mu))
     concrete = not is_traced(edges, known_mu, request, peek(glimpse))
     frozen = Medium(functions, peek(start), fold, concrete)
-    breaks = MovingBreaks(Complaint("eigensolve"), on_each_side(functions._asdict(), fold), dtype)
+    sides = on_each_side(functions._asdict(), fold)
+    breaks = MovingBreaks(Complaint("eigensolve"), sides, dtype)
     if concrete:
         live = frozen._replace(start=wall)
-        edges = breaks.with_places(edges) if n is None else edges
+        room = most_pieces(fold.sides) - len(edges)
+        edges = features.with_edges("eigensolve", edges, features.formulas(sides, dtype), room, n)
         search, found, verdict, n = _search(frozen, live, edges, known_mu, k, request)
         error, gross = verdict.outcome(request.check)
     else:
@@ -191,7 +193,10 @@ def _wall(bc: Any) -> tuple[Array | None, Array]:
 def _search(
     medium: Medium, live: Medium, named: Array, mu: Any, k: int, request: Request
 ) -> tuple[Levels, Findings, Verdict, int]:
-    advice.require_sound(survey := Survey(medium, widen(mu)))
+    survey = Survey(medium, widen(mu))
+    if len(named) > 1:  # a well between two of them may hold no point of the lattice
+        survey = survey.with_pieces(Mesh(widen(named) - medium.start, np.ones(())))
+    advice.require_sound(survey)
     search = Levels(
         survey, widen(named), k, request.tol, widen(request.beta), request.n is not None
     )

@@ -30,6 +30,11 @@ SPARE = 1.15
 """A series reaches this many times as far as its states do."""
 
 
+def most_pieces(sides: int) -> int:
+    """The search's limit, for a domain with so many sides."""
+    return MAX_UNKNOWNS // (finer(PIECE_DEGREE) * sides) - 1
+
+
 class Levels(search.Method[Findings]):
     """Solves for the k lowest states. `named` holds the wall and the user's breakpoints.
 
@@ -47,7 +52,7 @@ class Levels(search.Method[Findings]):
         self.planner = survey if len(named) > 1 else survey.thinned(QUICK)
         self.depth = 3.5 - survey.xp.log(survey.xp.minimum(tol, 1e-4)) / 2 + 2 * (not given)
         self.last = 2 * MAX_DENSE_DEGREE // 3 // survey.medium.fold.sides
-        self.most = MAX_UNKNOWNS // (finer(PIECE_DEGREE) * survey.medium.fold.sides) - 1
+        self.most = most_pieces(survey.medium.fold.sides)
 
     @functools.cached_property
     def sure(self) -> Array:

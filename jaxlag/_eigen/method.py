@@ -185,9 +185,7 @@ def _missed(
     if xp is np and not good.any():
         return good
     if mesh.pieces:
-        survey = survey.with_edges(
-            mesh.points(np.linspace(-1, 1, 65, dtype=levels.dtype)[:-1], np.zeros(1, levels.dtype))
-        )
+        survey = survey.with_pieces(mesh)
     margin = xp.minimum(MARGIN * kinetic, (survey.limit - levels) / 3)
 
     def lacks(index: Any) -> Array:

@@ -10,6 +10,7 @@ from jaxlag._base.precision import epsilon
 from jaxlag._eigen import wall as walls
 from jaxlag._eigen.count import levels_below
 from jaxlag._eigen.medium import Medium, Terms
+from jaxlag._elements.mesh import Mesh
 from jaxlag._problems import probe
 
 LIMIT_OCTAVES = 8
@@ -17,6 +18,9 @@ LIMIT_OCTAVES = 8
 
 ZOOMS, ZOOM_OCTAVES = 4, 4
 """So many of the sharpest dips in V get so many octaves' worth of extra points."""
+
+PIECE_CELLS = 64
+"""Enough to count the levels of a well that fills one piece."""
 
 
 class Survey:
@@ -115,10 +119,12 @@ class Survey:
         p, _, w = self.raw
         return self.wall.possible & ~(p < 0).any() & ~(w < 0).any()
 
-    def with_edges(self, distances: Array) -> Self:
-        """The survey with these points among its edges."""
-        other, xp = copy.copy(self), self.xp
-        edges = xp.sort(xp.concatenate([self.edges, distances.astype(self.edges.dtype)]))
+    def with_pieces(self, mesh: Mesh) -> Self:
+        """The survey with `PIECE_CELLS` more cells on each piece of a mesh of distances."""
+        other, xp, dtype = copy.copy(self), self.xp, self.edges.dtype
+        places = np.linspace(-1, 1, PIECE_CELLS, endpoint=False, dtype=dtype)
+        distances = mesh.points(places, np.zeros(1, dtype))[1:]
+        edges = xp.sort(xp.concatenate([self.edges, distances.astype(dtype)]))
         other._take(edges, self.medium(_middles(edges)))
         other.limit = self.limit
         return other

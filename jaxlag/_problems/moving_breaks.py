@@ -20,23 +20,17 @@ from jaxlag._base.loops import while_loop
 from jaxlag._base.precision import epsilon
 from jaxlag._base.pytree import changed
 from jaxlag._base.switches import BLOCK
-from jaxlag._base.tracing import constant, differentiation_depth, is_transforming, peek
+from jaxlag._base.tracing import constant, is_transforming, peek
 from jaxlag._functions import part_sum
 from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.spoiling import map_numbers, spoil_tangent
 from jaxlag._functions.whole_line import sides
-from jaxlag._problems import breaks, forcing, probe
+from jaxlag._problems import breaks, forcing
 from jaxlag._problems.breaks import Flips, Followed, Reader
 from jaxlag._problems.folding import Fold
 
 _Result = TypeVar("_Result")
-
-DENSITY = 8
-"""The points in each factor of 2 between which flips are looked for before a solve."""
-
-MOST = 64
-"""More moving breaks than this, as a square wave has, are left for the search to find."""
 
 PASS_BREAKPOINTS = (
     "pass its place in breakpoints. If it is there already, another jump coincides with it, or on "
@@ -86,26 +80,6 @@ class MovingBreaks:
                 f"{complaint.door} cannot check its gradient, as the function uses Python or NumPy "
                 "on a value that is being differentiated: use jax.numpy and jnp.where."
             )
-
-    def places(self, wall: Array) -> Array:
-        """The moving breaks past the wall that the derivatives now being taken need edges for."""
-        if not self.read or self.read.retrace or not self.read.sources(2).any():
-            return np.zeros(0, self.dtype)
-        x, found = (peek(wall) + probe.lattice(DENSITY, self.dtype)).astype(self.dtype), []
-        for order in range(1, 1 + differentiation_depth(self.read.program.constants)):
-            flips = Flips(self.read.frozen(), x, order)
-            if 0 < flips.count <= BLOCK:
-                _, places, moving = flips.block(0)
-                found.append(places[moving])
-        places = np.unique(np.concatenate([x[:0], *found]))
-        apart = np.diff(places, prepend=x[0]) > breaks.gap(places)
-        return places[apart] if apart.sum() <= MOST else x[:0]
-
-    def with_places(self, edges: Array) -> Array:
-        """Concrete edges, which begin with the wall, and the `places` that are not among them."""
-        places = self.places(edges[0])
-        known = (abs(places[:, None] - edges) <= breaks.gap(places)[:, None]).any(-1)
-        return np.union1d(edges, places[~known]) if len(places) else edges
 
     def follow(self, edges: Array) -> Array:
         """Increasing breakpoints, as functions of all that moves the breaks on them."""

@@ -106,7 +106,7 @@ def judge(
     effect, response = weights.split(evidence.after - projected), weights.split(evidence.after)
     shares, stray = effect.total[..., None], xp.zeros(1, x.dtype)
     if u.pieces is not None:
-        on_pieces, signal, share, stray = _judge_pieces(task, evidence, rounding, noise)
+        on_pieces, signal, share, stray = _judge_pieces(task, evidence, dtype, noise)
         effect, response = effect.plus(on_pieces), response.plus(signal)
         both = [xp.broadcast_to(s, u.shape + s.shape[-1:]) for s in (share, shares)]
         shares = xp.concatenate(both, -1)
@@ -152,21 +152,23 @@ def _size_at_features(task: Task, u: Solution) -> Array:
 
 
 def _judge_pieces(
-    task: Task, evidence: Evidence, rounding: float, noise: float
+    task: Task, evidence: Evidence, dtype: DType, noise: float
 ) -> tuple[Effect, Effect, Array, Array]:
     """The effects of the pieces' defect and forcing. For each piece, its share and ∫ defect."""
     xp, edges, x = namespace(task, evidence), task.edges, evidence.x
-    c, checks = evidence.f_pieces, evidence.checks
+    c, checks, rounding = evidence.f_pieces, evidence.checks, epsilon(dtype)
     assert c is not None
     assert checks is not None
     n, widths = c.shape[-1], xp.diff(edges)
     half, cells, values = _pattern(n, edges.dtype)
-    distance = check_points(edges, n, rounding) - task.start
-    weights = green(task.problem, distance, cells * widths[:, None])
+    points = check_points(edges, n, rounding)
+    weights = green(task.problem, points - task.start, cells * widths[:, None])
     clear = _is_clear(
         task, np.tile(half, 2) * widths[:, None], abs(edges[:-1, None]) + widths[:, None], rounding
     )
-    defect = xp.where(clear, checks - matmul(c, values), 0)
+    places = np.concatenate([2 * half - 1, 1 - 2 * half])
+    moved = legendre.rounding_effect(c, edges, points.astype(dtype), places)
+    defect = xp.where(clear, checks - matmul(c, values) - moved, 0)
     effect = weights.split(defect)
 
     # The lattice sees narrow features inside a long piece.

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxlag._adapt import search, splitting
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict, times_shares
-from jaxlag._base.arrays import Array, matmul, namespace
+from jaxlag._base.arrays import Array, kernel, matmul, namespace
 from jaxlag._base.checks import poison
 from jaxlag._base.loops import Members, over_members, take
 from jaxlag._base.precision import with_precision
@@ -102,12 +102,13 @@ class Linear(search.Method[Solution]):
         beta = survey.cast(peek(beta)) if steps is None else beta_of(steps, task.start)
         samples = survey.reading(nodes := _nodes(task.edges, n, beta))
         after, checks = self._after(task.origin), self._checks(task, n)
+        read_at = nodes.astype(survey.dtype)
         if task.problem.r > 1 and task.positions.shape[-1]:
             task = task._replace(source_beta=source_beta(task.problem))
 
         def solve(members: Members) -> tuple[Solution, Verdict]:
             own = task.of(members)
-            solved = _solve(own, n, beta, samples(members), survey.rounding)
+            solved = _solve(own, n, beta, read_at, samples(members), survey.rounding)
             verdict = self._judge(own, steps, solved, after, checks, members)
             return changed(solved[0], error=verdict.error, breakpoints=None), verdict
 
@@ -149,9 +150,9 @@ class Linear(search.Method[Solution]):
         sizes = task.start, task.breakpoints, beta if self.beta is None else self.beta
         start, breakpoints, scale = untraced_to_host(with_precision(sizes, dtype))
         edges = namespace(start, breakpoints).concatenate([start[None], breakpoints])
-        samples = survey.read_traced(_nodes(edges, n, scale), task)
+        samples = survey.read_traced(nodes := _nodes(edges, n, scale), task)
         samples = samples if decays is None else poison(samples, decays)
-        return _solve(task, n, with_precision(scale, dtype), samples, survey.rounding)
+        return _solve(task, n, with_precision(scale, dtype), nodes, samples, survey.rounding)
 
     def _checks(self, task: Task, n: int) -> Reading | None:
         if not len(task.breakpoints):
@@ -197,11 +198,20 @@ def _nodes(edges: Array, n: int, beta: Array) -> Array:
     return xp.concatenate([nodes, inside.reshape(-1)])
 
 
-def _solve(task: Task, n: int, beta: Array, samples: Array, rounding: float) -> _Solved:
+def _solve(task: Task, n: int, beta: Array, x: Array, samples: Array, rounding: float) -> _Solved:
     m, f_pieces = 2 * n + 1, None
     f = analysis.analyze(samples[..., :m], m - 1, m)
     if count := len(task.breakpoints):
-        transform = legendre.rule(min(n, MAX_PIECE_MODES)).transform.astype(task.start.dtype)
-        f_pieces = matmul(samples[..., m:].reshape(*samples.shape[:-1], count, -1), transform)
+        values = samples[..., m:].reshape(*samples.shape[:-1], count, -1)
+        f_pieces = _on_pieces(task.edges, x[m:].reshape(count, -1), values)
     u, lost = assemble(task, beta, f[..., : task.modes(n)], f_pieces, rounding=rounding)
     return u, lost, f, f_pieces
+
+
+@kernel()
+def _on_pieces(edges: Array, x: Array, values: Array) -> Array:
+    """The Legendre coefficients, from values at the points x to which the nodes were rounded."""
+    rule = legendre.rule(x.shape[-1] // 2)
+    transform = rule.transform.astype(edges.dtype)
+    excess = legendre.rounding_effect(matmul(values, transform), edges, x, rule.nodes)
+    return matmul(values - excess, transform)

@@ -3,6 +3,7 @@
 `approximate` is the one of order 0, whose equation is u = f and which has no wall condition.
 """
 
+import math
 from functools import partial
 from typing import Any
 
@@ -21,7 +22,7 @@ from jaxlag._base.tracing import is_transforming, peek, untraced_to_host
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.spoiling import spoil
-from jaxlag._problems import forcing
+from jaxlag._problems import features, forcing
 from jaxlag._problems.conditions import Dirichlet
 from jaxlag._problems.folding import Fold
 from jaxlag._problems.forcing import Forcing
@@ -37,7 +38,7 @@ from jaxlag._solve import mirror, setting
 from jaxlag._solve.advice import explain
 from jaxlag._solve.assembly import Task
 from jaxlag._solve.derivatives import derivatives
-from jaxlag._solve.method import Linear
+from jaxlag._solve.method import WORK, Linear
 from jaxlag._solve.setting import Setting
 from jaxlag._solve.survey import Survey
 
@@ -89,11 +90,10 @@ def solve(
     known = peek((glimpse, beta))
     concrete = not is_traced(known, peek(task))
     remedy = PASS_BREAKPOINTS if problem.r <= 1 else SMOOTH_IT + ", or use jl.solve_bvp"
-    breaks = MovingBreaks(
-        Complaint("solve" if problem.r else "approximate", remedy), functions, dtype
-    )
-    if concrete and n is None and problem.r <= 1 and breaks.read:
-        task = _with_edges(task, breaks.with_places(peek(task).edges)[1:])
+    door = "solve" if problem.r else "approximate"
+    breaks = MovingBreaks(Complaint(door, remedy), functions, dtype)
+    if concrete:
+        task = _with_features(task, door, functions, WORK // math.prod(shape), n)
     survey = Survey(
         f,
         task,
@@ -141,6 +141,15 @@ def _unfolded(u: Solution, error: Array, survey: Survey) -> Solution:
 
 def _following(task: Task, breaks: MovingBreaks) -> Task:
     return task._replace(breakpoints=breaks.follow(task.breakpoints))
+
+
+def _with_features(task: Task, door: str, functions: list[Any], most: int, n: int | None) -> Task:
+    edges = peek(task).edges
+    formulas = features.formulas(functions, edges.dtype)
+    if task.problem.r > 1:
+        features.warn_of_narrow(door, edges, formulas, "use jl.solve_bvp, which resolves it")
+        return task
+    return _with_edges(task, features.with_edges(door, edges, formulas, most, n)[1:])
 
 
 def _with_edges(task: Task, planned: Array) -> Task:

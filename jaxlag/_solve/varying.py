@@ -24,7 +24,7 @@ from jaxlag._elements.symptoms import Symptoms
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.spoiling import spoil
-from jaxlag._problems import conditions, folding, forcing, transport
+from jaxlag._problems import conditions, features, folding, forcing, transport
 from jaxlag._problems.closure import Closure
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.forcing import Forcing
@@ -69,9 +69,11 @@ def solve(
     named = domain.named_edges(medium.start, places, problem, n)
     request = arguments.request(tol, n, with_precision(beta, dtype), atol, check, dtype)
     numbers = glimpses, given, named
-    breaks = MovingBreaks(Complaint("solve"), on_each_side(coefficients | {"f": f}, fold), dtype)
+    functions = on_each_side(coefficients | {"f": f}, fold)
+    breaks = MovingBreaks(Complaint("solve"), functions, dtype)
     if concrete := not is_traced(peek(numbers)):
-        planned = breaks.with_places(peek(named)) if n is None else peek(named)
+        formulas = features.formulas(functions, dtype)
+        planned = features.with_edges("solve", peek(named), formulas, WORK // medium.members, n)
         found, (error, gross) = _search(medium, planned, request)
         edges = domain.moving_edges(named, _kept(found.mesh.edges, planned, medium))
     else:

@@ -9,9 +9,10 @@ import numpy as np
 import scipy
 from numpy.polynomial.legendre import legvander
 
-from jaxlag._base.arrays import Array, namespace, pad_last, tail_sums, with_rank
+from jaxlag._base.arrays import Array, matmul, namespace, or_one, pad_last, tail_sums, with_rank
 from jaxlag._base.cache import cached
 from jaxlag._base.loops import scan
+from jaxlag._base.tracing import constant
 from jaxlag._spectral.calculus import signs
 
 
@@ -41,6 +42,19 @@ def differentiate(c: Array) -> Array:
     """d/ds: coefficient k is (2k + 1) times the sum of c_j over j = k + 1, k + 3, …"""
     later = pad_last(c[..., 1:], 0, 1)
     return _odd(c) * (tail_sums(later) + signs(c) * tail_sums(signs(c) * later)) / 2
+
+
+def rounding_effect(c: Array, edges: Array, x: Array, s: Array) -> Array:
+    """How much each piece's series changes between the places s and the rounded points x for them.
+
+    On a piece 1e-6 as wide as its distance from 0, that is a million roundings. On one that is
+    only a few roundings wide no slope can tell, and it is taken for zero.
+    """
+    c, edges, x = constant((c, edges, x))
+    xp, n, s = namespace(c, edges, x), c.shape[-1], s.astype(edges.dtype)
+    shifts = 2 * (x - edges[:-1, None]) / or_one(xp.diff(edges))[:, None] - 1 - s
+    slopes = matmul(differentiate(c), legvander(s, n - 1).T.astype(s.dtype))
+    return slopes * with_rank(xp.where(n * n * abs(shifts) < 0.1, shifts, 0), c.ndim)
 
 
 def antiderivative(c: Array) -> Array:

@@ -88,17 +88,17 @@ def doubling(
     sizes: Sequence[int],
     breakpoints: Array = Method.breakpoints,
     patience: float = math.inf,
-    screen: Callable[[int], float] = lambda n: 0.0,
+    forecast: Callable[[int], float] = lambda n: 0.0,
 ) -> Refinement:
     """Raise n on a fixed mesh, and from n = `patience` on give up when the gain stalls.
 
-    `screen` is a cheap, optimistic guess of the error over `tol`. A size that fails it is skipped.
+    `forecast` is a cheap, hopeful guess of the error over `tol`. A size that fails it is skipped.
     """
 
     def refine(tried: list[Trial[Any]]) -> Iterator[Resolution]:
         guess = shortfall = math.inf
         for n in sizes:
-            guessed, guess = guess, screen(n)
+            guessed, guess = guess, forecast(n)
             hopeless = n >= patience and guess > max(1, guessed / STALL)
             if guess > 1 and not hopeless and n != sizes[-1]:
                 continue

@@ -45,7 +45,8 @@ def flips(steps: Steps, x: np.ndarray, test: Callable[[Array, Array], Array]) ->
         axis = result.ndim - 1 - result.shape[::-1].index(len(x))
         rows = result.real.swapaxes(axis, -1)
         flipped = test if rows.dtype.kind == "f" else np.not_equal
-        found.append(flipped(rows[..., :-1], rows[..., 1:]).reshape(-1, len(x) - 1).any(0))
+        cells: Any = flipped(rows[..., :-1], rows[..., 1:])
+        found.append(cells.reshape(-1, len(x) - 1).any(0))
 
     with np.errstate(all="ignore"):
         steps(_watch(x.copy(), note))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base import checks, intermediates
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
@@ -24,9 +25,10 @@ from jaxlag._bvp.derivatives import Tangents
 from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements import domain, jacobian, newton
 from jaxlag._elements.collocation import Collocation
-from jaxlag._elements.error import Roots
+from jaxlag._elements.error import Roots, past_reach
 from jaxlag._elements.grading import most_pieces
 from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._elements.screen import screen
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.spoiling import spoil
 from jaxlag._problems import features, folding, forcing
@@ -174,8 +176,11 @@ def _search(
     if traced_guess or is_traced(frozen, p, first, edges):
         n = request.fixed_n("solve_bvp")
         program = excess and Program.trace(excess, np.ones(1, p.dtype))
-        found, error = constant(_search_traced(frozen, edges, program, p, tol, first, n=n))
-        return found, (error, np.zeros(error.shape, bool))
+        found, error, screened = constant(
+            _search_traced(frozen, edges, program, p, tol, first, n=n)
+        )
+        # The fields feel each other, so none is safe if one has failed.
+        return found, (error, screened.gross(request).any() & np.ones(error.shape, bool))
 
     excess = excess and guesses.on_the_host(excess)
     method = Nonlinear(frozen, np.unique(widen(edges)), excess, widen(p), tol, widen(first), fixed)
@@ -199,7 +204,7 @@ def _formula(problem: BoundaryProblem, p: Array) -> features.Formula:
 
     def values(x: Array) -> Array:
         value, by_u, _ = problem.equation.linearize(x, u, p)
-        rows = (np.moveaxis(a, 1, -1).reshape(-1, len(x)) for a in (value, by_u))
+        rows = (a.swapaxes(1, -1).reshape(-1, len(x)) for a in (value, by_u))
         return np.concatenate(list(rows)).astype(problem.dtype)
 
     return features.Formula(intermediates.of_program(problem.equation), values)
@@ -215,7 +220,7 @@ def _search_traced(
     beta: Array | None,
     *,
     n: int,
-) -> tuple[Fields, Array]:
+) -> tuple[Fields, Array, Screen]:
     """`guess` is None, or a program that was traced at a single point."""
 
     def excess(x: Array) -> Array:
@@ -225,10 +230,11 @@ def _search_traced(
     edges = checks.poison(edges, namespace(edges).all(edges >= edges[0]))
     method = Nonlinear(problem, edges, excess if guess else None, p, tol, beta, fixed)
     _, verdict, roots = method.attempt(Resolution(n, edges[1:]))
-    started: Any = roots.remaining >= 0
-    results = roots.coarse.c, roots.coarse.p, verdict.error
-    c, p, error = (checks.poison(a, started) for a in results)
-    return Fields(c, roots.coarse.mesh, p), error
+    found, started = roots.coarse, namespace(edges).asarray(roots.unsettled) >= 0
+    of_series, size = screen(found.c, problem.copies, gain=4.0)
+    others = roots.unsettled + past_reach(problem, found).max()
+    c, p, error = (checks.poison(a, started) for a in (found.c, found.p, verdict.error))
+    return Fields(c, found.mesh, p), error, Screen(of_series + others * size, size)
 
 
 @compiled()

@@ -123,10 +123,11 @@ class Nonlinear(Meshing[Roots]):
 
     def attempt(self, resolution: Resolution) -> Trial[Roots]:
         self.place(resolution)
-        n, coarse, mesh = resolution.n, self.last, Mesh(self.edges, self.beta[None])
+        n, mesh = resolution.n, Mesh(self.edges, self.beta[None])
+        coarse, unsettled = self.last, self.doubt
         if self.fixed or resolution.beta is not None:
             system = Collocation(self.problem, n, mesh)
-            coarse, _ = _one_root(system, self._first_iterate(system))
+            coarse, unsettled = _one_root(system, self._first_iterate(system))
         system = Collocation(self.problem, 2 * n, mesh)
         fine, remaining = _one_root(
             system, system.join(resize_last(coarse.c, 2 * n + 1)[None], coarse.p)
@@ -142,7 +143,8 @@ class Nonlinear(Meshing[Roots]):
             self.xp.reshape(a, (self.problem.copies, -1)).max(0)
             for a in (verdict.error, verdict.pointwise)
         )
-        return Trial(resolution, verdict._replace(error=error, pointwise=pointwise), roots)
+        verdict = verdict._replace(error=error, pointwise=pointwise)
+        return Trial(resolution, verdict, roots._replace(unsettled=unsettled))
 
     def _examine(self, judged: Callable[[int], Any], mesh: Mesh) -> tuple[Verdict, Roots]:
         """Judge on the host. Only a trial that seems good gets the costly lattice on its pieces."""

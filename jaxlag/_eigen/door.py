@@ -126,7 +126,7 @@ def eigensolve(
         error, gross = verdict.outcome(request.check)
     else:
         search, found, error, n = _search_traced(frozen, edges, known_mu, k, request)
-        gross = np.zeros(k, bool)
+        gross = method.screen(search.survey, found).gross(request)
     mesh, levels = found.states.mesh, found.levels
     origin = mesh._replace(edges=mesh.edges + peek(start))
     nodes, rows, power = found.forms[0], found.states.rows, search.survey.wall.power

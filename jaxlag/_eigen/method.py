@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import FLOOR_ROUNDINGS, SAFETY, Verdict
 from jaxlag._base.arrays import Array, namespace, product
 from jaxlag._base.precision import epsilon
 from jaxlag._eigen import barriers, basis, form, pencil
 from jaxlag._eigen.basis import Layout
-from jaxlag._eigen.form import Form, Grid
+from jaxlag._eigen.form import Energies, Form, Grid
 from jaxlag._eigen.medium import Terms
 from jaxlag._eigen.pencil import Pencil
 from jaxlag._eigen.survey import Survey, part
@@ -166,6 +167,27 @@ def _judge(
     verdict = Verdict(error, tol, floor / scale, np.array(False), shares, rough.max(-1))
     states = states._replace(rows=states.rows * _signs(u) / xp.sqrt(mass))
     return verdict, Findings(states, layout, forms, levels, shape_error, trapped, missed)
+
+
+def screen(survey: Survey, found: Findings) -> Screen:
+    """The cheap test. Each further degree may gain as much as the last did, unless that falls."""
+    (_, _, _, solved, rows), layout, xp = found.states, found.layout, survey.xp
+    sides, elements, terms = layout.unknowns.shape
+
+    def energies(part: slice) -> Energies:
+        return found.forms[0].energies(layout.gather(product(rows[:, part], solved.inverse[part])))
+
+    def gain_of(part: slice) -> Array:
+        lost = energies(part)
+        return abs(lost.total - found.levels[:, None] * lost.mass).sum(-1)
+
+    two_degrees = 2 * sides * elements
+    last = gain_of(slice(-two_degrees, None))
+    before = gain_of(slice(-2 * two_degrees, -two_degrees))
+    gain = 2 * terms * last * xp.sqrt(xp.where(last < before, last / before, 1))
+    error = gain / xp.maximum(abs(found.levels), NEAR_ZERO * energies(slice(None)).quotients()[1])
+    error = xp.where(found.levels < survey.limit, error, np.inf)
+    return Screen(error, np.ones(error.shape, error.dtype))
 
 
 def _slowness(survey: Survey, mesh: Mesh) -> Any:

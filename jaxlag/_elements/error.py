@@ -18,6 +18,9 @@ from jaxlag._spectral import calculus
 RESIDUAL_ROUNDINGS = 16
 """A residual within this many roundings of the equation's terms is taken for zero."""
 
+PAST_REACH = 2.0 ** np.linspace(0, 6, 49)
+"""A quick look for sources reads the equation at these multiples of the basis's reach."""
+
 
 class Roots(NamedTuple):
     """A solution, the finer one by which it is judged, and where the error seems to come from."""
@@ -38,6 +41,8 @@ class Roots(NamedTuple):
     modes: FarModes
     at_floor: Array
     """Whether every series is resolved to rounding, and nothing lies unseen."""
+    unsettled: Array | float = 0.0
+    """About how far Newton's method left the coarser one from its root."""
 
     @property
     def persists(self) -> Array:
@@ -221,9 +226,10 @@ def _misfit(problem: BoundaryProblem, p: Array, size: Array, length: Array) -> A
     return ratio(jumps, size[..., field]).max(-1, initial=0)
 
 
-def past_reach(problem: BoundaryProblem, distance: Array, found: Fields) -> Array:
-    """The response to the residual of u = far_field, at distances past the last edge for each β."""
+def past_reach(problem: BoundaryProblem, found: Fields) -> Array:
+    """For each β, the response to the residual of u = far_field past the reach of the basis."""
     (c, mesh, p), dtype = found, found.mesh.beta.dtype
+    distance = 4 * found.n * PAST_REACH.astype(dtype) / mesh.beta[..., None]
     u = with_far_field(np.zeros((problem.order + 1, problem.fields), dtype), problem.far_field)
     value, by_u, by_p = problem.equation.linearize(mesh.edges[-1] + distance, u, p[..., None, :])
     terms = _terms(by_u, abs(u)) + _total(abs(by_p * p[..., None, None, :]))

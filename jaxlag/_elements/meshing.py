@@ -27,9 +27,6 @@ COLD_DOUBT = 0.01
 """The most that a source past the reach adds to a score in the first scans. They cannot resolve it
 anyway, and should find the scale of the rest."""
 
-PAST_REACH = 2.0 ** np.linspace(0, 6, 49)
-"""A scan looks for sources at these multiples of the basis's reach."""
-
 LATE, RAMP = 2.5, 0.1
 """At t = 2.5n, of a reach of 4n, a solution must be below this share of its largest coefficient."""
 
@@ -98,9 +95,7 @@ class Meshing(Scanning[Found]):
         self, problem: BoundaryProblem, found: Fields, remaining: Array, scouting: bool
     ) -> Array:
         """The score of each β, by how well the tail holds the solution."""
-        xp, (c, mesh, _) = self.xp, found
-        distance = 4 * found.n * PAST_REACH.astype(mesh.beta.dtype) / mesh.beta[..., None]
-        unseen = past_reach(problem, distance, found)
+        xp, c, unseen = self.xp, found.c, past_reach(problem, found)
         tail = tail_shares(c[..., -1:, :, :], c, problem)
         # A β that sees nothing of the problem finds u = 0. That should lose to a resolved solution
         # and beat a failure, except in the first scan, where nothing is resolved yet.

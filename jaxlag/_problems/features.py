@@ -7,7 +7,7 @@ slowly, the function is *rough* at that scale and a mesh needs an edge.
 """
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -68,8 +68,8 @@ def with_edges(door: str, edges: Array, formulas: list[Formula], most: int, n: i
         return edges
     each = [_edges_for(formula, edges[0]) for formula in formulas]
     breaks = np.concatenate([edges[:0], *(own for own, _ in each)])
-    for found in (np.concatenate([breaks, *(graded for _, graded in each)]), breaks):
-        found = _distinct(np.sort(found.astype(edges.dtype)), edges[0])
+    for places in (np.concatenate([breaks, *(graded for _, graded in each)]), breaks):
+        found = _distinct(np.sort(places.astype(edges.dtype)), edges[0])
         found = found[~_is_near(found, edges, gap(found))]
         if 0 < len(found) <= most:
             return np.union1d(edges, found)
@@ -90,7 +90,7 @@ def warn_of_narrow(door: str, edges: Array, formulas: list[Formula], remedy: str
             return
 
 
-def _is_near(points: Array, others: Array, distances: Array) -> Array:
+def _is_near(points: Array, others: Array, distances: Array) -> Any:
     return (abs(points[:, None] - others) <= distances[:, None]).any(-1)
 
 
@@ -142,7 +142,7 @@ def _crossings(steps: Steps, wall: Array) -> Array:
             is_left = np.isin(2 * np.arange(len(cells)), _cells(nearer, ignored))
             return np.where(is_zero, 0, np.where(is_left, left, right))
         per_cell = SMALL_BLOCK // len(cells)
-        x = np.linspace(*widen((left, right)), per_cell, axis=-1).ravel().astype(dtype)
+        x = np.linspace(widen(left), widen(right), per_cell, axis=-1).ravel().astype(dtype)
         found = flips(x, per_cell, _changes_sign)
     return x[:0]
 
@@ -199,7 +199,7 @@ def _examine(
     within = ladders[:, None, ELIMINATED:] < rooms[..., None]
     is_felt = ((across > least) & within.all(1)).any((0, -1))
     is_rough = _is_rough(across, least, 2 * ELIMINATED).any((0, -1))
-    needed = (_is_rough(beside, least[..., None, :], ELIMINATED) & within[..., AHEAD:]).any(0)
+    needed: Any = (_is_rough(beside, least[..., None, :], ELIMINATED) & within[..., AHEAD:]).any(0)
     outermost_first = needed[..., ::-1].cumsum(-1)[..., ::-1] - 1
     needed &= outermost_first % RUNGS_PER_PIECE == 0
     return is_felt & is_rough, rungs[..., : needed.shape[-1]][needed]

@@ -101,7 +101,7 @@ def judge(
     more = () if finer is None else (evidence.f, finer.series.coefficients - resize_last(c, size))
     own, projected, *others = series(c, kept, *more)
     outside = rest(u)
-    largest = xp.maximum(abs(own + outside).max(-1), _size_at_features(task, u))
+    largest = xp.maximum(abs(own + outside).max(-1), size_at_features(task, u))
     scale = xp.maximum(largest, evidence.least)
     effect, response = weights.split(evidence.after - projected), weights.split(evidence.after)
     shares, stray = effect.total[..., None], xp.zeros(1, x.dtype)
@@ -140,7 +140,7 @@ def judge(
     return verdict._replace(pointwise=pointwise, size=xp.where(scale == np.inf, 0, scale))
 
 
-def _size_at_features(task: Task, u: Solution) -> Array:
+def size_at_features(task: Task, u: Solution) -> Array:
     """The largest |u − far_field| at the places that the lattice from the last edge passes over."""
     xp, edges = namespace(task, u), task.edges
     if u.pieces is None and u.sources is None:

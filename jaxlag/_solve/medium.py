@@ -169,7 +169,7 @@ class Medium:
     def inside(self, distance: Array) -> Array:
         """The points at these distances from the wall, with none rounded onto it."""
         least = self.rounding * abs(constant(self.start))
-        return self.start + namespace(least).maximum(distance.astype(self.dtype), least)
+        return self.start + namespace(least, distance).maximum(distance.astype(self.dtype), least)
 
     def wall_diffusion(self) -> Array:
         """a just inside the wall, where a formula that is 0/0 on it has its limit."""

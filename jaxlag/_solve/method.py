@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxlag._adapt import search, splitting
+from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict, times_shares
 from jaxlag._base.arrays import Array, kernel, matmul, namespace
 from jaxlag._base.checks import poison
@@ -16,6 +17,7 @@ from jaxlag._functions.solution import Solution
 from jaxlag._solve import error
 from jaxlag._solve.assembly import Task, assemble, source_beta
 from jaxlag._solve.scaling import Scan, beta_of
+from jaxlag._solve.screen import screen
 from jaxlag._solve.survey import Evidence, Reading, Survey, fits_lattice_table
 from jaxlag._spectral import analysis, legendre, quadrature
 
@@ -25,7 +27,7 @@ SERIES_SIZES, PIECE_SIZES = search.doublings(16, 2048), search.doublings(16, 128
 PATIENCE = 512
 """A bell 30 widths from the wall shows no progress until n is near this."""
 
-SCREEN_SLACK = 300.0
+FORECAST_SLACK = 300.0
 """How far the scan's score may lie above the final bound."""
 
 MAX_PIECES, WORK, MAX_PIECE_MODES = 4096, 2**17, 256
@@ -67,17 +69,17 @@ class Linear(search.Method[Solution]):
         return other
 
     def _raise_n(self, breakpoints: Array) -> Trial[Solution]:
-        def screen(n: int) -> float:
+        def forecast(n: int) -> float:
             if len(breakpoints) or self.beta is not None:
                 return 0.0
             task = self.survey.task
-            return float(self._scan(task.start).best(n).score / (SCREEN_SLACK * task.tol))
+            return float(self._scan(task.start).best(n).score / (FORECAST_SLACK * task.tol))
 
         sizes = SERIES_SIZES
         if len(breakpoints):
             room = splitting.DEGREE * self.most // len(breakpoints)
             sizes = [n for n in PIECE_SIZES if n <= room] or [PIECE_SIZES[0] // 2]
-        return search.search(self.attempt, search.doubling(sizes, breakpoints, PATIENCE, screen))
+        return search.search(self.attempt, search.doubling(sizes, breakpoints, PATIENCE, forecast))
 
     def _key(self, origin: Array) -> float:
         return float(origin) if self.survey.concrete else 0.0  # a traced task has one mesh
@@ -130,8 +132,8 @@ class Linear(search.Method[Solution]):
             size=scales.raised(verdict.size)
         )
 
-    def traced(self, task: Task, n: int) -> tuple[Solution, Verdict]:
-        """The solution and its verdict, where the survey is not concrete."""
+    def traced(self, task: Task, n: int) -> tuple[Solution, Verdict, Screen]:
+        """The solution, its verdict and its screen, where the survey is not concrete."""
         survey = self.survey
         beta = self.beta
         if beta is None:
@@ -139,7 +141,8 @@ class Linear(search.Method[Solution]):
         solved = self.differentiable(task, n, beta, decays=survey.remainder()[..., None] == 0)
         readings = self._after(survey.task.origin), self._checks(survey.task, n)
         verdict = self._judge(survey.task, None, constant(solved), *readings)
-        return solved[0], self.weigh(constant(solved[0]), verdict)
+        u, _, f, f_pieces = constant(solved)
+        return solved[0], self.weigh(u, verdict), screen(survey.task, u, f, f_pieces)
 
     def differentiable(
         self, task: Task, n: int, beta: Array, decays: Array | None = None

@@ -13,6 +13,7 @@ import numpy as np
 from jaxlag._adapt import arguments, coverage
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.screening import Screen
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.devices import to_device
@@ -112,8 +113,11 @@ def solve(
 
 
 def _traced(method: Linear, task: Task, request: Request, breaks: MovingBreaks) -> Solution:
-    u, verdict = method.traced(_following(task, breaks), request.fixed_n(method.door))
-    return _unfolded(u, method.stated(verdict, request.tol).error, method.survey)
+    u, verdict, screen = method.traced(_following(task, breaks), request.fixed_n(method.door))
+    if method.survey.folded:
+        screen = Screen(*(a.max((0, 1)) for a in screen))
+    u = _unfolded(u, method.stated(verdict, request.tol).error, method.survey)
+    return spoil(u, screen.gross(request))
 
 
 def _searched(

@@ -9,6 +9,7 @@ from jaxlag._adapt import arguments, coverage, gradients
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.scan import FIRST_DEGREE
+from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced, join, namespace
@@ -18,8 +19,9 @@ from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek
 from jaxlag._elements import domain, tangents
 from jaxlag._elements.collocation import Collocation
-from jaxlag._elements.error import Roots
+from jaxlag._elements.error import Roots, ratio
 from jaxlag._elements.mesh import Fields, Mesh
+from jaxlag._elements.screen import screen
 from jaxlag._elements.symptoms import Symptoms
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.solution import Solution
@@ -78,12 +80,14 @@ def solve(
         edges = domain.moving_edges(named, _kept(found.mesh.edges, planned, medium))
     else:
         found, error = _judge_traced(medium, named, request)
-        edges, gross = named, np.zeros(shape, bool)
+        edges = named
     mesh = Mesh(
         breaks.follow_mesh(edges), found.mesh.beta if request.beta is None else request.beta
     )
     if not concrete or is_traced(numbers, mesh):
         found = _differentiable(medium, found.n, mesh)
+    if not concrete:
+        gross = _screen(constant(found.c), fold.sides).gross(request)
 
     c, error = found.c[..., ::2, :], error.reshape(*shape, 1)
     limits = namespace(medium.limits).broadcast_to(medium.limits, (medium.members, fold.sides))
@@ -126,6 +130,13 @@ def _judge_traced(medium: Medium, named: Array, request: Request) -> tuple[Field
     )
     _, verdict, found = constant(method.attempt(Resolution(n, edges[1:])))
     return found, method.stated(verdict, request.tol).error
+
+
+def _screen(c: Array, sides: int) -> Screen:
+    """The flux shows a rough forcing better than u does, but need not decay. So both have a say."""
+    xp, (errors, sizes) = namespace(c), screen(c, sides, gain=10.0)
+    of_u, of_flux = ratio(errors, sizes).T[:2]
+    return Screen(sizes[:, 0] * xp.maximum(of_u, xp.sqrt(of_u * of_flux)), sizes[:, 0])
 
 
 def _require_room(edges: int, medium: Medium, n: int | None) -> None:

@@ -30,6 +30,7 @@ from jaxlag._problems.varying import Varying
 from jaxlag._solver import gauges, stencils, variable
 from jaxlag._solver.gauges import Gauges, Groups
 from jaxlag._solver.settings import Settings
+from jaxlag._spectral import quadrature
 
 TAIL_GAIN, WALL_GAIN, ALIAS_GAIN, CUT_GAIN = 1.5, 0.8, 6.0, 0.5
 """From each measure to the error that it stands for. With these the estimate is typically two or
@@ -48,6 +49,9 @@ GROSS = 0.02
 SKETCH, SKETCH_MARGIN = 4, 100.0
 """So many random sums stand in for all the errors' functionals, and as many for the size's. The
 chance that all are this far below the estimate is about 1e-5."""
+
+FADED = 72.0
+"""Past this t, l_0 = e^(−t/2) is below rounding."""
 
 ROUNDINGS = 8
 """No solve is better than this."""
@@ -101,13 +105,20 @@ def measure(
         of_f = stencils.pad(tables.of_f, 0, len(c) - len(tables.of_f))
     else:
         of_f = matmul(f, tables.of_f)
-    if isinstance(problem, Varying):
-        # A coefficient that is rough is aliased just as a forcing is.
-        _, drift, reaction = variable.terms_at_nodes(problem, beta, c)
-        aliased = matmul(drift + reaction, tables.of_terms)
-        of_f = of_f - pad_last(aliased, 0, of_f.shape[-1] - aliased.shape[-1])
-    weights = response(problem, tables.t / beta, tables.widths / beta, 4 * c.shape[-1] / beta)
-    return matmul(c, tables.of_u), of_f * weights
+    reach, of_u = 4 * c.shape[-1] / beta, matmul(c, tables.of_u)
+    weights = response(problem, tables.t / beta, tables.widths / beta, reach)
+    if not isinstance(problem, Varying):
+        return of_u, of_f * weights
+    # A coefficient that is rough is aliased just as a forcing is.
+    flux, drift, reaction = variable.terms_at_nodes(problem, beta, c)
+    aliased = matmul(drift + reaction, tables.of_terms)
+    of_f = of_f - pad_last(aliased, 0, of_f.shape[-1] - aliased.shape[-1])
+    # One that outgrows the decay of l_0 lets the far nodes push on it, like a source by the wall.
+    t, cells = quadrature.rule(len(problem.x), beta.dtype)
+    far = np.where(t > FADED, cells * np.exp(-t / 2), 0)[:, None]
+    push = matmul(drift + reaction - beta / 2 * flux, far)
+    locked = push * response(problem, 1 / beta[None], 1 / beta[None], reach)
+    return of_u, join([of_f * weights, locked])
 
 
 def response(problem: Problem | Varying, x: Array, widths: Array, reach: Array) -> Array:
@@ -162,6 +173,7 @@ def extrapolate(
         near * rest(largest.near, largest.earlier_near, gauges.TAIL_LAG),
         TAIL_GAIN * largest.far * rest(largest.far, largest.earlier_far, gauges.TAIL_LAG),
     )
+    truncation = truncation + largest.locked
     flatness = fall(largest.alias, largest.earlier_alias) ** ALIAS_POWER
     aliasing = ALIAS_GAIN * largest.alias * flatness
     cut = largest.cut * rest(largest.cut, largest.earlier_cut, gauges.CUT_LAG, slowest=0.999)
@@ -192,6 +204,7 @@ def sketch(columns: tuple[Array, ...], tables: Gauges) -> Array:
             found.cut,
             found.endless_cut,
             found.beyond,
+            found.locked,
         )
     )
     weights = (gauges.random(a.shape[-1], SKETCH).astype(a.dtype) for a in (size, errors))

@@ -83,6 +83,8 @@ class Groups(NamedTuple):
     endless_cut: Array
     """The last samples, as a source that goes on, which bounds what is lost."""
     beyond: Array
+    locked: Array
+    """For a `Transport`, what the far nodes do to the lowest mode."""
 
 
 def groups(columns: tuple[Array, ...], counts: tuple[int, int, int]) -> Groups:
@@ -91,9 +93,8 @@ def groups(columns: tuple[Array, ...], counts: tuple[int, int, int]) -> Groups:
     of_u, of_f = columns if len(columns) == 2 else xp.split(columns[0], [size + 2 * tail + 1], -1)
     far = tail // 3
     first = xp.split(of_u, np.cumsum([size, tail - far, far, tail - far, far]), -1)
-    return Groups(
-        *first, *xp.split(of_f, np.cumsum([alias, 2 * alias, SHIFTS, SHIFTS, SHIFTS]), -1)
-    )
+    lengths = [alias, 2 * alias, SHIFTS, SHIFTS, SHIFTS, RANDOM_SUMS]
+    return Groups(*first, *xp.split(of_f, np.cumsum(lengths), -1))
 
 
 @cached
@@ -146,7 +147,7 @@ def _block_length(size: int) -> int:
     return min(max(size // BLOCKS, SHORTEST), LONGEST, max(size // 2, 1))
 
 
-def _last_blocks(size: int, *lags: int) -> _Zones:
+def last_blocks(size: int, *lags: int) -> _Zones:
     """The zones of the last block of a series with this many terms, and then those of its twins."""
     length = _block_length(size)
     angles = np.pi * np.arange(1, length + 1) / (length + 1)
@@ -179,14 +180,14 @@ def _of_u(n: int) -> tuple[Array, Array]:
     wall = np.sin(np.pi * place / (length + 1)) ** 2
     # A shortened block stands for a whole one, whose terms add up at the wall and else at random.
     blocks = max((n + 1) // BLOCKS / length, 1)
-    return size, np.hstack([blocks**0.5 * _last_blocks(n + 1, TAIL_LAG).columns, blocks * wall])
+    return size, np.hstack([blocks**0.5 * last_blocks(n + 1, TAIL_LAG).columns, blocks * wall])
 
 
 @cached
 def _interpolant_blocks(m: int) -> _Zones:
     t, weights = quadrature.rule(m, np.dtype(float))
     # Few of the zones may hold any f, so a second twin stands in if the first falls on a zero.
-    zones = _last_blocks(m, ALIAS_LAG, ALIAS_LAG - 1)
+    zones = last_blocks(m, ALIAS_LAG, ALIAS_LAG - 1)
     columns = (recurrence.combinations(zones.columns.T, t) * weights).T
     # The nodes are the zeros of l_m, so even a spike at the first of them fades in the last block.
     columns[:, _block_length(m) :: _block_length(m)] *= SPIKE_FALL

@@ -119,7 +119,7 @@ SOLVER = jl.Solver(gamma=1.0, bc=WALL, n=32, beta=4.0)
 
 
 def batch_forcing(edge):
-    return SOLVER.at(2.0)(lambda x: STEPS["searchsorted"](x, edge))
+    return SOLVER.at(2.0)(lambda x: jnp.exp(-x) + 0.01 * STEPS["searchsorted"](x, edge))
 
 
 def batch_coefficient(edge):

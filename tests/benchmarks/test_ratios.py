@@ -22,6 +22,7 @@ WORK = {
         "SciPy's banded solve",
     ],
     "cold_start": ["Chebyshev matrix", "length 0.2", "Matérn", "checked", "`solver.error`"],
+    "screening": ["`approximate`", "`Transport`", "`solve_bvp`", "`eigensolve`"],
     "reactions": ["Cholesky", "`solve_bvp`", "gradient"],
     "front_doors": [
         "a warm `solve`",

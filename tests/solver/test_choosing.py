@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline
+from scipy.special import iv
 
 import jaxlag as jl
 from benchmarks.contenders import jaxlag_grid, workload
@@ -232,3 +233,11 @@ def test_a_wall_that_is_not_at_0():
     solver = jl.choose_solver(np.exp(4 - 2 * grid), **ZERO, inputs=grid, start=2.0, tol=1e-7)
     values = solver.at(r, inputs=grid)(np.exp(4 - 2 * grid))
     assert_allclose(values, decays([2.0])[1][0, :400], atol=1e-7)
+
+
+def test_a_diffusion_that_grows_for_ever():
+    """With a = e^(x/10), u is a multiple of z I₁(z), for z = 20 e^(−x/20)."""
+    operator = jl.Transport(diffusion=lambda x: np.exp(x / 10), reaction=1.0)
+    solver = jl.choose_solver(0.0, operator=operator, bc=jl.Dirichlet(1.0), tol=1e-4)
+    z = 20 * np.exp(-(x := np.linspace(0, 20, 41)) / 20)
+    assert abs(solver(0.0)(x) - z * iv(1, z) / (20 * iv(1, 20))).max() < 1e-4

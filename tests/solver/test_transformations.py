@@ -119,14 +119,19 @@ def test_new_values_compile_nothing(shape, compilations):
     assert compilations(lambda: run(2, np.float64(0.0), 0.5, np.float64(3.5))) == 0
 
 
-def test_the_program_does_not_grow_with_n_and_holds_no_linear_solver():
+@pytest.mark.parametrize(("check", "sizes"), [(False, (16, 512)), (True, (1024, 2048))])
+def test_the_program_does_not_grow_with_n_and_holds_no_linear_solver(check, sizes):
+    """The check unrolls its maxima over a block of terms, which stops growing at n = 512."""
+
     def program(n):
         def u(gamma, beta):
-            return jl.Solver(gamma=gamma, bc=jl.Robin(1.0, 0.0), n=n, beta=beta)(decay)(1.0)
+            return jl.Solver(gamma=gamma, bc=jl.Robin(1.0, 0.0), n=n, beta=beta, check=check)(
+                decay
+            )(1.0)
 
         return jax.jit(jax.grad(u, (0, 1))).lower(1.0, 2.0).as_text()
 
-    small, large = program(16), program(512)
+    small, large = map(program, sizes)
     assert len(large.splitlines()) <= 1.02 * len(small.splitlines())
     assert "while" in large
     assert "lapack" not in large

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.special import airy
+from scipy.special import airy, iv
 
 import jaxlag as jl
 from tests.solver.operators import CASES, Case, relaxed
@@ -279,9 +279,17 @@ def test_a_matrix_that_is_singular_in_floating_point_is_refused_or_flagged():
     steep = jl.Transport(diffusion=lambda x: np.exp(x / 2), reaction=1.0)
     solver = jl.Solver(operator=steep, bc=jl.Dirichlet(1.0), n=16, beta=0.1)
     try:
-        solver(0.0)
-    except ValueError as error:
-        refusal = str(error)
-    else:
-        refusal = None
-    assert "overflows float64 with beta=0.1" in refusal if refusal else solver.error(0.0) > 1
+        flagged = solver.error(0.0) > 1
+    except ValueError as refusal:
+        flagged = "overflows float64 with beta=0.1" in str(refusal)
+    assert flagged
+
+
+@pytest.mark.parametrize("beta", [0.3, 0.35, 0.4])
+def test_the_error_shows_a_coefficient_that_outgrows_the_basis(beta):
+    """With a = e^(x/2), u is a multiple of z I₁(z), for z = 4 e^(−x/4)."""
+    steep = jl.Transport(diffusion=lambda x: np.exp(x / 2), reaction=1.0)
+    solver = jl.Solver(operator=steep, bc=jl.Dirichlet(1.0), n=32, beta=beta, check=False)
+    x = np.linspace(0, 20, 41)
+    exact = np.exp(-x / 4) * iv(1, 4 * np.exp(-x / 4)) / iv(1, 4)
+    assert min(abs(solver(0.0)(x) - exact).max(), 0.1) <= 10 * solver.error(0.0)

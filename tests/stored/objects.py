@@ -197,7 +197,7 @@ SINCE_FORMAT_2 = {
     "solver_chosen": Stored(
         # A later release may choose other sizes, so a checkpoint needs those that it was made with.
         lambda: jl.choose_solver(decay, gamma=1.0, bc=jl.Dirichlet(0.0), tol=1e-12).replace(
-            n=10, num_nodes=11, num_samples=11
+            n=10, num_nodes=11, num_samples=11, tol=None
         ),
         lambda s: s(decay)(X),
         X * E**-X / 2,

@@ -1,0 +1,36 @@
+"""The cheap test of a collocation solution, from its coefficients alone."""
+
+import numpy as np
+
+from jaxlag._adapt.screening import Screen, last_terms
+from jaxlag._base.arrays import Array, DType, matmul, namespace
+from jaxlag._base.cache import cached
+from jaxlag._elements.error import ratio
+from jaxlag._elements.mesh import peaks, shared
+from jaxlag._spectral import recurrence
+
+LATE_GAIN = 5.0
+"""From the value late in the basis to the error that it stands for. Too short a basis ends like a
+second wall, which leaves small last terms but a large late value."""
+
+LATE, POINTS = 3.0, 16
+"""The tail is read at so many points, up to this multiple of n in t. It reaches to 4n."""
+
+
+def screen(c: Array, copies: int, gain: float) -> Screen:
+    """For each field of the coefficients on a mesh. Its `copies` share one error and one size.
+
+    The error is taken for `gain` times the last terms, or more.
+    """
+    xp = namespace(c)
+    values = abs(matmul(c[..., -1, :, :], _table(c.shape[-1] - 1, c.real.dtype)))
+    size = shared(xp.maximum(values.max(-1), abs(c).max((-3, -1))), copies)
+    unresolved = ratio(last_terms(c).max(-2), peaks(c, copies)) * size
+    error = xp.maximum(gain * unresolved, LATE_GAIN * values[..., -1])
+    return Screen(shared(error, copies), size)
+
+
+@cached
+def _table(n: int, dtype: DType) -> Array:
+    """Denser by the wall, where a solution is most often largest."""
+    return recurrence.table(n, LATE * n * np.linspace(0, 1, POINTS) ** 3).astype(dtype)

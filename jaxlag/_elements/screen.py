@@ -9,9 +9,9 @@ from jaxlag._elements.error import ratio
 from jaxlag._elements.mesh import peaks, shared
 from jaxlag._spectral import recurrence
 
-LATE_GAIN = 5.0
-"""From the value late in the basis to the error that it stands for. Too short a basis ends like a
-second wall, which leaves small last terms but a large late value."""
+LATE_GAIN = 12.0
+"""Too short a basis ends like a second wall, which leaves modest last terms but a large value late
+in the basis. The error is taken for this times the geometric mean of the two."""
 
 LATE, POINTS = 3.0, 16
 """The tail is read at so many points, up to this multiple of n in t. It reaches to 4n."""
@@ -26,7 +26,7 @@ def screen(c: Array, copies: int, gain: float) -> Screen:
     values = abs(matmul(c[..., -1, :, :], _table(c.shape[-1] - 1, c.real.dtype)))
     size = shared(xp.maximum(values.max(-1), abs(c).max((-3, -1))), copies)
     unresolved = ratio(last_terms(c).max(-2), peaks(c, copies)) * size
-    error = xp.maximum(gain * unresolved, LATE_GAIN * values[..., -1])
+    error = xp.maximum(gain * unresolved, LATE_GAIN * unresolved**0.5 * values[..., -1] ** 0.5)
     return Screen(shared(error, copies), size)
 
 

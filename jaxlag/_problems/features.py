@@ -42,8 +42,16 @@ NOISE, NOISE_RUNGS = 30.0, 5
 BEFORE = 2.0 ** -np.arange(1, 6)
 """The function is also read at these shares of the distance, to tell whether it has died away."""
 
-NARROW = WIDEST / 4
-"""Edges within this share of their distance from the wall belong to one narrow feature."""
+NARROW = 2 ** (1 / probe.DENSITY) - 1
+"""A feature is narrow if all its edges lie within this share of their distance from the wall, so
+that it fits between two points of the probe's lattice."""
+
+GUARDED = 10 * NARROW
+"""The checks of a mesh crowd toward each edge, and see a narrow feature within this share."""
+
+CLAMPED = 1e-7
+"""A lone break this near the wall is most often a clamp on a singular term, as in max(x, 1e-12).
+An edge there would hide the wall from the refinement, which finds the break if it matters."""
 
 
 class Formula(NamedTuple):
@@ -80,14 +88,17 @@ def warn_of_narrow(door: str, edges: Array, formulas: list[Formula], remedy: str
     """Warn of a feature that may lie between all the points at which a fixed mesh is checked."""
     for formula in formulas:
         found = np.sort(np.concatenate(_edges_for(formula, edges[0])))
-        widths = NARROW * (found - edges[0])
-        unseen = (np.diff(found, append=np.inf) < widths) & ~_is_near(found, edges, 4 * widths)
-        if unseen.any():
-            warn(
-                f"{door} may have missed a narrow feature near |x|={abs(found[unseen][0]):.6g}, "
-                f"which its error does not count: {remedy}."
-            )
-            return
+        distances = found - edges[0]
+        firsts = np.flatnonzero(np.diff(distances) > NARROW * distances[1:]) + 1
+        for group in np.split(distances, firsts):
+            if len(group) < 2 or np.ptp(group) > NARROW * group[0]:
+                continue
+            if not _is_near(group, edges - edges[0], GUARDED * group).any():
+                warn(
+                    f"{door} may have missed a narrow feature near "
+                    f"|x|={abs(edges[0] + group[0]):.6g}, which its error does not count: {remedy}."
+                )
+                return
 
 
 def _is_near(points: Array, others: Array, distances: Array) -> Any:
@@ -110,7 +121,10 @@ def _edges_for(formula: Formula, wall: Array) -> tuple[Array, Array]:
         centres, sides = _examine(formula, wall, places[some], ladders[some], rooms[some])
         breaks.append(places[some][centres])
         graded.append(sides)
-    return np.concatenate(breaks), np.concatenate(graded)
+    at_breaks, beside = np.concatenate(breaks), np.concatenate(graded)
+    distances, every = at_breaks - wall, np.append(at_breaks, beside) - wall
+    is_alone = (abs(distances[:, None] - every) < GUARDED * every).sum(-1) == 1
+    return at_breaks[~is_alone | (distances > CLAMPED)], beside
 
 
 def _crossings(steps: Steps, wall: Array) -> Array:

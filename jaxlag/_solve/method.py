@@ -1,6 +1,6 @@
 """How `solve` solves at one resolution, and which it tries: one series if that will do."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,8 +36,16 @@ MAX_PIECES, WORK, MAX_PIECE_MODES = 4096, 2**17, 256
 TABLE_MODES = 256
 """Blocks of members grow with n past this, since each of them builds or reads a table of modes."""
 
-_Solved = tuple[Solution, Array, Array, Array | None]
-"""The solution, what it leaves out, the interpolant's coefficients, and the pieces'."""
+
+class _Solved(NamedTuple):
+    """The solution, what it leaves out, the interpolant's coefficients, and the pieces'."""
+
+    u: Solution
+    lost: Array
+    f: Array
+    f_pieces: Array | None
+    misfits: Array | None
+    """For each piece, the largest distance of its series from the samples."""
 
 
 class Linear(search.Method[Solution]):
@@ -112,7 +120,7 @@ class Linear(search.Method[Solution]):
             own = task.of(members)
             solved = _solve(own, n, beta, read_at, samples(members), survey.rounding)
             verdict = self._judge(own, steps, solved, after, checks, members)
-            return changed(solved[0], error=verdict.error, breakpoints=None), verdict
+            return changed(solved.u, error=verdict.error, breakpoints=None), verdict
 
         # For each node, the checks and the stacked series take up to four entries.
         width = (len(survey.x) + 4 * len(nodes)) // max(n // TABLE_MODES, 1)
@@ -141,8 +149,8 @@ class Linear(search.Method[Solution]):
         solved = self.differentiable(task, n, beta, decays=survey.remainder()[..., None] == 0)
         readings = self._after(survey.task.origin), self._checks(survey.task, n)
         verdict = self._judge(survey.task, None, constant(solved), *readings)
-        u, _, f, f_pieces = constant(solved)
-        return solved[0], self.weigh(u, verdict), screen(survey.task, u, f, f_pieces)
+        u, _, f, _, misfits = constant(solved)
+        return solved.u, self.weigh(u, verdict), screen(survey.task, u, f, misfits)
 
     def differentiable(
         self, task: Task, n: int, beta: Array, decays: Array | None = None
@@ -172,7 +180,7 @@ class Linear(search.Method[Solution]):
         checks: Reading | None,
         members: Members = (),
     ) -> Verdict:
-        survey, (u, lost, f, f_pieces), finer = self.survey, solved, None
+        survey, (u, lost, f, f_pieces, _), finer = self.survey, solved, None
         before, least = take(survey.values, members, 1), take(survey.least, members)
         evidence = Evidence(survey.x, f, before, after(members), least)
         if checks is None:
@@ -202,19 +210,20 @@ def _nodes(edges: Array, n: int, beta: Array) -> Array:
 
 
 def _solve(task: Task, n: int, beta: Array, x: Array, samples: Array, rounding: float) -> _Solved:
-    m, f_pieces = 2 * n + 1, None
+    m, f_pieces, misfits = 2 * n + 1, None, None
     f = analysis.analyze(samples[..., :m], m - 1, m)
     if count := len(task.breakpoints):
         values = samples[..., m:].reshape(*samples.shape[:-1], count, -1)
-        f_pieces = _on_pieces(task.edges, x[m:].reshape(count, -1), values)
+        f_pieces, misfits = _on_pieces(task.edges, x[m:].reshape(count, -1), values)
     u, lost = assemble(task, beta, f[..., : task.modes(n)], f_pieces, rounding=rounding)
-    return u, lost, f, f_pieces
+    return _Solved(u, lost, f, f_pieces, misfits)
 
 
 @kernel()
-def _on_pieces(edges: Array, x: Array, values: Array) -> Array:
-    """The Legendre coefficients, from values at the points x to which the nodes were rounded."""
+def _on_pieces(edges: Array, x: Array, values: Array) -> tuple[Array, Array]:
+    """The Legendre series and their misfits, from values at the nodes as they were rounded, x."""
     rule = legendre.rule(x.shape[-1] // 2)
-    transform = rule.transform.astype(edges.dtype)
-    excess = legendre.rounding_effect(matmul(values, transform), edges, x, rule.nodes)
-    return matmul(values - excess, transform)
+    transform, table = (a.astype(edges.dtype) for a in (rule.transform, rule.table))
+    values = values - legendre.rounding_effect(matmul(values, transform), edges, x, rule.nodes)
+    c = matmul(values, transform)
+    return c, abs(constant(values) - matmul(constant(c), table)).max(-1)

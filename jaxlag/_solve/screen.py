@@ -11,9 +11,9 @@ from jaxlag._solve.assembly import Task
 from jaxlag._solve.error import size_at_features
 from jaxlag._solver import estimate, gauges
 
-SERIES_GAIN, PIECE_GAIN, TAIL_GAIN = 35.0, 3.0, 10.0
-"""From each measure to the error that it stands for: a block of f's series, the last terms of a
-piece, and above order 2 those of u."""
+SERIES_GAIN, PIECE_GAIN, TAIL_GAIN = 35.0, 2.0, 10.0
+"""From each measure to the error that it stands for: a block of f's series, the misfit of a
+piece, and above order 2 the last terms of u."""
 
 UNSMOOTHED = 3.0
 """At order 0 no operator damps the later blocks, which add up at the wall to so many times more."""
@@ -23,8 +23,11 @@ POINTS = 16
 
 
 @kernel()
-def screen(task: Task, u: Solution, f: Array, f_pieces: Array | None) -> Screen:
-    """f holds the 2n + 1 coefficients of the interpolant, of which about n went into u."""
+def screen(task: Task, u: Solution, f: Array, misfits: Array | None) -> Screen:
+    """f holds the 2n + 1 coefficients of the interpolant, of which about n went into u.
+
+    `misfits` holds the distance of each piece's series from its samples.
+    """
     xp, problem, n, beta = namespace(task, u, f), task.problem, u.n, u.beta
     offset, reach = task.origin - task.start, 4 * n / beta
 
@@ -41,9 +44,9 @@ def screen(task: Task, u: Solution, f: Array, f_pieces: Array | None) -> Screen:
     error = SERIES_GAIN * xp.maximum((dropped / abs(symbol)).max(-1), aliased.max(-1))
     if not problem.r:
         error = UNSMOOTHED * error
-    if f_pieces is not None:
-        ends, widths = task.breakpoints - task.start, xp.diff(task.edges) / n**0.5
-        missed = last_terms(f_pieces) * _response(problem, ends, widths, offset + reach)
+    if misfits is not None:
+        ends, widths = task.breakpoints - task.start, xp.diff(task.edges) / n
+        missed = misfits * _response(problem, ends, widths, offset + reach)
         error = xp.maximum(error, PIECE_GAIN * xp.where(widths > 0, missed, 0).max(-1))
     if problem.r > 1:
         error = xp.maximum(error, TAIL_GAIN * last_terms(u.series.coefficients))

@@ -93,7 +93,7 @@ class Transported(Meshing[Fields]):
         grid = CheckGrid(mesh, 2 * n, density, 0 * self.beta, self.problem.dtype)
         if self.xp is not np:
             verdict, roots = self.examine((), grid, *self._pair((), n, mesh))
-            return Trial(resolution, self._weigh(verdict), roots.coarse)
+            return Trial(resolution, self._weigh(verdict._replace(secondary=0.0)), roots.coarse)
 
         wall, terms = self.problem.wall, self._read(self.edges[-1:] + 1 / self.beta)
         shared = all(len(a) == 1 for a in (*terms[:3], wall.rows))

@@ -134,7 +134,7 @@ def _judge_traced(medium: Medium, named: Array, request: Request) -> tuple[Field
 
 def _screen(c: Array, sides: int) -> Screen:
     """The flux shows a rough forcing better than u does, but need not decay. So both have a say."""
-    xp, (errors, sizes) = namespace(c), screen(c, sides, gain=10.0)
+    xp, (errors, sizes) = namespace(c), screen(c, sides, gain=9.0)
     of_u, of_flux = ratio(errors, sizes).T[:2]
     return Screen(sizes[:, 0] * xp.maximum(of_u, xp.sqrt(of_u * of_flux)), sizes[:, 0])
 

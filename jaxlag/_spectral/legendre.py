@@ -17,11 +17,12 @@ from jaxlag._spectral.calculus import signs
 
 
 class Rule(NamedTuple):
-    """2n Gauss nodes, their weights, and the matrix from samples to n coefficients."""
+    """2n Gauss nodes, their weights, and the matrices from samples to n coefficients and back."""
 
     nodes: Array
     weights: Array
     transform: Array
+    table: Array
 
 
 @cached
@@ -31,7 +32,8 @@ def rule(n: int) -> Rule:
     values = legvander(nodes, n - 1)
     transform = weights[:, None] * values * (np.arange(n) + 0.5)
     # One step of Newton's iteration makes it the inverse of `values` to rounding.
-    return Rule(nodes, weights, transform + transform @ (np.eye(n) - values.T @ transform))
+    transform = transform + transform @ (np.eye(n) - values.T @ transform)
+    return Rule(nodes, weights, transform, values.T)
 
 
 def _odd(c: Array) -> Array:

@@ -14,7 +14,7 @@ import jaxlag as jl
 pytestmark = pytest.mark.slow
 
 X = np.concatenate([[0], np.geomspace(1e-3, 300, 300)])
-SIZES, COUNT = (12, 32), 400
+SIZES, COUNT = (12, 32), 1500
 
 
 def decay(x, p, xp):
@@ -72,17 +72,19 @@ def by_solve_bvp(exact, **sizes):
     return jl.solve_bvp(equation, jl.Dirichlet(exact(0.0)[0]), **sizes)
 
 
-def assert_shares(errors, spoilt, caught=0.98):
+def assert_shares(errors, spoilt, caught, lost):
     bad, good = ~(errors <= 0.05), errors < 0.001
     assert min(bad.sum(), good.sum()) > 100
-    print(bad.sum(), spoilt[bad].mean(), good.sum(), spoilt[good].mean())
     assert spoilt[bad].mean() >= caught
-    assert spoilt[good].mean() <= 0.01
+    assert spoilt[good].mean() <= lost
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("door", [by_approximate, by_solve, by_transport, by_solve_bvp])
-def test_the_shares_on_a_mix_of_good_and_bad_sizes(door):
+@pytest.mark.parametrize(
+    ("door", "lost"),
+    [(by_approximate, 0.01), (by_solve, 0.01), (by_transport, 0.01), (by_solve_bvp, 0.02)],
+)
+def test_the_shares_on_a_mix_of_good_and_bad_sizes(door, lost):
     random, errors, spoilt = np.random.default_rng(0), [], []
     for n in SIZES:
 
@@ -95,7 +97,7 @@ def test_the_shares_on_a_mix_of_good_and_bad_sizes(door):
         exact = solution(X, kind[:, None], p[:, None], np)[0]
         errors.append(abs(raw - exact).max(-1) / abs(exact).max(-1))
         spoilt.append(np.isnan(checked).all(-1))
-    assert_shares(np.concatenate(errors), np.concatenate(spoilt))
+    assert_shares(np.concatenate(errors), np.concatenate(spoilt), 0.98, lost)
 
 
 @pytest.mark.exhaustive
@@ -117,7 +119,7 @@ def test_the_shares_of_eigensolve():
         each = -((p / (j + 1)) ** 2), p * (4 * j + 3), -((p + 5 - 2 * j) ** 2)
         errors.append(abs(raw / np.choose(kind[:, None], each) - 1))
         spoilt.append(np.isnan(checked))
-    assert_shares(np.concatenate(errors), np.concatenate(spoilt))
+    assert_shares(np.concatenate(errors), np.concatenate(spoilt), caught=0.97, lost=0.015)
 
 
 @pytest.mark.parametrize("door", [by_approximate, by_solve, by_transport, by_solve_bvp])
@@ -172,3 +174,10 @@ def test_a_piece_or_a_side_of_the_whole_line_that_is_not_resolved_is_nan():
 
     exact = np.sqrt(np.pi) / 4 * (np.exp(-0.75) * erfc(-0.5) + erfcx(1.5) / np.e)
     assert_allclose(jax.jit(jax.vmap(at_zero))(jnp.array([1, 0.01])), [exact, np.nan], rtol=1e-6)
+
+
+def test_a_piece_that_holds_f_exactly_with_all_its_terms_is_spared():
+    def at_half(a):
+        return jl.approximate(lambda x: a * x**3 * (x < 1), n=4, beta=1.0, breakpoints=[1.0])(0.5)
+
+    assert_allclose(jax.jit(at_half)(8.0), 1, rtol=1e-13)

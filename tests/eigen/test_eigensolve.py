@@ -221,7 +221,7 @@ def test_gradients_in_diffusion_and_weight():
 
 @pytest.mark.slow
 @pytest.mark.exhaustive
-def test_a_moving_jump_is_followed_or_named():
+def test_a_moving_jump_is_followed():
     def level(width, named, **sizes):  # λ width² stays the same
         def potential(x):
             return jnp.where(x < width, 0.0, 1000 / width**2)
@@ -232,8 +232,7 @@ def test_a_moving_jump_is_followed_or_named():
     slope = -2 * HARD["a step"].levels[0]
     assert_allclose(jax.grad(level)(1.0, True), slope, rtol=1e-9)
     assert_allclose(jax.jit(jax.grad(lambda a: level(a, True, n=20)))(1.0), slope, rtol=1e-9)
-    with pytest.warns(jl.AccuracyWarning, match="wrong if it moves the jump at x=1"):
-        jax.grad(level)(1.0, False)
+    assert_allclose(jax.grad(level)(1.0, False), slope, rtol=1e-9)
 
 
 @pytest.mark.slow

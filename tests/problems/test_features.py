@@ -240,3 +240,11 @@ def test_the_gradient_in_the_place_of_a_box():
 def test_a_solve_that_may_not_add_pieces_warns(options):
     with pytest.warns(jl.AccuracyWarning, match=r"narrow feature near \|x\|=300"):
         jl.solve(inside(np, 300, 300.001), **options)
+
+
+def test_a_clamp_at_a_singular_wall_does_not_cost_the_slope_there():
+    def thomas_fermi(x, u):
+        return u[2] - abs(u[0]) ** 1.5 / jnp.sqrt(jnp.maximum(x, 1e-14))
+
+    # The clamp itself moves the slope by 1e-7.
+    assert_allclose(jl.solve_bvp(thomas_fermi, ONE).derivative()(0.0), -1.588071023, atol=3e-7)

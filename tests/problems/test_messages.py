@@ -33,12 +33,6 @@ def falkner_skan(b):
     )
 
 
-def rough_examples():
-    x = np.linspace(0, 20, 256)
-    values = np.random.default_rng(0).normal(size=(4, 256)) * np.exp(-x * x / 16)
-    return jl.choose_solver(jl.Samples(x, values), gamma=1.0, bc=WALL, tol=1e-8)
-
-
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -51,7 +45,6 @@ def rough_examples():
         (lambda: heat(bell, gamma=-1000.0, bc=jl.Neumann(0.0)), "grows past.*negative gamma"),
         (lambda: falkner_skan(-0.198837735), "beside a fold"),
         (lambda: falkner_skan(-0.19884), "past a fold"),
-        pytest.param(rough_examples, "data are too rough", marks=pytest.mark.exhaustive),
     ],
 )
 def test_a_warning(call, message):

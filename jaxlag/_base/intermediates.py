@@ -6,6 +6,8 @@ an array subclass. A JAX function is traced, and its jaxpr is run on that same s
 compiles nothing. A step that this cannot run hides only the steps that depend on it.
 """
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -16,6 +18,7 @@ import scipy
 from jax.extend import core
 
 from jaxlag._base.arrays import Array
+from jaxlag._base.precision import exact_products
 from jaxlag._base.programs import Program
 from jaxlag._base.switches import CALLS
 from jaxlag._base.tracing import peek
@@ -30,6 +33,11 @@ COMPARING = frozenset(
     {"less", "less_equal", "greater", "greater_equal", "maximum", "minimum", "fmax", "fmin", "clip"}
 )
 """These switch where their first operand passes another."""
+
+SCALINGS = frozenset(
+    {"multiply", "divide", "negative", "power", "square", "exp", "absolute", "broadcast_to"}
+)
+"""These common steps change sign only where an operand does, and so need no look."""
 
 
 def flips(steps: Steps, x: np.ndarray, test: Callable[[Array, Array], Array]) -> list[np.ndarray]:
@@ -48,9 +56,18 @@ def flips(steps: Steps, x: np.ndarray, test: Callable[[Array, Array], Array]) ->
         cells: Any = flipped(rows[..., :-1], rows[..., 1:])
         found.append(cells.reshape(-1, len(x) - 1).any(0))
 
-    with np.errstate(all="ignore"):
-        steps(_watch(x.copy(), note))
+    note(x)
+    _take(steps, _watch(x.copy(), note))
     return found
+
+
+def _take(steps: Steps, x: "Watched") -> Any:
+    """The function has been sampled already, so an error is only its refusal of such an array.
+
+    One that takes single numbers has still shown its first comparison by then.
+    """
+    with np.errstate(all="ignore"), exact_products(), contextlib.suppress(Exception):
+        return steps(x)
 
 
 class Watched(np.ndarray):
@@ -77,7 +94,8 @@ class Watched(np.ndarray):
                 self.note(np.subtract(np.real(operands[0]), np.real(other), dtype=float))
         if type(result) is not np.ndarray:
             return result
-        self.note(result)
+        if name not in SCALINGS:
+            self.note(result)
         return _watch(result, self.note)
 
 
@@ -91,8 +109,10 @@ def _unwatched(a: Any) -> Any:
     return a.view(np.ndarray) if isinstance(a, Watched) else a
 
 
-def of_function(function: Callable[[Array], Array], x: np.ndarray) -> Steps:
-    """The steps of a function of 1-D points like these, from its jaxpr if it has one."""
+def of_function(function: Callable[[Any], Any], x: np.ndarray) -> Steps:
+    """The steps of a function of 1-D points like these. It is traced if it loses the subclass."""
+    if isinstance(_take(function, x.copy().view(Watched)), Watched):
+        return function
     try:
         return of_program(Program.stage(function, x[:1]))
     except Exception:  # NumPy, SciPy and pandas each fail on traced points in ways of their own
@@ -118,6 +138,10 @@ class _Constant:
         self.value = value
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return self.on_host
+
+    @functools.cached_property
+    def on_host(self) -> np.ndarray:
         return peek(self.value)[..., None]
 
 

@@ -116,12 +116,12 @@ def eigensolve(
     edges, known_mu = peek((named, mu))
     concrete = not is_traced(edges, known_mu, request, peek(glimpse))
     frozen = Medium(functions, peek(start), fold, concrete)
-    sides = on_each_side(functions._asdict(), fold)
-    breaks = MovingBreaks(Complaint("eigensolve"), sides, dtype)
+    breaks = MovingBreaks(Complaint("eigensolve"), on_each_side(functions._asdict(), fold), dtype)
     if concrete:
         live = frozen._replace(start=wall)
         room = most_pieces(fold.sides) - len(edges)
-        edges = features.with_edges("eigensolve", edges, features.formulas(sides, dtype), room, n)
+        formulas = features.formulas(functions._asdict(), fold, edges[0])
+        edges = features.with_edges("eigensolve", edges, formulas, room, n)
         search, found, verdict, n = _search(frozen, live, edges, known_mu, k, request)
         error, gross = verdict.outcome(request.check)
     else:

@@ -6,20 +6,22 @@ d, so that what is left of a smooth function grows like the next power. Where it
 slowly, the function is *rough* at that scale and a mesh needs an edge.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jaxlag._base import intermediates
-from jaxlag._base.arrays import Array, DType
+from jaxlag._base.arrays import Array
 from jaxlag._base.doubt import warn
 from jaxlag._base.intermediates import Steps
 from jaxlag._base.precision import epsilon, widen
 from jaxlag._base.tracing import peek
-from jaxlag._problems import probe
+from jaxlag._functions.samples import Samples
+from jaxlag._problems import forcing, probe
 from jaxlag._problems.breaks import HUGE, gap
+from jaxlag._problems.folding import Fold
 from jaxlag._problems.forcing import SMALL_BLOCK
 
 MOST_CROSSINGS = SMALL_BLOCK // 8
@@ -61,9 +63,21 @@ class Formula(NamedTuple):
     values: Callable[[Array], Array]
 
 
-def formulas(functions: Iterable[Callable[[Array], Array]], dtype: DType) -> list[Formula]:
-    """Open these functions."""
-    return [Formula(intermediates.of_function(f, np.ones(1, dtype)), f) for f in functions]
+def formulas(named: dict[str, Any], fold: Fold, wall: Array) -> list[Formula]:
+    """Those of a user's arguments that are functions, on each side of the fold."""
+
+    def on_side(name: str, f: Any, way: float) -> Formula:
+        steps = intermediates.of_function(lambda x: f(way * x), _lattice(wall))
+        return Formula(steps, lambda x: forcing.sample_raw(f, way * x, name))
+
+    # The knots of `Samples` are edges already.
+    functions = {name: f for name, f in named.items() if callable(f) and not isinstance(f, Samples)}
+    return [on_side(name, f, way) for name, f in functions.items() for way in fold.slopes]
+
+
+def _lattice(wall: Array) -> Array:
+    distances = probe.OFFSET * np.exp2(np.linspace(*probe.OCTAVES, SMALL_BLOCK))
+    return wall + distances.astype(wall.dtype)
 
 
 def with_edges(door: str, edges: Array, formulas: list[Formula], most: int, n: int | None) -> Array:
@@ -111,7 +125,8 @@ def _distinct(places: Array, wall: Array) -> Array:
 
 def _edges_for(formula: Formula, wall: Array) -> tuple[Array, Array]:
     """The crossings at which the function is rough, and the edges that close in on them."""
-    places = _distinct(_crossings(formula.steps, wall), wall)
+    if not len(places := _distinct(_crossings(formula.steps, wall), wall)):
+        return places, places
     apart = np.diff(widen(places), prepend=-np.inf, append=np.inf)
     rooms = np.stack([apart[:-1], apart[1:]], -1)
     ladders = _ladders(widen(places), wall)
@@ -136,20 +151,17 @@ def _crossings(steps: Steps, wall: Array) -> Array:
     dtype, ignored = wall.dtype, set[int]()
 
     def flips(x: Array, per_cell: int, test: Callable[[Array, Array], Array]) -> dict[int, Array]:
-        block = np.pad(x, (0, SMALL_BLOCK - len(x)), "edge").astype(dtype)
+        block = x.take(np.arange(SMALL_BLOCK), mode="clip")
         inside = np.arange(1, SMALL_BLOCK) % per_cell > 0
-        try:
-            each = intermediates.flips(steps, block, test)
-        except Exception:  # the function has been called already, so it only resists watching
-            return {}
+        each = intermediates.flips(steps, block, test)
         return {i: a & inside for i, a in enumerate(each) if i not in ignored and a.any()}
 
-    x = wall + probe.OFFSET * np.exp2(np.linspace(*probe.OCTAVES, SMALL_BLOCK)).astype(dtype)
+    x = _lattice(wall)
     # At first a zero is no sign, or each underflow would be a crossing.
     found = flips(x, SMALL_BLOCK, lambda a, b: np.sign(a) * np.sign(b) < 0)
     while len(cells := _cells(found, ignored)):
         left, right = x[cells], x[cells + 1]
-        is_zero = right - left < epsilon(dtype) ** 2 * (right - wall)
+        is_zero = np.maximum(abs(left), abs(right)) < epsilon(dtype) * (right - wall)
         if np.all(is_zero | (np.nextafter(left, right) == right)):
             ends = np.stack([left, right], -1).ravel()
             nearer = flips(ends, 2, lambda a, b: _changes_sign(a, b) & (abs(a) < abs(b)))

@@ -144,7 +144,7 @@ def _call(f: Callable[[Array], ArrayLike], x: Array, name: str) -> Array:
             ) from error
     with np.errstate(all="ignore"):
         try:
-            values = f(np.array(x, subok=True))
+            values = f(np.array(x))
         except AttributeError:  # such as `x.at`, which only a JAX array has
             values = f(jnp.asarray(x))
         except (TypeError, ValueError) as error:  # such as `math.exp(x)` or `if x < 1`

@@ -83,7 +83,7 @@ def solve(
         ends = [a[..., None] for a in known[0]]
         coverage.check(f, ends, known[1], allowed, factor="gamma * " * bool(problem.r))
     # The corners of a sum's terms are breakpoints already.
-    functions = on_each_side({"f": f}, Fold(len(where.limits))) if least is None else []
+    named, fold = {"f": f} if least is None else {}, Fold(len(where.limits))
     if where.whole:
         f, task = mirror.fold(f, task, where.limits, limits, shape)
         glimpse = f(x)
@@ -92,9 +92,10 @@ def solve(
     concrete = not is_traced(known, peek(task))
     remedy = PASS_BREAKPOINTS if problem.r <= 1 else SMOOTH_IT + ", or use jl.solve_bvp"
     door = "solve" if problem.r else "approximate"
-    breaks = MovingBreaks(Complaint(door, remedy), functions, dtype)
+    breaks = MovingBreaks(Complaint(door, remedy), on_each_side(named, fold), dtype)
     if concrete:
-        task = _with_features(task, door, functions, WORK // math.prod(shape), n)
+        formulas = features.formulas(named, fold, peek(task.start))
+        task = _with_features(task, door, formulas, WORK // math.prod(shape), n)
     survey = Survey(
         f,
         task,
@@ -147,9 +148,10 @@ def _following(task: Task, breaks: MovingBreaks) -> Task:
     return task._replace(breakpoints=breaks.follow(task.breakpoints))
 
 
-def _with_features(task: Task, door: str, functions: list[Any], most: int, n: int | None) -> Task:
+def _with_features(
+    task: Task, door: str, formulas: list[features.Formula], most: int, n: int | None
+) -> Task:
     edges = peek(task).edges
-    formulas = features.formulas(functions, edges.dtype)
     if task.problem.r > 1:
         features.warn_of_narrow(door, edges, formulas, "use jl.solve_bvp, which resolves it")
         return task

@@ -71,10 +71,10 @@ def solve(
     named = domain.named_edges(medium.start, places, problem, n)
     request = arguments.request(tol, n, with_precision(beta, dtype), atol, check, dtype)
     numbers = glimpses, given, named
-    functions = on_each_side(coefficients | {"f": f}, fold)
-    breaks = MovingBreaks(Complaint("solve"), functions, dtype)
+    functions = coefficients | {"f": f}
+    breaks = MovingBreaks(Complaint("solve"), on_each_side(functions, fold), dtype)
     if concrete := not is_traced(peek(numbers)):
-        formulas = features.formulas(functions, dtype)
+        formulas = features.formulas(functions, fold, peek(named)[0])
         planned = features.with_edges("solve", peek(named), formulas, WORK // medium.members, n)
         found, (error, gross) = _search(medium, planned, request)
         edges = domain.moving_edges(named, _kept(found.mesh.edges, planned, medium))

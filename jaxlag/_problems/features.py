@@ -75,9 +75,9 @@ def formulas(named: dict[str, Any], fold: Fold, wall: Array) -> list[Formula]:
     return [on_side(name, f, way) for name, f in functions.items() for way in fold.slopes]
 
 
-def _lattice(wall: Array) -> Array:
+def _lattice(wall: Array) -> np.ndarray:
     distances = probe.OFFSET * np.exp2(np.linspace(*probe.OCTAVES, SMALL_BLOCK))
-    return wall + distances.astype(wall.dtype)
+    return np.add(wall, distances.astype(wall.dtype))
 
 
 def with_edges(door: str, edges: Array, formulas: list[Formula], most: int, n: int | None) -> Array:
@@ -150,7 +150,7 @@ def _crossings(steps: Steps, wall: Array) -> Array:
     """
     dtype, ignored = wall.dtype, set[int]()
 
-    def flips(x: Array, per_cell: int, test: Callable[[Array, Array], Array]) -> dict[int, Array]:
+    def flips(x: Any, per_cell: int, test: Callable[[Array, Array], Array]) -> dict[int, Array]:
         block = x.take(np.arange(SMALL_BLOCK), mode="clip")
         inside = np.arange(1, SMALL_BLOCK) % per_cell > 0
         each = intermediates.flips(steps, block, test)

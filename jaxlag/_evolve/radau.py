@@ -14,7 +14,7 @@ from jaxlag._base.cache import cached
 STAGES = 7
 """The order is twice this less 1, and at least this plus 1 where the wall moves."""
 
-NODES = np.append((np.polynomial.legendre.legroots(2 * np.arange(STAGES) + 1) + 1) / 2, 1)
+NODES = np.append((legendre.legroots(2 * np.arange(STAGES) + 1).real + 1) / 2, 1)
 
 RADIUS, TERMS = 8.0, 32
 """Up to this |λ|, W is a series of so many terms. Beyond, it is integrated by parts."""

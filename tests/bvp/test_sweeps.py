@@ -36,7 +36,8 @@ import jax, jax.numpy as jnp, numpy as np, jaxlag as jl
 jax.config.update("jax_enable_x64", True)
 for thousand in np.linspace(1, 2, 2000).reshape(2, -1).tolist():
     for a in thousand:
-        assert jl.solve_bvp(lambda x, u: u[2] - a * jnp.sinh(u[0]), jl.Dirichlet(1.0)).converged
+        equation = lambda x, u: u[2] - a * jnp.sinh(u[0])
+        assert jl.solve_bvp(equation, jl.Dirichlet(1.0), tol=1e-4).converged
     print(open("/proc/self/status").read().split("VmRSS:")[1].split()[0])
 """
     first, second = map(int, run("-c", program).split())

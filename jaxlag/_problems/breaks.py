@@ -142,7 +142,7 @@ class Flips:
     Only the switches that can make a break of this `order` count, and only the `open` cells.
     """
 
-    def __init__(self, read: Reader, x: Array, order: int, open: Array | bool = True) -> None:
+    def __init__(self, read: Reader, x: Array, order: int, open: Array) -> None:
         self.read, self.x, self.order, self.xp = read, x, order, namespace(x)
         _, self.states, self.levels = read(x)
         flips = (
@@ -172,12 +172,12 @@ class Flips:
         """The first point past each flip. It keeps the part over which the state changes more.
 
         It cuts at a zero of the level by the Illinois rule, and in half if that is slow or there
-        is none. Traced code makes no edge of the result, and so stops within a `gap` of it.
+        is none. No edge is made of the result, so it stops within a `gap` of the flip.
         """
         xp, own, limits = self.xp, (rows, np.arange(BLOCK)), np.finfo(self.x.dtype)
 
         def close(ends: Array) -> Array:
-            return abs(ends[1]) * limits.eps if xp is np else gap(ends[1]) / 4
+            return gap(ends[1]) / 4
 
         def goes_on(search: _Bracket) -> Array:
             wide = search.ends[1] - search.ends[0] > close(search.ends)

@@ -18,11 +18,11 @@ from jaxlag._base.doubt import warn
 from jaxlag._base.intermediates import Steps
 from jaxlag._base.precision import epsilon, widen
 from jaxlag._base.tracing import peek
-from jaxlag._functions.samples import Samples
 from jaxlag._problems import forcing, probe
 from jaxlag._problems.breaks import HUGE, gap
 from jaxlag._problems.folding import Fold
 from jaxlag._problems.forcing import SMALL_BLOCK
+from jaxlag._problems.moving_breaks import functions_among
 
 MOST_CROSSINGS = SMALL_BLOCK // 8
 """So many can be narrowed together in one block of points. Past this the steps that flip most
@@ -70,8 +70,7 @@ def formulas(named: dict[str, Any], fold: Fold, wall: Array) -> list[Formula]:
         steps = intermediates.of_function(lambda x: f(way * x), _lattice(wall))
         return Formula(steps, lambda x: forcing.sample_raw(f, way * x, name))
 
-    # The knots of `Samples` are edges already.
-    functions = {name: f for name, f in named.items() if callable(f) and not isinstance(f, Samples)}
+    functions = functions_among(named)
     return [on_side(name, f, way) for name, f in functions.items() for way in fold.slopes]
 
 

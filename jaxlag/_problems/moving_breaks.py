@@ -64,7 +64,7 @@ class MovingBreaks:
     def __init__(
         self, complaint: Complaint, functions: Sequence[Callable[[Array], Array]], dtype: DType
     ) -> None:
-        self.complaint, self.dtype = complaint, dtype
+        self.complaint = complaint
         self.followed = breaks.unfollowed(np.zeros(0, dtype))
 
         def together(x: Array) -> Array:
@@ -122,16 +122,21 @@ class _Sampled(NamedTuple):
     values: Array
 
 
-def on_each_side(named: dict[str, Any], fold: Fold) -> list[Callable[[Array], Array]]:
-    """Those of a user's arguments that are functions, as functions of the folded x.
+def functions_among(named: dict[str, Any]) -> dict[str, Any]:
+    """Those of a user's arguments that are functions.
 
     `Samples` are left out: their knots are edges, or are integrated over exactly.
     """
+    return {name: f for name, f in named.items() if callable(f) and not isinstance(f, Samples)}
+
+
+def on_each_side(named: dict[str, Any], fold: Fold) -> list[Callable[[Array], Array]]:
+    """The `functions_among` a user's arguments, as functions of the folded x."""
 
     def read(name: str, way: float, x: Array) -> Array:
         return forcing.sample_raw(named[name], way * x, name)
 
-    names = [name for name, f in named.items() if callable(f) and not isinstance(f, Samples)]
+    names = functions_among(named)
     return [functools.partial(read, name, way) for name in names for way in fold.slopes]
 
 

@@ -167,7 +167,7 @@ def _judge_pieces(
         task, np.tile(half, 2) * widths[:, None], abs(edges[:-1, None]) + widths[:, None], rounding
     )
     places = np.concatenate([2 * half - 1, 1 - 2 * half])
-    moved = legendre.rounding_effect(c, edges, points.astype(dtype), places)
+    moved = legendre.rounding_effect(c, edges, points.astype(dtype), places, values)
     defect = xp.where(clear, checks - matmul(c, values) - moved, 0)
     effect = weights.split(defect)
 

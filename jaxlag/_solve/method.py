@@ -44,8 +44,8 @@ class _Solved(NamedTuple):
     lost: Array
     f: Array
     f_pieces: Array | None
-    misfits: Array | None
-    """For each piece, the largest distance of its series from the samples."""
+    samples: Array | None
+    """The values at each piece's nodes, to which its series was fitted."""
 
 
 class Linear(search.Method[Solution]):
@@ -148,9 +148,9 @@ class Linear(search.Method[Solution]):
             beta = beta_of(self._scan(survey.task.origin).best(n).steps, task.start)
         solved = self.differentiable(task, n, beta, decays=survey.remainder()[..., None] == 0)
         readings = self._after(survey.task.origin), self._checks(survey.task, n)
-        verdict = self._judge(survey.task, None, constant(solved), *readings)
-        u, _, f, _, misfits = constant(solved)
-        return solved.u, self.weigh(u, verdict), screen(survey.task, u, f, misfits)
+        u, _, f, f_pieces, samples = frozen = constant(solved)
+        verdict = self._judge(survey.task, None, frozen, *readings)
+        return solved.u, self.weigh(u, verdict), screen(survey.task, u, f, f_pieces, samples)
 
     def differentiable(
         self, task: Task, n: int, beta: Array, decays: Array | None = None
@@ -210,20 +210,20 @@ def _nodes(edges: Array, n: int, beta: Array) -> Array:
 
 
 def _solve(task: Task, n: int, beta: Array, x: Array, samples: Array, rounding: float) -> _Solved:
-    m, f_pieces, misfits = 2 * n + 1, None, None
+    m, f_pieces, values = 2 * n + 1, None, None
     f = analysis.analyze(samples[..., :m], m - 1, m)
     if count := len(task.breakpoints):
         values = samples[..., m:].reshape(*samples.shape[:-1], count, -1)
-        f_pieces, misfits = _on_pieces(task.edges, x[m:].reshape(count, -1), values)
+        f_pieces, values = _on_pieces(task.edges, x[m:].reshape(count, -1), values)
     u, lost = assemble(task, beta, f[..., : task.modes(n)], f_pieces, rounding=rounding)
-    return _Solved(u, lost, f, f_pieces, misfits)
+    return _Solved(u, lost, f, f_pieces, values)
 
 
 @kernel()
 def _on_pieces(edges: Array, x: Array, values: Array) -> tuple[Array, Array]:
-    """The Legendre series and their misfits, from values at the nodes as they were rounded, x."""
+    """The Legendre series and the values at the nodes, from those at the rounded nodes x."""
     rule = legendre.rule(x.shape[-1] // 2)
     transform, table = (a.astype(edges.dtype) for a in (rule.transform, rule.table))
-    values = values - legendre.rounding_effect(matmul(values, transform), edges, x, rule.nodes)
-    c = matmul(values, transform)
-    return c, abs(constant(values) - matmul(constant(c), table)).max(-1)
+    first = matmul(values, transform)
+    values = values - legendre.rounding_effect(first, edges, x, rule.nodes, table)
+    return matmul(values, transform), values

@@ -10,6 +10,7 @@ from jaxlag._problems.problem import Problem
 from jaxlag._solve.assembly import Task
 from jaxlag._solve.error import size_at_features
 from jaxlag._solver import estimate, gauges
+from jaxlag._spectral import legendre
 
 SERIES_GAIN, PIECE_GAIN, TAIL_GAIN = 35.0, 2.0, 10.0
 """From each measure to the error that it stands for: a block of f's series, the misfit of a
@@ -23,10 +24,12 @@ POINTS = 16
 
 
 @kernel()
-def screen(task: Task, u: Solution, f: Array, misfits: Array | None) -> Screen:
+def screen(
+    task: Task, u: Solution, f: Array, f_pieces: Array | None, samples: Array | None
+) -> Screen:
     """f holds the 2n + 1 coefficients of the interpolant, of which about n went into u.
 
-    `misfits` holds the distance of each piece's series from its samples.
+    `f_pieces` holds the series of any pieces, and `samples` the values that they were fitted to.
     """
     xp, problem, n, beta = namespace(task, u, f), task.problem, u.n, u.beta
     offset, reach = task.origin - task.start, 4 * n / beta
@@ -44,7 +47,10 @@ def screen(task: Task, u: Solution, f: Array, misfits: Array | None) -> Screen:
     error = SERIES_GAIN * xp.maximum((dropped / abs(symbol)).max(-1), aliased.max(-1))
     if not problem.r:
         error = UNSMOOTHED * error
-    if misfits is not None:
+    if f_pieces is not None:
+        assert samples is not None
+        table = legendre.rule(f_pieces.shape[-1]).table.astype(f.real.dtype)
+        misfits = abs(samples - matmul(f_pieces, table)).max(-1)
         ends, widths = task.breakpoints - task.start, xp.diff(task.edges) / n
         missed = misfits * _response(problem, ends, widths, offset + reach)
         error = xp.maximum(error, PIECE_GAIN * xp.where(widths > 0, missed, 0).max(-1))

@@ -93,7 +93,7 @@ class Transported(Meshing[Fields]):
         grid = CheckGrid(mesh, 2 * n, density, 0 * self.beta, self.problem.dtype)
         if self.xp is not np:
             verdict, roots = self.examine((), grid, *self._pair((), n, mesh))
-            return Trial(resolution, self._weigh(verdict._replace(secondary=0.0)), roots.coarse)
+            return Trial(resolution, self._weigh(verdict), roots.coarse)
 
         wall, terms = self.problem.wall, self._read(self.edges[-1:] + 1 / self.beta)
         shared = all(len(a) == 1 for a in (*terms[:3], wall.rows))
@@ -144,13 +144,15 @@ class Transported(Meshing[Fields]):
         error, floor = verdict.error + rounding, verdict.floor[..., :1] + rounding
         pointwise = (verdict.pointwise + rounding).max(-1)
         verdict = verdict._replace(error=error.max(-1), floor=floor[..., 0], pointwise=pointwise)
-        return verdict._replace(size=xp.asarray(verdict.size)[..., 0]), roots
+        secondary = xp.max(verdict.secondary, -1)
+        return verdict._replace(size=xp.asarray(verdict.size)[..., 0], secondary=secondary), roots
 
     def diagnose(
         self, members: Members, verdict: Verdict, roots: Roots
     ) -> tuple[Verdict, Symptoms]:
         """The symptoms of some members."""
-        judged = verdict._replace(error=verdict.error[:, None])
+        error, secondary = (np.expand_dims(a, -1) for a in (verdict.error, verdict.secondary))
+        judged = verdict._replace(error=error, secondary=secondary)
         judged, found = symptoms.diagnose(self.of(members), judged, roots)
         secondary = np.max(judged.secondary, -1) * np.ones(len(verdict.error))
         return verdict._replace(shares=found.shares, secondary=secondary, lost=judged.lost), found

@@ -74,12 +74,13 @@ class Sufficient(search.Method[Reference | None]):
             covering, finest = (
                 _step(4 * n / float(length)) for length in (grid.bulk, grid.shortest)
             )
-            shorter = np.linspace(
-                covering, finest, min((finest - covering) // (3 * STEPS), scan.MANY)
-            )
-            starts = [covering, *([self.steps[-1] + STEPS] if self.steps else shorter.astype(int))]
-            # The bulk is only a guess where the operator has no rate of decay.
-            starts += [] if self.steps else [covering - 3 * STEPS, covering - 6 * STEPS]
+            if self.steps:
+                starts = [covering, self.steps[-1] + STEPS]
+            else:
+                count = min((finest - covering) // (3 * STEPS), scan.MANY)
+                shorter = np.linspace(covering, finest, count).astype(int)
+                # The bulk is only a guess where the operator has no rate of decay.
+                starts = [covering, *shorter, covering - 3 * STEPS, covering - 6 * STEPS]
             stride = STEPS
         step = _descend(score, int(min(starts, key=score)), stride, STEPS // 2)
         self.steps, self.resolved = [*self.steps, step], score(step) < scan.RESOLVED

@@ -46,16 +46,17 @@ def differentiate(c: Array) -> Array:
     return _odd(c) * (tail_sums(later) + signs(c) * tail_sums(signs(c) * later)) / 2
 
 
-def rounding_effect(c: Array, edges: Array, x: Array, s: Array) -> Array:
+def rounding_effect(c: Array, edges: Array, x: Array, s: Array, table: Array) -> Array:
     """How much each piece's series changes between the places s and the rounded points x for them.
 
     On a piece 1e-6 as wide as its distance from 0, that is a million roundings. On one that is
-    only a few roundings wide no slope can tell, and it is taken for zero.
+    only a few roundings wide no slope can tell, and it is taken for zero. `table` holds the
+    P_k at s.
     """
     c, edges, x = constant((c, edges, x))
     xp, n, s = namespace(c, edges, x), c.shape[-1], s.astype(edges.dtype)
     shifts = 2 * (x - edges[:-1, None]) / or_one(xp.diff(edges))[:, None] - 1 - s
-    slopes = matmul(differentiate(c), legvander(s, n - 1).T.astype(s.dtype))
+    slopes = matmul(differentiate(c), table)
     return slopes * with_rank(xp.where(n * n * abs(shifts) < 0.1, shifts, 0), c.ndim)
 
 

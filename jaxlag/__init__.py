@@ -5,22 +5,22 @@ listed here are the whole public API.
 """
 
 from jaxlag import _aliases  # noqa: F401
-from jaxlag._base.doubt import AccuracyWarning
 from jaxlag._base.pytree import restore as _restore  # noqa: F401
-from jaxlag._bvp.door import solve_bvp
-from jaxlag._eigen.door import eigensolve
-from jaxlag._evolve.door import evolve
+from jaxlag._base.warning import AccuracyWarning
+from jaxlag._bvp.entry import solve_bvp
+from jaxlag._eigen.entry import eigensolve
+from jaxlag._evolve.entry import evolve
 from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.norms import sobolev_norm
 from jaxlag._functions.samples import Samples
 from jaxlag._functions.solution import Solution
-from jaxlag._modes.door import eigenmodes
+from jaxlag._modes.entry import eigenmodes
 from jaxlag._problems.conditions import Dirichlet, LinearConditions, Neumann, Robin
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.project import project
 from jaxlag._problems.transport import Transport
 from jaxlag._solve import arithmetic as _arithmetic  # noqa: F401
-from jaxlag._solve.door import approximate, solve
+from jaxlag._solve.entry import approximate, solve
 from jaxlag._solver.choosing import choose_solver
 from jaxlag._solver.solver import Solver
 from jaxlag._solver.tuning import tune_beta

@@ -12,6 +12,7 @@ ROWS = [
     ["_base"],
     ["_spectral"],
     ["_functions"],
+    ["_reader"],
     ["_problems"],
     ["_adapt"],
     ["_solver"],

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxlag._adapt import gradients, warning
+from jaxlag._adapt import explaining, gradients
 from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.search import Method
 from jaxlag._adapt.verdict import Found, Resolution, Trial
@@ -40,9 +40,9 @@ def answer(
         trial = stated(method.attempt(Resolution(n, method.breakpoints)))
     if not trial.verdict.met:
         given = {name for name, size in (("n", n), ("beta", beta)) if size is not None}
-        warning.report_miss(method.door, trial.verdict, explain(trial, given), request.check)
+        explaining.report_miss(method.caller, trial.verdict, explain(trial, given), request.check)
     elif n is None and is_transforming() and (judge := derivatives(trial)):
-        trial = stated(gradients.secure(method.door, judge, trial))
+        trial = stated(gradients.secure(method.caller, judge, trial))
     return trial
 
 

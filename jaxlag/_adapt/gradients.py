@@ -13,8 +13,8 @@ import numpy as np
 from jaxlag._adapt import search
 from jaxlag._adapt.verdict import Found, Resolution, Trial
 from jaxlag._base.arrays import Array
-from jaxlag._base.doubt import warn
-from jaxlag._problems.closure import MOST_DIRECTIONS, Closure
+from jaxlag._base.warning import warn
+from jaxlag._reader.closure import MOST_DIRECTIONS, Closure
 
 SLACK = 10.0
 """The estimate for a derivative may be this many times `tol`. The promise is 100 times, which
@@ -54,7 +54,7 @@ class Derivatives(search.Method[Found]):
         return search.search(attempt, search.doubling(sizes))
 
 
-def secure(door: str, derivatives: Derivatives[Found], trial: Trial[Found]) -> Trial[Found]:
+def secure(caller: str, derivatives: Derivatives[Found], trial: Trial[Found]) -> Trial[Found]:
     """A trial whose gradients are good too, or else the best one and a warning."""
     errors, tol = derivatives.kept_errors(trial), trial.verdict.tol
     if _worst(errors) > SLACK * tol and (other := derivatives.improve(trial)).verdict.met:
@@ -63,7 +63,7 @@ def secure(door: str, derivatives: Derivatives[Found], trial: Trial[Found]) -> T
     poor = [name for name, error in errors.items() if not error <= SLACK * tol]
     if poor:
         warn(
-            f"{door} met tol={float(tol):.3g}, but {poor[0]} may be off by {errors[poor[0]]:.1e} "
+            f"{caller} met tol={float(tol):.3g}, but {poor[0]} may be off by {errors[poor[0]]:.1e} "
             "of its size. The problem's derivative in a parameter is rough, narrow or does not "
             "decay: smooth it, loosen tol, or pass n to take the gradient of a fixed basis."
         )

@@ -12,7 +12,7 @@ from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.verdict import GROSS
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.precision import epsilon
-from jaxlag._problems.scales import INHERITED
+from jaxlag._reader.scales import INHERITED
 
 LAST = 3
 """So many terms stand for the end of a series, since one or two may fall on a zero."""

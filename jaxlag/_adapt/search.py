@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlag._adapt.verdict import Found, Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, Shape, namespace
-from jaxlag._problems.scales import INHERITED
+from jaxlag._reader.scales import INHERITED
 
 STALL = 10.0
 """Doubling n squares the error of a smooth problem. A gain below this is algebraic convergence."""
@@ -20,7 +20,7 @@ Refinement: TypeAlias = Callable[[list[Trial[Any]]], Iterator[Resolution]]
 class Method(Generic[Found]):
     """One problem of a front door, as the search sees it."""
 
-    door: str
+    caller: str
     sizes: list[int]
     """The values of n to try."""
     breakpoints: Array = np.zeros(0)

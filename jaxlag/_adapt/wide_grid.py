@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, DType, matmul, pad_last
 from jaxlag._base.cache import cached
-from jaxlag._problems import probe
+from jaxlag._reader import probe
 from jaxlag._spectral import recurrence
 
 KNEE, LAST = 2.0**-6, 2.0**56

@@ -14,6 +14,9 @@ from jaxlag._base.devices import concretely, spans_processes
 from jaxlag._base.loops import stitch
 from jaxlag._base.precision import widen
 
+SMOOTH_SCOPE = "jaxlag_smooth"
+"""The name of a `jax.named_scope` whose switches leave no trace in its result."""
+
 
 def constant(tree: Any) -> Any:
     """The same values, hidden from differentiation."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxlag._adapt import warning
+from jaxlag._adapt import explaining
+from jaxlag._adapt.explaining import NEGATIVE_DIPS
 from jaxlag._adapt.verdict import Trial
-from jaxlag._adapt.warning import NEGATIVE_DIPS
 from jaxlag._base.precision import epsilon
 from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements import advice
@@ -34,7 +34,7 @@ def explain(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
 
 def _causes(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str]:
     problem, (_, verdict, roots) = method.problem, trial
-    sizes = warning.given_sizes(roots.coarse.n, roots.coarse.mesh.beta, given)
+    sizes = explaining.given_sizes(roots.coarse.n, roots.coarse.mesh.beta, given)
     if not roots.fine.c.any() and method.far_from_guess:
         return [
             "Newton's method ended at u = far_field, far from the guess: pass a closer guess, or "
@@ -60,7 +60,7 @@ def _causes(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
         "Newton's method did not converge to a solution: pass a closer guess, such as the "
         "solution of an easier problem. There may also be no solution, as past a fold."
     )
-    ends = warning.range_cause(abs(roots.coarse.c).max((-3, -1)), problem.dtype)
+    ends = explaining.range_cause(abs(roots.coarse.c).max((-3, -1)), problem.dtype)
     return ends or [lost, *slides, *advice.too_few_modes(problem, roots), *sizes]
 
 

@@ -9,18 +9,18 @@ import numpy as np
 from jaxlag._adapt import gradients
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base.arrays import Array, is_traced
-from jaxlag._base.switches import SMOOTH_SCOPE, has_switches
-from jaxlag._base.tracing import peek
+from jaxlag._base.tracing import SMOOTH_SCOPE, peek
 from jaxlag._bvp.method import Nonlinear, unbalanced
 from jaxlag._bvp.noisy_fields import AMPLITUDE
 from jaxlag._elements import tangents
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields, with_far_field
 from jaxlag._functions.solution import Solution
-from jaxlag._problems import closure, probe
 from jaxlag._problems.equation import BoundaryProblem
-from jaxlag._problems.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
 from jaxlag._problems.pointwise import Moves, Pointwise
+from jaxlag._reader import closure, probe
+from jaxlag._reader.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
+from jaxlag._reader.switches import has_switches
 
 
 class Tangents(Nonlinear, gradients.Derivatives[Roots]):
@@ -44,7 +44,7 @@ class Tangents(Nonlinear, gradients.Derivatives[Roots]):
         wall = Moves(moves[len(inner) :], x, inside.u)
         slopes = _slopes(problem.wall, wall), _slopes(problem.equation, inside)
         second = _bends(problem.equation, inside) if len(closure.orders(values)) > 1 else None
-        self.sources = tangents.Sources(*slopes, inside.u, second)
+        self.sources = tangents.Sensitivities(*slopes, inside.u, second)
 
     def _far_field_change(self, moves: Moves) -> Array:
         """What keeps u = far_field a solution far out, along each direction."""

@@ -12,8 +12,8 @@ from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import ratio
 from jaxlag._elements.mesh import Fields, Mesh, with_far_field
 from jaxlag._elements.outline import Outline
-from jaxlag._problems import forcing
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._reader import forcing
 from jaxlag._spectral import synthesis
 
 Excess = Callable[[Array], Array]

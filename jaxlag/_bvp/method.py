@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from jaxlag._adapt import kinks, search
-from jaxlag._adapt.scan import FIRST_DEGREE, RESOLVED
+from jaxlag._adapt import search
+from jaxlag._adapt.scaling import FIRST_DEGREE, RESOLVED
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, resize_last
 from jaxlag._base.precision import epsilon
-from jaxlag._base.switches import has_switches
 from jaxlag._bvp import guesses
-from jaxlag._elements import newton, outline, symptoms
+from jaxlag._elements import indicators, newton, outline
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots, judge
 from jaxlag._elements.grading import around
 from jaxlag._elements.mesh import Fields, Mesh, with_far_field
 from jaxlag._elements.meshing import RAMP, Meshing, is_cut_short, tail_shares
 from jaxlag._elements.outline import Outline
-from jaxlag._problems import probe
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._reader import kinks, probe
+from jaxlag._reader.switches import has_switches
 
 LAST, MAX_UNKNOWNS = 384, 2400
 """The last n at which one series replaces the pieces. The finer solve has twice that, within this
@@ -44,7 +44,7 @@ class Nonlinear(Meshing[Roots]):
     `guess` maps 1-D points to u − far_field, with a row for each field.
     """
 
-    door = "solve_bvp"
+    caller = "solve_bvp"
 
     def __init__(
         self,
@@ -91,7 +91,7 @@ class Nonlinear(Meshing[Roots]):
 
     def start_from(self, found: Fields) -> None:
         """Have the next solve start from this solution, as though it were resolved."""
-        self.last, self.doubt = found, np.zeros(())
+        self.last, self.last_score = found, np.zeros(())
 
     def _go_on_from(self, plain: Trial[Roots]) -> Trial[Roots]:
         """Go back to one series and raise its n, after Newton's method has failed on pieces.
@@ -124,7 +124,7 @@ class Nonlinear(Meshing[Roots]):
     def attempt(self, resolution: Resolution) -> Trial[Roots]:
         self.place(resolution)
         n, mesh = resolution.n, Mesh(self.edges, self.beta[None])
-        coarse, unsettled = self.last, self.doubt
+        coarse, unsettled = self.last, self.last_score
         if self.fixed or resolution.beta is not None:
             system = Collocation(self.problem, n, mesh)
             coarse, unsettled = _one_root(system, self._first_iterate(system))
@@ -133,7 +133,7 @@ class Nonlinear(Meshing[Roots]):
             system, system.join(resize_last(coarse.c, 2 * n + 1)[None], coarse.p)
         )
         coarse = coarse._replace(mesh=fine.mesh)
-        self.last, self.doubt = fine, remaining + tail_shares(fine.c, fine.c, self.problem)
+        self.last, self.last_score = fine, remaining + tail_shares(fine.c, fine.c, self.problem)
         judged = functools.partial(judge, self.problem, coarse, fine, remaining, self.tol)
         if self.xp is not np:
             verdict, roots = judged(probe.TRACED_DENSITY)
@@ -151,7 +151,7 @@ class Nonlinear(Meshing[Roots]):
         verdict, roots = judged(0 if mesh.pieces else probe.DENSITY)
         if mesh.pieces and verdict.met:
             verdict, roots = judged(probe.DENSITY)
-        verdict, self.symptoms = symptoms.diagnose(self.problem, verdict, roots)
+        verdict, self.symptoms = indicators.diagnose(self.problem, verdict, roots)
         if not roots.fine.c.any() and self.far_from_guess:
             error = verdict.error + np.inf
             verdict = verdict._replace(
@@ -193,9 +193,11 @@ class Nonlinear(Meshing[Roots]):
         warm = guesses.first_iterate(system, guesses.continued(self.last, self.edges), self.last.p)
         if self.xp is np:
             return (
-                warm if self.doubt < RESOLVED or (system.mesh.pieces and not self.guess) else cold()
+                warm
+                if self.last_score < RESOLVED or (system.mesh.pieces and not self.guess)
+                else cold()
             )
-        return self.xp.where(self.doubt < RESOLVED, warm, cold())
+        return self.xp.where(self.last_score < RESOLVED, warm, cold())
 
 
 def unbalanced(problem: BoundaryProblem, found: Fields, x: Array) -> Array:

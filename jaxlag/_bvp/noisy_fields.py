@@ -7,8 +7,8 @@ from jaxlag._adapt.arguments import Request
 from jaxlag._base.arrays import Array, is_traced, namespace
 from jaxlag._base.precision import epsilon
 from jaxlag._elements.mesh import shared, with_far_field
-from jaxlag._problems import scales
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._reader import scales
 
 DISTANCES = 2.0 ** np.arange(-3.1, 4, 2)
 """Where the equation is tried. It mixes its fields in the same way almost everywhere."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, join, matmul, namespace, pad_last
 from jaxlag._base.precision import epsilon
-from jaxlag._eigen.form import Form, Grid
-from jaxlag._eigen.medium import Terms
+from jaxlag._eigen.coefficients import Coefficients
+from jaxlag._eigen.form import Form, Quadrature
 
 CEILING, WALL_CEILING = 4.0, 1e3
 """V/p is cut off this far above where the states live, in units of the square of the element's
@@ -26,7 +26,7 @@ class Floors(NamedTuple):
     diffusion: Array
 
 
-def floors(nodes: Grid, terms: Terms, k: int) -> Floors:
+def floors(nodes: Quadrature, terms: Coefficients, k: int) -> Floors:
     """Measure the terms at Gauss's nodes."""
     xp, each = namespace(terms), nodes.split(terms.potential / terms.weight)
     lows = [xp.sort(v)[..., min(2 * k, v.shape[-1] // 2), None] for v in each]
@@ -34,7 +34,9 @@ def floors(nodes: Grid, terms: Terms, k: int) -> Floors:
     return Floors(lows, x[len(x) // 4], p[:, p.shape[-1] // 4, None])
 
 
-def tamed(points: Grid, terms: Terms, floors: Floors, slack: float = 1) -> Terms:
+def tamed(
+    points: Quadrature, terms: Coefficients, floors: Floors, slack: float = 1
+) -> Coefficients:
     """The terms, cut off where they would only add rounding.
 
     A form with more `slack` has another energy for any state that feels the cuts.
@@ -48,16 +50,16 @@ def tamed(points: Grid, terms: Terms, floors: Floors, slack: float = 1) -> Terms
     ]
     v = xp.minimum(v, join([a.reshape(len(a), -1) for a in ceilings]))
     if p.shape[-1] == 1:
-        return Terms(p, v, w)
+        return Coefficients(p, v, w)
     most = slack * CONTRAST
     factor = xp.clip(p, floors.diffusion / most, floors.diffusion * most) / p
     factor = xp.where(x > floors.distance, factor, 1)
     # The slope of p confines a state too, so a barrier has to take its place.
     barrier = slack * (factor != 1) * p * points.waves[-1]
-    return Terms(p * factor, (v + barrier) * factor, w * factor)
+    return Coefficients(p * factor, (v + barrier) * factor, w * factor)
 
 
-def shut_out(dense: Grid, terms: Terms, floors: Floors, energy: Array) -> Array:
+def shut_out(dense: Quadrature, terms: Coefficients, floors: Floors, energy: Array) -> Array:
     """How far a state of this energy should enter each element, where the basis cannot.
 
     If V is huge at most nodes, the state vanishes on the whole element and shows no error there.
@@ -75,7 +77,7 @@ def shut_out(dense: Grid, terms: Terms, floors: Floors, energy: Array) -> Array:
     return join(lengths)
 
 
-def pressure(nodes: Grid, form: Form, local: Array) -> Array:
+def pressure(nodes: Quadrature, form: Form, local: Array) -> Array:
     """p u′² next to each element, which is how fast a level changes as a hard wall there moves."""
     ends = []
     for a, (rule, (p, _, _), *_), width in zip(

@@ -16,7 +16,7 @@ from jaxlag._base.cache import cached
 from jaxlag._spectral import calculus, legendre, quadrature, recurrence
 
 
-class Rule(NamedTuple):
+class ElementRule(NamedTuple):
     """Points t of an element, their weights, and each function's values and slopes there.
 
     t runs over [0, 1] on a piece. `series` has each function's Legendre or Laguerre coefficients.
@@ -30,7 +30,7 @@ class Rule(NamedTuple):
 
 
 @cached
-def piece_rule(n: int, density: int, dtype: DType) -> Rule:
+def piece_rule(n: int, density: int, dtype: DType) -> ElementRule:
     """Gauss's rule if `density` is 0, or else one with so many points in each factor of 2.
 
     That one closes in on both ends, and is spectral whatever the integrand does there.
@@ -47,11 +47,11 @@ def piece_rule(n: int, density: int, dtype: DType) -> Rule:
     series[:2, :2] = [[0.5, -0.5], [0.5, 0.5]]
     table = legvander(2 * t - 1, n).T
     rule = t, weights, series @ table, 2 * legendre.differentiate(series) @ table, series
-    return Rule(*(a.astype(dtype) for a in rule))
+    return ElementRule(*(a.astype(dtype) for a in rule))
 
 
 @cached
-def tail_rule(n: int, density: int, dtype: DType) -> Rule:
+def tail_rule(n: int, density: int, dtype: DType) -> ElementRule:
     """`piece_rule` for the tail. Every l_k is 1 at t = 0, so Helmert's rows are bubbles."""
     if density:
         t, weights, table = wide_grid.__wrapped__(n, density, np.dtype(float))  # type: ignore[attr-defined]
@@ -64,10 +64,10 @@ def tail_rule(n: int, density: int, dtype: DType) -> Rule:
     # V ≈ c/x² would magnify the rounding of the bubbles' zeros.
     values = np.where(t * n < 1e-8, np.eye(n + 1, 1) + t * slopes, series @ table)
     rule = t, weights, values, slopes, series
-    return Rule(*(a.astype(dtype) for a in rule))
+    return ElementRule(*(a.astype(dtype) for a in rule))
 
 
-def weights_for_power(rule: Rule, power: Array) -> Array:
+def weights_for_power(rule: ElementRule, power: Array) -> Array:
     """Weights at a piece's Gauss nodes that integrate t^power times a polynomial exactly."""
     table = _interpolation(len(rule.t), rule.t.dtype)
     return matmul(legendre.moments(power, len(rule.t)), table) / rule.t**power

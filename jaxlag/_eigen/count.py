@@ -8,14 +8,14 @@ this finds a well however far out it lies. The elements raise each level a littl
 import numpy as np
 
 from jaxlag._base.arrays import Array, namespace, pad_last
-from jaxlag._eigen.medium import Terms
+from jaxlag._eigen.coefficients import Coefficients
 
 STEEPEST = 1e4
 """(V − Ew) h²/p is cut off here. A cell is a wall long before that."""
 
 
 def levels_below(
-    h: Array, terms: Terms, wall: Array | None, energy: Array, depth: float = 1
+    h: Array, terms: Coefficients, wall: Array | None, energy: Array, depth: float = 1
 ) -> Array:
     """The count for each entry of `energy`, on cells of width h, with wells deepened by `depth`.
 

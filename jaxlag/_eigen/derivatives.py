@@ -10,37 +10,39 @@ from jaxlag._base.arrays import Array, is_traced, join
 from jaxlag._base.precision import epsilon
 from jaxlag._eigen import form, plan
 from jaxlag._eigen import wall as walls
-from jaxlag._eigen.form import Form, Grid
+from jaxlag._eigen.coefficients import Coefficients, SturmLiouville
+from jaxlag._eigen.form import Form, Quadrature
 from jaxlag._eigen.levels import Levels
-from jaxlag._eigen.medium import Medium, Terms
-from jaxlag._eigen.method import Findings, finer, form_on
-from jaxlag._problems.closure import Closure
-from jaxlag._problems.forcing import LARGE_BLOCK
+from jaxlag._eigen.method import JudgedStates, finer, form_on
+from jaxlag._reader.closure import Closure
+from jaxlag._reader.forcing import LARGE_BLOCK
 
 NAMES = "the gradient", "the gradient of the states, unlike that of the levels,"
 
 
-def derivatives(live: Medium, first: Levels, trial: Trial[Findings]) -> "Perturbed | None":
+def derivatives(
+    live: SturmLiouville, first: Levels, trial: Trial[JudgedStates]
+) -> "Perturbed | None":
     """What judges the gradients. `live` has the user's own `start`, which V may close over too."""
-    live = live if is_traced(live.start) else live._replace(start=first.survey.medium.start)
-    distance = np.resize(first.survey.x, LARGE_BLOCK).astype(live.dtype)
+    live = live if is_traced(live.start) else live._replace(start=first.lattice.operator.start)
+    distance = np.resize(first.lattice.x, LARGE_BLOCK).astype(live.dtype)
     closure = gradients.closure(lambda x: join(list(live.raw(x)), 2), distance)
     return Perturbed(closure, first, trial) if closure and closure.count else None
 
 
-class Perturbed(Levels, gradients.Derivatives[Findings]):
+class Perturbed(Levels, gradients.Derivatives[JudgedStates]):
     """Solves that refine for the derivatives too."""
 
-    def __init__(self, closure: Closure, first: Levels, trial: Trial[Findings]) -> None:
+    def __init__(self, closure: Closure, first: Levels, trial: Trial[JudgedStates]) -> None:
         vars(self).update(vars(first))
         self.closure = closure
         self.sharp = trial.found.shape_error <= self.tol  # the others say already that they miss
 
-    def errors(self, trial: Trial[Findings]) -> dict[str, float]:
+    def errors(self, trial: Trial[JudgedStates]) -> dict[str, float]:
         errors = (float(a.sum(-1).max(initial=0)) for a in self._shares(trial))
         return dict(zip(NAMES, errors, strict=True))
 
-    def attempt(self, resolution: Resolution) -> Trial[Findings]:
+    def attempt(self, resolution: Resolution) -> Trial[JudgedStates]:
         trial = super().attempt(resolution)
         shares = np.nan_to_num(np.concatenate(self._shares(trial)), nan=1) / gradients.SLACK
         both, worst = np.concatenate([trial.verdict.shares, shares]), shares.sum(-1).max(initial=0)
@@ -48,13 +50,13 @@ class Perturbed(Levels, gradients.Derivatives[Findings]):
             verdict=trial.verdict._replace(shares=both, secondary=worst, final=np.array(False))
         )
 
-    def improve(self, trial: Trial[Findings]) -> Trial[Findings]:
-        edges, self.planner = trial.resolution.breakpoints, self.survey
+    def improve(self, trial: Trial[JudgedStates]) -> Trial[JudgedStates]:
+        edges, self.planner = trial.resolution.breakpoints, self.lattice
         return self.refine(
-            edges if len(edges) else self.start + plan.edges(self.survey, self.energy)
+            edges if len(edges) else self.start + plan.edges(self.lattice, self.energy)
         )
 
-    def _shares(self, trial: Trial[Findings]) -> tuple[Array, Array]:
+    def _shares(self, trial: Trial[JudgedStates]) -> tuple[Array, Array]:
         """The relative errors of the levels' and the states' derivatives, for each element."""
         (mesh, _, untamed, pencil, rows), layout, forms, levels, *_ = trial.found
         n = finer(trial.resolution.n)
@@ -63,7 +65,7 @@ class Perturbed(Levels, gradients.Derivatives[Findings]):
         local = layout.gather(vectors := rows @ pencil.inverse)
         peak = abs(forms[1].values(local)).max((-1, -2))
         floor = noise * forms[0].energies(local).quotients()[2][:, None]
-        nodes, dense = form.grid(mesh, n), form.grid(mesh, n, self.survey.density)
+        nodes, dense = form.grid(mesh, n), form.grid(mesh, n, self.lattice.density)
         empty = np.zeros((0, mesh.pieces + 1))
         of_levels, of_states = [empty], [empty]
         for change, between in zip(
@@ -91,21 +93,23 @@ class Perturbed(Levels, gradients.Derivatives[Findings]):
         u = abs(dense.values(local))
         return np.any(u > 1e3 * epsilon(u.dtype) * u.max((-1, -2), keepdims=True), axis=0)
 
-    def _changes(self, points: Grid, usable: Array) -> list[Form]:
+    def _changes(self, points: Quadrature, usable: Array) -> list[Form]:
         """The derivative of the form along each direction, less what the wall's power takes up."""
-        survey, x, sides = self.survey, points.distance, self.survey.medium.fold.sides
+        lattice, x, sides = self.lattice, points.distance, self.lattice.operator.fold.sides
         forms = []
-        measured = points.mesh.pieces and survey.rungs and survey.rungs[2] < np.inf
-        rungs: Any = survey.rungs if measured else None
+        measured = points.mesh.pieces and lattice.rungs and lattice.rungs[2] < np.inf
+        rungs: Any = lattice.rungs if measured else None
         slopes = self.closure.slopes(np.append(x, rungs[0]) if rungs else x)
         for rows in slopes.reshape(len(slopes), 3, sides, -1):
             p, v, w = rows[..., : len(x)] * usable
             if rungs:
                 (dp, dv, _), (own, _, _) = rows[..., len(x) :], rungs[1]
-                change = walls.measure(rungs[0], Terms(own, dv, own), rungs[2], None).c
-                first = (x < points.mesh.edges[1]) & usable & (survey.wall.power > 0)
-                v = v - first * change * survey.wall.p * x ** (survey.wall.a - 2)
+                change = walls.measure(rungs[0], Coefficients(own, dv, own), rungs[2], None).c
+                first = (x < points.mesh.edges[1]) & usable & (lattice.wall.power > 0)
+                v = v - first * change * lattice.wall.p * x ** (lattice.wall.a - 2)
                 ratio = (dp / own)[0, 0]
-                p = p - first * ratio * survey.wall.p * x**survey.wall.a
-            forms.append(form_on(survey, points, Terms(p, v, w))._replace(wall=np.zeros(())))
+                p = p - first * ratio * lattice.wall.p * x**lattice.wall.a
+            forms.append(
+                form_on(lattice, points, Coefficients(p, v, w))._replace(wall=np.zeros(()))
+            )
         return forms

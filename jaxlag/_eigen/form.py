@@ -11,17 +11,17 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, at_run_time, join, matmul, namespace, product
 from jaxlag._eigen import basis
-from jaxlag._eigen.basis import Layout, Rule
-from jaxlag._eigen.medium import Terms
+from jaxlag._eigen.basis import ElementRule, Layout
+from jaxlag._eigen.coefficients import Coefficients
 from jaxlag._eigen.wall import Wall
 from jaxlag._elements.mesh import Mesh
 
 
-class Grid(NamedTuple):
+class Quadrature(NamedTuple):
     """The points of a rule on each element of a mesh, whose edges are distances from the wall."""
 
     mesh: Mesh
-    rules: list[Rule]
+    rules: list[ElementRule]
     """The rule of the pieces, if there are any, and that of the tail."""
     gauss: bool
 
@@ -59,18 +59,18 @@ class Grid(NamedTuple):
         return [*inside, a[..., None, -count:]]
 
 
-def grid(mesh: Mesh, n: int, density: int = 0) -> Grid:
+def grid(mesh: Mesh, n: int, density: int = 0) -> Quadrature:
     """Gauss's nodes, or with a `density` a far finer grid, which shows what those step over."""
     dtype, enough = mesh.beta.dtype, density and max(density, 32 * -(-n // 100))
     pieces = [basis.piece_rule(n, enough, dtype)] if mesh.pieces else []
-    return Grid(mesh, [*pieces, basis.tail_rule(n, enough, dtype)], not density)
+    return Quadrature(mesh, [*pieces, basis.tail_rule(n, enough, dtype)], not density)
 
 
 class Block(NamedTuple):
     """The pieces or the tails. Each term has its weights in it, as `(sides, elements, points)`."""
 
-    rule: Rule
-    terms: Terms
+    rule: ElementRule
+    terms: Coefficients
     tilt: Array | None
     """σ/t on the first piece. The slope of u is t^σ (g′ + tilt · g)."""
     factor: Array | None
@@ -174,7 +174,7 @@ class Energies(NamedTuple):
         return total / mass, kinetic / mass, size / mass
 
 
-def build(points: Grid, terms: Terms, wall: Wall, distance: Array) -> Form:
+def build(points: Quadrature, terms: Coefficients, wall: Wall, distance: Array) -> Form:
     """The form with these terms. They were read at `distance`, which has the rounding of x."""
     xp, blocks = namespace(terms, wall, distance), []
     robin = xp.asarray(0 * wall.p if wall.mu is None else wall.mu * wall.p * wall.regular)
@@ -194,7 +194,7 @@ def build(points: Grid, terms: Terms, wall: Wall, distance: Array) -> Form:
             robin = robin + power * wall.p * width[0, 0] ** (wall.a - 1) * missed
             tilt, factor = xp.where(first, power / t, 0), xp.where(first, t**power, 1)
             weights = xp.where(first, own, weights) * factor * factor
-        scaled = Terms(p * (weights / width), v * (weights * width), w * (weights * width))
+        scaled = Coefficients(p * (weights / width), v * (weights * width), w * (weights * width))
         blocks.append(Block(rule, scaled, tilt, factor))
     return Form(blocks, robin)
 

@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxlag._adapt import kinks, search
+from jaxlag._adapt import search
 from jaxlag._adapt.arguments import MAX_DENSE_DEGREE
-from jaxlag._adapt.splitting import Splitting
+from jaxlag._adapt.refinement import Splitting
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base.arrays import Array, join, namespace
 from jaxlag._base.precision import epsilon
 from jaxlag._eigen import method, plan
-from jaxlag._eigen.method import Findings, finer
-from jaxlag._eigen.survey import Survey
+from jaxlag._eigen.lattice import Lattice
+from jaxlag._eigen.method import JudgedStates, finer
 from jaxlag._elements.mesh import Mesh
+from jaxlag._reader import kinks
 
 PIECE_DEGREE, MAX_UNKNOWNS = 20, 3000
 """The n of the pieces that the search makes, and its limit on the unknowns of the finer solve."""
@@ -35,34 +36,34 @@ def most_pieces(sides: int) -> int:
     return MAX_UNKNOWNS // (finer(PIECE_DEGREE) * sides) - 1
 
 
-class Levels(search.Method[Findings]):
+class Levels(search.Method[JudgedStates]):
     """Solves for the k lowest states. `named` holds the wall and the user's breakpoints.
 
     Those are positions x, where a mesh has distances from the wall.
     β is planned unless it is given. If n is `given`, the states of that degree are the result.
     """
 
-    door = "eigensolve"
+    caller = "eigensolve"
 
     def __init__(
-        self, survey: Survey, named: Array, k: int, tol: Array, beta: Array | None, given: bool
+        self, lattice: Lattice, named: Array, k: int, tol: Array, beta: Array | None, given: bool
     ) -> None:
-        self.survey, self.k, self.tol, self.beta, self.given = survey, k, tol, beta, given
+        self.lattice, self.k, self.tol, self.beta, self.given = lattice, k, tol, beta, given
         self.start, self.breakpoints = named[0], named[1:]
-        self.planner = survey if len(named) > 1 else survey.thinned(QUICK)
-        self.depth = 3.5 - survey.xp.log(survey.xp.minimum(tol, 1e-4)) / 2 + 2 * (not given)
-        self.last = 2 * MAX_DENSE_DEGREE // 3 // survey.medium.fold.sides
-        self.most = most_pieces(survey.medium.fold.sides)
+        self.planner = lattice if len(named) > 1 else lattice.thinned(QUICK)
+        self.depth = 3.5 - lattice.xp.log(lattice.xp.minimum(tol, 1e-4)) / 2 + 2 * (not given)
+        self.last = 2 * MAX_DENSE_DEGREE // 3 // lattice.operator.fold.sides
+        self.most = most_pieces(lattice.operator.fold.sides)
 
     @functools.cached_property
     def sure(self) -> Array:
         """How many of the k levels surely exist."""
-        return self.survey.xp.minimum(self.planner.count(self.survey.limit, 1 / DOUBT), self.k)
+        return self.lattice.xp.minimum(self.planner.count(self.lattice.limit, 1 / DOUBT), self.k)
 
     @functools.cached_property
     def possible(self) -> int:
         """How many of the k levels may exist."""
-        return int(min(self.survey.count(self.survey.limit, DOUBT), self.k))
+        return int(min(self.lattice.count(self.lattice.limit, DOUBT), self.k))
 
     @functools.cached_property
     def energy(self) -> Array:
@@ -72,19 +73,19 @@ class Levels(search.Method[Findings]):
     @functools.cached_property
     def below(self) -> Array:
         """An energy under all levels."""
-        return plan.below_all(self.survey)
+        return plan.below_all(self.lattice)
 
-    def choose(self) -> Trial[Findings]:
+    def choose(self) -> Trial[JudgedStates]:
         trials = []
         if not len(self.breakpoints) and self._suits_a_series():
             trials.append(plain := search.search(self.attempt, self._series))
             if plain.verdict.settled and self._has_all(plain):
                 return plain
-        self.planner = self.survey
+        self.planner = self.lattice
         vars(self).pop("sure", None)
         unsure = self.possible > self.sure
-        self.energy = self.survey.limit if unsure else plan.level(self.survey, self.sure)
-        edges = self.start + plan.edges(self.survey, self.energy)
+        self.energy = self.lattice.limit if unsure else plan.level(self.lattice, self.sure)
+        edges = self.start + plan.edges(self.lattice, self.energy)
         trials.append(self.refine(edges[:: -(-len(edges) // self.most)]))
         return min(
             trials,
@@ -98,9 +99,9 @@ class Levels(search.Method[Findings]):
         return plan.degree(self.planner, self.energy, far) * bool(self.sure)
 
     def _suits_a_series(self) -> bool:
-        return self.least_degree < self.last and bool(self.last**-self.survey.wall.rate < self.tol)
+        return self.least_degree < self.last and bool(self.last**-self.lattice.wall.rate < self.tol)
 
-    def _has_all(self, trial: Trial[Findings]) -> bool:
+    def _has_all(self, trial: Trial[JudgedStates]) -> bool:
         return (found := int(trial.found.trapped.sum())) == self.k or found >= self.possible
 
     def _series(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
@@ -118,14 +119,14 @@ class Levels(search.Method[Findings]):
                 return
             n *= min(float(growth), 3)
 
-    def refine(self, edges: Array) -> Trial[Findings]:
+    def refine(self, edges: Array) -> Trial[JudgedStates]:
         """Search from a mesh with these edges, and the named ones."""
         named = np.append(self.start, self.breakpoints)
-        edges = np.union1d(named, edges.astype(self.survey.medium.dtype))
+        edges = np.union1d(named, edges.astype(self.lattice.operator.dtype))
         return search.search(self.attempt, Halving(self._curve(), edges, self.most, self._skin))
 
-    def attempt(self, resolution: Resolution) -> Trial[Findings]:
-        xp, (n, breakpoints, beta), survey = self.survey.xp, resolution, self.survey
+    def attempt(self, resolution: Resolution) -> Trial[JudgedStates]:
+        xp, (n, breakpoints, beta), lattice = self.lattice.xp, resolution, self.lattice
         edges = apart(join([self.start[None], breakpoints])) - self.start
         if (beta := self.beta if beta is None else beta) is None:
             length = plan.reach(self.planner, self.energy, self.depth, edges[-1]) - edges[-1]
@@ -135,13 +136,13 @@ class Levels(search.Method[Findings]):
                 else xp.where(self.sure > 0, length, n)
             )
             beta = xp.asarray(4 * n / (SPARE * length), edges.dtype)
-        plain = survey.medium.uniform and len(edges) == 1
+        plain = lattice.operator.uniform and len(edges) == 1
         below = np.asarray(-np.inf, edges.dtype) if plain else self.below
         verdict, found = method.solve(
-            survey, Mesh(edges, beta), n, self.k, self.tol, below=below, n_given=self.given
+            lattice, Mesh(edges, beta), n, self.k, self.tol, below=below, n_given=self.given
         )
         if xp is np and not self.given:
-            counts = (found.levels < survey.limit) | (np.arange(self.k) < self.sure)
+            counts = (found.levels < lattice.limit) | (np.arange(self.k) < self.sure)
             shares = np.nan_to_num(np.asarray(verdict.shares), nan=1) * counts[:, None]
             settled = (verdict.error < 4 * verdict.floor) | (verdict.error <= self.tol)
             final = ~counts | (settled & (verdict.secondary <= self.tol))
@@ -150,7 +151,7 @@ class Levels(search.Method[Findings]):
 
     def _skin(self, x: Array) -> Array:
         """The distance in which the highest state dies out, where it is forbidden."""
-        p, v, w = self.survey(x - self.start)
+        p, v, w = self.lattice(x - self.start)
         return 25 / np.sqrt(((v - self.energy * w) / p).max(0))
 
     def _curve(self) -> kinks.Curve:
@@ -158,13 +159,13 @@ class Levels(search.Method[Findings]):
         unit = abs(self.energy - self.below)
 
         def read(x: Array) -> Array:
-            p, v, w = np.broadcast_arrays(*self.survey(x - self.start))
+            p, v, w = np.broadcast_arrays(*self.lattice(x - self.start))
             v = np.arcsinh(np.nan_to_num(v / w / unit).clip(-1e30, 1e30))
             return np.nan_to_num(np.concatenate([v, np.log(p), np.log(w)]), neginf=-800)
 
-        medium = self.survey.medium
+        operator = self.lattice.operator
         return kinks.Curve(
-            read, medium.dtype, np.ones(3 * medium.fold.sides), epsilon(medium.dtype), 1.0
+            read, operator.dtype, np.ones(3 * operator.fold.sides), epsilon(operator.dtype), 1.0
         )
 
 

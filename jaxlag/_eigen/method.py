@@ -14,10 +14,10 @@ from jaxlag._base.arrays import Array, namespace, product
 from jaxlag._base.precision import epsilon
 from jaxlag._eigen import barriers, basis, form, pencil
 from jaxlag._eigen.basis import Layout
-from jaxlag._eigen.form import Energies, Form, Grid
-from jaxlag._eigen.medium import Terms
-from jaxlag._eigen.pencil import Pencil
-from jaxlag._eigen.survey import Survey, part
+from jaxlag._eigen.coefficients import Coefficients
+from jaxlag._eigen.form import Energies, Form, Quadrature
+from jaxlag._eigen.lattice import Lattice, part
+from jaxlag._eigen.pencil import InversePencil
 from jaxlag._elements.mesh import Mesh
 
 NEAR_ZERO = 1e-3
@@ -38,16 +38,16 @@ class States(NamedTuple):
     """The lowest states on a mesh, whose edges are distances from the wall."""
 
     mesh: Mesh
-    terms: Terms
+    terms: Coefficients
     """The coefficients at Gauss's nodes."""
     untamed: Array
     """Where those are the formulas' own values."""
-    pencil: Pencil
+    pencil: InversePencil
     rows: Array
     """The pencil's rows Lᵀu, for states of unit mass that start upwards."""
 
 
-class Findings(NamedTuple):
+class JudgedStates(NamedTuple):
     """The states, and what was seen of each."""
 
     states: States
@@ -68,84 +68,86 @@ def finer(n: int) -> int:
     return n + max(n // 2, 2)
 
 
-def layout_of(survey: Survey, pieces: int, n: int) -> Layout:
+def layout_of(lattice: Lattice, pieces: int, n: int) -> Layout:
     """The unknowns. With pieces, the factor t^σ is what makes u vanish at the wall."""
-    pinned = survey.wall.mu is None and not pieces
-    return basis.layout(survey.medium.fold.sides, pieces, n, finer(n), pinned)
+    pinned = lattice.wall.mu is None and not pieces
+    return basis.layout(lattice.operator.fold.sides, pieces, n, finer(n), pinned)
 
 
-def form_on(survey: Survey, points: Grid, terms: Terms, wall: Any = None) -> Form:
-    """The form with these terms, and the survey's wall unless another is given."""
-    start, x = survey.medium.start, points.distance
+def form_on(lattice: Lattice, points: Quadrature, terms: Coefficients, wall: Any = None) -> Form:
+    """The form with these terms, and the lattice's wall unless another is given."""
+    start, x = lattice.operator.start, points.distance
     if points.mesh.pieces:  # c/x² overflows below the cut
         x = (start + x).astype(start.dtype).astype(x.dtype) - start
         x = x * (x > np.finfo(start.dtype).tiny ** 0.4)
-    return form.build(points, terms, wall or survey.wall, x)
+    return form.build(points, terms, wall or lattice.wall, x)
 
 
 def solve(
-    survey: Survey, mesh: Mesh, n: int, k: int, tol: Array, *, below: Array, n_given: bool
-) -> tuple[Verdict, Findings]:
+    lattice: Lattice, mesh: Mesh, n: int, k: int, tol: Array, *, below: Array, n_given: bool
+) -> tuple[Verdict, JudgedStates]:
     """Find the k lowest states on a mesh, and judge them.
 
     `below` is an energy under all levels. If `n_given`, the user gets the states of degree n and
     not the finer ones, so the gap between the two counts as their error.
     """
-    xp, layout = survey.xp, layout_of(survey, mesh.pieces, n)
-    nodes, dense = form.grid(mesh, finer(n)), form.grid(mesh, finer(n), survey.density)
+    xp, layout = lattice.xp, layout_of(lattice, mesh.pieces, n)
+    nodes, dense = form.grid(mesh, finer(n)), form.grid(mesh, finer(n), lattice.density)
     count, x = len(nodes.distance), dense.distance
-    both = survey(xp.concatenate([nodes.distance, x]))
+    both = lattice(xp.concatenate([nodes.distance, x]))
     raw, between = part(both, slice(count)), part(both, slice(count, None))
     floors = barriers.floors(nodes, raw, k)
     terms = barriers.tamed(nodes, raw, floors)
     # So near the wall a formula may be 0/0, or x may be rounded onto it.
-    lost = x < xp.maximum(survey.valid[0], epsilon(survey.medium.dtype) * abs(survey.medium.start))
+    lost = x < xp.maximum(
+        lattice.valid[0], epsilon(lattice.operator.dtype) * abs(lattice.operator.start)
+    )
     between = barriers.tamed(dense, between, floors, slack=2)
-    between = Terms(
+    between = Coefficients(
         *(a if a.shape[-1] == 1 else xp.where(lost & ~xp.isfinite(a), 0, a) for a in between)
     )
-    forms = form_on(survey, nodes, terms), form_on(survey, dense, between)
+    forms = form_on(lattice, nodes, terms), form_on(lattice, dense, between)
 
     p, v, w = terms
     attraction = 4 * (xp.minimum(forms[0].wall, 0) ** 2 / (p * w)[0, 0])
     shift = (
         xp.fmax((v / w).min() - attraction, below)
-        if survey.medium.uniform and not mesh.pieces
+        if lattice.operator.uniform and not mesh.pieces
         else below
     )
     found, rows = pencil.lowest(forms[0], layout, shift.astype(v.dtype), k)
-    untamed = (v == raw.potential) & (nodes.distance <= survey.valid[1])
+    untamed = (v == raw.potential) & (nodes.distance <= lattice.valid[1])
     barred: Any = 0.0
     if mesh.pieces:
         local = layout.gather(product(rows, found.inverse))
         lengths = barriers.shut_out(dense, between, floors, found.levels[k - 1])
         barred = (lengths * barriers.pressure(nodes, forms[0], local)).sum(-2)
     states = States(mesh, terms, untamed, found, rows)
-    return _judge(survey, states, layout, forms, barred, tol, n_given)
+    return _judge(lattice, states, layout, forms, barred, tol, n_given)
 
 
 def _judge(
-    survey: Survey,
+    lattice: Lattice,
     states: States,
     layout: Layout,
     forms: tuple[Form, Form],
     barred: Array | float,
     tol: Array,
     n_given: bool,
-) -> tuple[Verdict, Findings]:
-    xp, found, rounding = survey.xp, states.pencil, epsilon(survey.medium.dtype)
+) -> tuple[Verdict, JudgedStates]:
+    xp, found, rounding = lattice.xp, states.pencil, epsilon(lattice.operator.dtype)
     local = layout.gather(product(states.rows, found.inverse))
     apart = local - layout.gather(found.coarsened(states.rows, layout))
     own, lost, dense = forms[0].energies(local), forms[0].energies(apart), forms[1].energies(local)
     (levels, kinetic, size), mass = own.quotients(), own.mass.sum(-1, keepdims=True)
     floor, level = FLOOR_ROUNDINGS * rounding * size, levels[:, None]
-    gain = abs(lost.total - level * lost.mass) / mass * _slowness(survey, states.mesh)
+    gain = abs(lost.total - level * lost.mass) / mass * _slowness(lattice, states.mesh)
     unseen = abs(dense.total - own.total - level * (dense.mass - own.mass)) / mass
     unseen = unseen + forms[1].ripple(local, levels) / mass
     unseen = xp.maximum(unseen - 4 * FLOOR_ROUNDINGS * rounding * own.size / mass, 0)
     unseen = unseen + barred / mass
-    scale, doubts = xp.maximum(abs(levels), NEAR_ZERO * kinetic), gain + SAFETY * unseen
-    error = (doubts.sum(-1) + floor) / scale
+    scale, shares_of_level = xp.maximum(abs(levels), NEAR_ZERO * kinetic), gain + SAFETY * unseen
+    error = (shares_of_level.sum(-1) + floor) / scale
 
     u = forms[1].values(local)
     peak = abs(u).max((-1, -2))[:, None]
@@ -157,21 +159,21 @@ def _judge(
     others = abs(found.levels[: len(levels) + 1] - level) + itself
     mixing = xp.minimum((floor + unseen.sum(-1) + kinetic * shape_error**2) / others.min(-1), 2)
 
-    trapped = levels + error * scale < survey.limit
-    missed = _missed(survey, states.mesh, found.levels, levels, kinetic, trapped & (error <= tol))
+    trapped = levels + error * scale < lattice.limit
+    missed = _missed(lattice, states.mesh, found.levels, levels, kinetic, trapped & (error <= tol))
     error, shape_error = (
         xp.where((missed | ~trapped) & ~xp.isnan(e), np.inf, e)
         for e in (error, shape_error + mixing)
     )
-    shares = xp.maximum(doubts / scale[:, None], rough)
+    shares = xp.maximum(shares_of_level / scale[:, None], rough)
     verdict = Verdict(error, tol, floor / scale, np.array(False), shares, rough.max(-1))
     states = states._replace(rows=states.rows * _signs(u) / xp.sqrt(mass))
-    return verdict, Findings(states, layout, forms, levels, shape_error, trapped, missed)
+    return verdict, JudgedStates(states, layout, forms, levels, shape_error, trapped, missed)
 
 
-def screen(survey: Survey, found: Findings) -> Screen:
+def screen(lattice: Lattice, found: JudgedStates) -> Screen:
     """The cheap test. Each further degree may gain as much as the last did, unless that falls."""
-    (_, _, _, solved, rows), layout, xp = found.states, found.layout, survey.xp
+    (_, _, _, solved, rows), layout, xp = found.states, found.layout, lattice.xp
     sides, elements, terms = layout.unknowns.shape
 
     def energies(part: slice) -> Energies:
@@ -186,33 +188,33 @@ def screen(survey: Survey, found: Findings) -> Screen:
     before = gain_of(slice(-2 * two_degrees, -two_degrees))
     gain = 2 * terms * last * xp.sqrt(xp.where(last < before, last / before, 1))
     error = gain / xp.maximum(abs(found.levels), NEAR_ZERO * energies(slice(None)).quotients()[1])
-    error = xp.where(found.levels < survey.limit, error, np.inf)
+    error = xp.where(found.levels < lattice.limit, error, np.inf)
     return Screen(error, np.ones(error.shape, error.dtype))
 
 
-def _slowness(survey: Survey, mesh: Mesh) -> Any:
+def _slowness(lattice: Lattice, mesh: Mesh) -> Any:
     if mesh.pieces:
         return SLOWEST
-    return survey.xp.maximum(SAFETY / abs(1.5**survey.wall.rate - 1), SLOWEST)
+    return lattice.xp.maximum(SAFETY / abs(1.5**lattice.wall.rate - 1), SLOWEST)
 
 
 def _missed(
-    survey: Survey, mesh: Mesh, spectrum: Array, levels: Array, kinetic: Array, good: Array
+    lattice: Lattice, mesh: Mesh, spectrum: Array, levels: Array, kinetic: Array, good: Array
 ) -> Array:
-    """For each level, whether the survey counts more up to it than were found.
+    """For each level, whether the lattice counts more up to it than were found.
 
     One count, at the highest level that is otherwise good, most often settles all of them.
     """
-    xp = survey.xp
+    xp = lattice.xp
     if xp is np and not good.any():
         return good
     if mesh.pieces:
-        survey = survey.with_pieces(mesh)
-    margin = xp.minimum(MARGIN * kinetic, (survey.limit - levels) / 3)
+        lattice = lattice.with_pieces(mesh)
+    margin = xp.minimum(MARGIN * kinetic, (lattice.limit - levels) / 3)
 
     def lacks(index: Any) -> Array:
         counted = levels[index] + margin[index]
-        return survey.count(xp.asarray(counted)) > (spectrum < counted + margin[index]).sum()
+        return lattice.count(xp.asarray(counted)) > (spectrum < counted + margin[index]).sum()
 
     any_missed = good.any() & lacks(len(good) - 1 - good[::-1].argmax())
     if xp is not np or not any_missed:

@@ -21,7 +21,7 @@ DISTINCT = 100
 """Two levels are told apart if they differ by this many roundings of the lowest one's inverse."""
 
 
-class Pencil(NamedTuple):
+class InversePencil(NamedTuple):
     """L⁻¹, and all the eigenvalues 1/(λ − shift) and eigenvectors, the latter as rows."""
 
     shift: Array
@@ -52,14 +52,14 @@ class Pencil(NamedTuple):
         return product(rows[..., : layout.coarse], self.inverse[: layout.coarse])
 
 
-def lowest(form: Form, layout: Layout, shift: Array, k: int) -> tuple[Pencil, Array]:
+def lowest(form: Form, layout: Layout, shift: Array, k: int) -> tuple[InversePencil, Array]:
     """The pencil, and the rows Lᵀu of the k lowest states. NaN unless K is positive definite."""
     energy, mass = form.matrices(layout, shift)
     xp, inverse = namespace(energy), linalg.inverse_cholesky(energy)
     matrix = product(product(inverse, mass), inverse.T)
     ok = xp.isfinite(matrix).all()
     values, columns = linalg.eigh(xp.where(ok, matrix, 0))
-    pencil = Pencil(shift, inverse, poison(values[::-1], ok), columns.T[::-1].copy())
+    pencil = InversePencil(shift, inverse, poison(values[::-1], ok), columns.T[::-1].copy())
     # `eigh` is accurate only relative to the shift. A step of perturbation theory mends that.
     vectors = product(pencil.rows[:k], inverse)
     defects = form.defect(layout, vectors, pencil.levels[:k])
@@ -71,7 +71,7 @@ def lowest(form: Form, layout: Layout, shift: Array, k: int) -> tuple[Pencil, Ar
     return pencil, rows
 
 
-def differentiable(form: Form, layout: Layout, pencil: Pencil, rows: Array) -> Array:
+def differentiable(form: Form, layout: Layout, pencil: InversePencil, rows: Array) -> Array:
     """Known rows, with the derivatives that the implicit function theorem gives them.
 
     A state keeps its shares of itself and of its partners, which the equations leave free.

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.precision import epsilon
-from jaxlag._eigen.medium import Terms
+from jaxlag._eigen.coefficients import Coefficients
 
 LADDER = 2.0 ** np.arange(-100, 31)
 """The distances at which the limits are looked for."""
@@ -20,24 +20,24 @@ RICHARDSON = np.array([8, -6, 1]) / 3
 
 
 class Wall(NamedTuple):
-    """The limits, the doubt in c, and μ, which is None where u has to vanish."""
+    """The limits, the uncertainty in c, and μ, which is None where u has to vanish."""
 
     a: Array
     c: Array
     p: Array
-    doubt: Array
+    uncertainty: Array
     mu: Array | None
 
     @property
     def discriminant(self) -> Array:
         """Negative where the states would oscillate ever faster toward the wall."""
         value = (1 - self.a) ** 2 / 4 + self.c
-        return namespace(value).where(abs(value) <= self.doubt, 0, value)
+        return namespace(value).where(abs(value) <= self.uncertainty, 0, value)
 
     @property
     def regular(self) -> Array:
         """Whether u and its flux may have any values at the wall."""
-        return (abs(self.c) <= self.doubt) & (self.a < 1 - self.doubt)
+        return (abs(self.c) <= self.uncertainty) & (self.a < 1 - self.uncertainty)
 
     @property
     def exponent(self) -> Array:
@@ -81,8 +81,8 @@ def ladder(start: Array) -> Array:
     return namespace(start).where(distance > least, distance, np.nan)
 
 
-def best_rung(distance: Array, terms: Terms, rounding: float) -> tuple[Array, Array]:
-    """The first of four rungs at which the limits have settled, and their doubt, or infinity.
+def best_rung(distance: Array, terms: Coefficients, rounding: float) -> tuple[Array, Array]:
+    """The first of four rungs at which the limits have settled, and their uncertainty, or infinity.
 
     It is the outermost that is as good as any, since derivatives suffer from huge values.
     """
@@ -104,17 +104,17 @@ def best_rung(distance: Array, terms: Terms, rounding: float) -> tuple[Array, Ar
     return best, xp.where(core, np.inf, 8 * noise[best])
 
 
-def measure(distance: Array, terms: Terms, doubt: Array, mu: Array | None) -> Wall:
+def measure(distance: Array, terms: Coefficients, uncertainty: Array, mu: Array | None) -> Wall:
     """The wall from the terms at four rungs. If the limits have not settled, it is a plain one."""
-    xp, known = namespace(distance, terms), doubt < np.inf
+    xp, known = namespace(distance, terms), uncertainty < np.inf
     p, c = _scaled(distance, terms)
     p, c, distance = xp.where(known, p, 1), xp.where(known, c, 0), xp.where(known, distance, 1)
     a = _extrapolate(xp.log2(p[1:] / p[:-1]))[0]
     c, p = _extrapolate(c)[0], _extrapolate(p / distance**a)[0]
-    return Wall(a, c, p, xp.where(known, doubt * (1 + abs(c)), 0), mu)
+    return Wall(a, c, p, xp.where(known, uncertainty * (1 + abs(c)), 0), mu)
 
 
-def _scaled(distance: Array, terms: Terms) -> tuple[Array, Array]:
+def _scaled(distance: Array, terms: Coefficients) -> tuple[Array, Array]:
     p = terms.diffusion[0] + 0 * distance
     return p, terms.potential[0] * distance / p * distance
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxlag._adapt import warning
+from jaxlag._adapt import explaining
 from jaxlag._adapt.verdict import Verdict
 from jaxlag._base.arrays import Array
 from jaxlag._base.precision import epsilon
@@ -51,11 +51,11 @@ def unresolved(
 ) -> list[str]:
     """The causes of a miss in a problem that has a solution. `given` names the fixed sizes."""
     (c, mesh, _), n, tol, error = roots.fine, roots.coarse.n, verdict.tol, np.max(verdict.error)
-    if ends := warning.range_cause(abs(c).max((-3, -1)), problem.dtype):
+    if ends := explaining.range_cause(abs(c).max((-3, -1)), problem.dtype):
         return ends
     if roots.at_floor or error < 10 * np.max(verdict.floor):
-        return [warning.rounding_cause(epsilon(problem.dtype))]
-    (distance, x), sizes = _worst(problem, roots), warning.given_sizes(n, mesh.beta, given)
+        return [explaining.rounding_cause(epsilon(problem.dtype))]
+    (distance, x), sizes = _worst(problem, roots), explaining.given_sizes(n, mesh.beta, given)
     reach = mesh.edges[-1] - mesh.edges[0] + 2 * n / mesh.beta
     on_pieces = "add breakpoints around it" if "n" in given else "smooth it, or loosen tol"
     if _is_source(problem, roots, distance) and roots.unseen.max() > max(tol, error / 2):

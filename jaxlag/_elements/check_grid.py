@@ -9,7 +9,7 @@ from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
 from jaxlag._elements.mesh import Mesh
 from jaxlag._functions.pieces import locate
-from jaxlag._problems import probe
+from jaxlag._reader import probe
 from jaxlag._spectral import legendre
 
 STEP = 16.0

@@ -22,13 +22,13 @@ from jaxlag._base.arrays import Array, DType, join, matmul, merged, namespace
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
 from jaxlag._elements.mesh import Mesh, with_far_field
-from jaxlag._problems import overflow
 from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._problems.pointwise import Linearization
+from jaxlag._reader import overflow
 from jaxlag._spectral import calculus, quadrature, recurrence
 
 
-class State(NamedTuple):
+class Jets(NamedTuple):
     """The callables' arguments at the wall and at the nodes, and what the pieces need to be 0."""
 
     wall: Array
@@ -94,7 +94,7 @@ class Collocation:
 
         return equations
 
-    def state(self, z: Array) -> State:
+    def state(self, z: Array) -> Jets:
         """What z stands for."""
         (c, p), xp, far_field = self.split(z), self.xp, self.problem.far_field
 
@@ -111,7 +111,7 @@ class Collocation:
             gaps = (inside[..., -1, :, :] - starts[..., 1:, :, :])[(..., *self.problem.lower)]
             links = merged(c[..., :-1, :, :])[..., self.unused], gaps
         wall, nodes = with_far_field(wall, far_field), with_far_field(nodes, far_field)
-        return State(wall, nodes, p[..., None, :], links)
+        return Jets(wall, nodes, p[..., None, :], links)
 
     @property
     def unused(self) -> Array:
@@ -119,7 +119,7 @@ class Collocation:
         needed = self.nodes + np.array(self.problem.orders)
         return np.flatnonzero(np.arange(self.n + 1) >= needed[:, None])
 
-    def values(self, state: State, inner: Array, wall: Array | None = None) -> Array:
+    def values(self, state: Jets, inner: Array, wall: Array | None = None) -> Array:
         """F, from the values of the equation."""
         if wall is None:
             wall = self.problem.wall(self.mesh.edges[:1], state.wall, state.p)
@@ -130,11 +130,11 @@ class Collocation:
         slack = state.p[..., 0, self.problem.num_parameters :]
         return join([*rows, merged(inner[..., inside:, :]), slack])
 
-    def at_wall(self, state: State) -> Linearization:
+    def at_wall(self, state: Jets) -> Linearization:
         """The conditions and their derivatives."""
         return self.problem.wall.linearize(self.mesh.edges[:1], state.wall, state.p)
 
-    def at_nodes(self, state: State) -> Linearization:
+    def at_nodes(self, state: Jets) -> Linearization:
         """The equation and its derivatives."""
         xp, fields = self.xp, self.problem.fields
         value, by_u, by_p = model = self.problem.equation.linearize(self.x, state.u, state.p)

@@ -11,8 +11,8 @@ from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._elements.far_modes import FarModes, far_modes
 from jaxlag._elements.mesh import Fields, judged_peaks, masses, shared, with_far_field
 from jaxlag._functions import power_law
-from jaxlag._problems import overflow
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._reader import overflow
 from jaxlag._spectral import calculus
 
 RESIDUAL_ROUNDINGS = 16
@@ -140,7 +140,7 @@ def _unseen(
     """The relative change in u that each equation's residual would make, at every point."""
     xp, distance = namespace(found), grid.x - found.mesh.edges[0]
     share = ratio(abs(jets[0]), size[..., None]).max(-2)
-    life = overflow.of_solution(distance[: grid.count], share, epsilon(problem.dtype))
+    support = overflow.of_solution(distance[: grid.count], share, epsilon(problem.dtype))
     # A series carries the rounding of all its terms, also where they cancel.
     carried, p = xp.moveaxis(abs(series).sum(-1), 0, -2), found.p[..., None, :]
 
@@ -155,7 +155,7 @@ def _unseen(
     near = at(slice(grid.count), xp.moveaxis(jets, (0, -2), (-2, -1)), own)
     nothing = np.zeros((1, *carried.shape[-2:]), problem.dtype)
     effect = join([near, at(slice(grid.count, None), nothing, carried[..., -1:, :, :])], 2)
-    forgiven = (life.excludes(distance) | grid.hugging)[..., None]
+    forgiven = (support.excludes(distance) | grid.hugging)[..., None]
     effect = xp.where(xp.isnan(effect), xp.where(forgiven, 0, np.inf), effect)
     return xp.where(grid.rounded[:, None], 0, effect)
 

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from jaxlag._adapt import kinks
-from jaxlag._adapt.scan import FIRST_DEGREE
-from jaxlag._adapt.splitting import ZOOMS_PER_LEVEL, Splitting
+from jaxlag._adapt.refinement import ZOOMS_PER_LEVEL, Splitting
+from jaxlag._adapt.scaling import FIRST_DEGREE
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base.arrays import Array
 from jaxlag._base.precision import epsilon
-from jaxlag._elements.symptoms import MARGIN, NARROW, RATIO, Symptoms
+from jaxlag._elements.indicators import MARGIN, NARROW, RATIO, Symptoms
+from jaxlag._reader import kinks
 from jaxlag._spectral.calculus import signs
 
 MAX_PIECES, MAX_ENTRIES = 2048, 2**24

@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxlag._adapt import kinks, search
-from jaxlag._adapt.scan import FIRST_DEGREE, RESOLVED, Scanning
+from jaxlag._adapt import search
+from jaxlag._adapt.scaling import FIRST_DEGREE, RESOLVED, Scanning
 from jaxlag._adapt.verdict import Found, Resolution, Trial
 from jaxlag._base.arrays import Array, DType, join, matmul, namespace
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
 from jaxlag._elements.error import past_reach, ratio
 from jaxlag._elements.grading import MAX_PIECES, Grading, most_pieces
+from jaxlag._elements.indicators import Symptoms
 from jaxlag._elements.mesh import Fields, judged_peaks
 from jaxlag._elements.outline import Outline
-from jaxlag._elements.symptoms import Symptoms
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._reader import kinks
 from jaxlag._spectral import recurrence
 
 PROMISE = 192

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from jaxlag._adapt.scan import FIRST_DEGREE, least
+from jaxlag._adapt.scaling import FIRST_DEGREE, least
 from jaxlag._adapt.verdict import Resolution
 from jaxlag._base.arrays import Array
+from jaxlag._elements.indicators import RATIO
 from jaxlag._elements.mesh import Fields, Mesh, field_sizes, shared
-from jaxlag._elements.symptoms import RATIO
-from jaxlag._problems import probe
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._reader import probe
 
 DENSITY, ROUNDS, MOST_PIECES = 32, 8, 48
 """The lattice's points in each factor of 2, the most halvings of a piece, and the most pieces."""

@@ -14,15 +14,15 @@ from jaxlag._adapt import gradients
 from jaxlag._adapt.verdict import SAFETY, Verdict
 from jaxlag._base.arrays import Array, or_one, resize_last
 from jaxlag._base.precision import epsilon
-from jaxlag._elements import jacobian, symptoms
+from jaxlag._elements import indicators, jacobian
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots, lever_arm, own_length, response, strength
+from jaxlag._elements.indicators import Symptoms
 from jaxlag._elements.mesh import Fields, field_sizes, with_far_field
-from jaxlag._elements.symptoms import Symptoms
 from jaxlag._problems.equation import BoundaryProblem
 
 
-class Sources(NamedTuple):
+class Sensitivities(NamedTuple):
     """The derivatives of the problem, each with a first axis over the directions."""
 
     wall: Callable[[Array, Array, Array], Array]
@@ -36,7 +36,7 @@ class Sources(NamedTuple):
 
 
 def judge(
-    problem: BoundaryProblem, roots: Roots, sources: Sources, tol: Array
+    problem: BoundaryProblem, roots: Roots, sources: Sensitivities, tol: Array
 ) -> tuple[Array, Symptoms]:
     """The relative error of the derivative along each direction, and its symptoms."""
     rough, fine = (_derivatives(problem, found, sources) for found in roots[:2])
@@ -48,8 +48,8 @@ def judge(
 
 
 def _second_sources(
-    problem: BoundaryProblem, roots: Roots, c: Array, q: Array, first: Sources
-) -> Sources:
+    problem: BoundaryProblem, roots: Roots, c: Array, q: Array, first: Sensitivities
+) -> Sensitivities:
     """The sources of the second derivatives, given the first. The wall's excite nothing new."""
     mesh, second = roots.fine.mesh, first.second
     series = mesh.jets(c, problem.order)
@@ -62,7 +62,7 @@ def _second_sources(
     # A far field that follows the parameters takes up the source's limit.
     rest = with_far_field(np.zeros((1, problem.order + 1, problem.fields)), problem.far_field)
     limit = source(roots.grid.x[-1:], rest, roots.fine.p[None]) * first.far_field.any()
-    return Sources(
+    return Sensitivities(
         lambda *point: 0 * first.wall(*point),
         lambda *point: source(*point) - limit,
         first.far_field,
@@ -75,7 +75,7 @@ def _judge(
     rough: Array,
     c: Array,
     p: Array,
-    sources: Sources,
+    sources: Sensitivities,
     tol: Array,
 ) -> tuple[Array, Symptoms]:
     grid, rounding, watched = roots.grid, epsilon(problem.dtype), problem.watched
@@ -90,7 +90,7 @@ def _judge(
     scale = np.where(error == 0, np.inf, np.maximum(size, error))
     relative, unseen = relative / scale[..., None, None, None], unseen / scale[..., None]
     error, limit = error / scale, gradients.SLACK * tol
-    found = symptoms.of_series(relative, unseen, grid, limit, rounding)
+    found = indicators.of_series(relative, unseen, grid, limit, rounding)
     worst = found.shares.max(-1, keepdims=True)
     shares = (
         found.shares * np.maximum(error[..., None] / or_one(worst), 1) * (error > limit)[..., None]
@@ -112,7 +112,9 @@ def together(
     return verdict._replace(error=worst, shares=found.shares, final=np.array(False)), found
 
 
-def _derivatives(problem: BoundaryProblem, found: Fields, sources: Sources) -> tuple[Array, Array]:
+def _derivatives(
+    problem: BoundaryProblem, found: Fields, sources: Sensitivities
+) -> tuple[Array, Array]:
     system = Collocation(problem, found.n, found.mesh)
     z = system.join(found.c, found.p)
     state, still, model = system.state(z), system.state(0 * z), jacobian.linearize(system, z)
@@ -123,7 +125,7 @@ def _derivatives(problem: BoundaryProblem, found: Fields, sources: Sources) -> t
 
 
 def _unseen(
-    problem: BoundaryProblem, roots: Roots, c: Array, p: Array, sources: Sources, units: Array
+    problem: BoundaryProblem, roots: Roots, c: Array, p: Array, sources: Sensitivities, units: Array
 ) -> Array:
     """The change in each derivative that its residual at each point of the grid would make."""
     found, grid = roots.fine, roots.grid

@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from jaxlag._adapt import warning
+from jaxlag._adapt import explaining
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array
 from jaxlag._base.checks import describe
-from jaxlag._evolve.method import Evolving, Findings
-from jaxlag._evolve.pacing import MAX_STEPS
-from jaxlag._evolve.survey import Survey, glances
-from jaxlag._problems import forcing
+from jaxlag._evolve.envelope import Envelope, glances
+from jaxlag._evolve.method import Evolving, JudgedRun
+from jaxlag._evolve.step_control import MAX_STEPS
 from jaxlag._problems.transport import NAMES
+from jaxlag._reader import forcing
 
 
-def require_sound(survey: Survey) -> None:
+def require_sound(survey: Envelope) -> None:
     """Refuse functions that are not numbers, run backwards, or lack their limits."""
     model, x, finite = survey.model, survey.x, "make it finite on the whole domain"
     bounded = f"{finite}. If it grows without bound, subtract its asymptote"
@@ -48,7 +48,7 @@ def _left_over(size: Array, noise: Array | float) -> float:
     return float(np.where(left > np.maximum(1e-6 * size.max(-1), noise), left, 0).max())
 
 
-def explain(method: Evolving, trial: Trial[Findings], given: set[str]) -> list[str]:
+def explain(method: Evolving, trial: Trial[JudgedRun], given: set[str]) -> list[str]:
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
     (n, _, beta), (error, tol, *_), (_, _, errors, pace) = trial
     t, missed, causes = method.model.numbers.t, ~(error <= tol), []
@@ -69,7 +69,7 @@ def explain(method: Evolving, trial: Trial[Findings], given: set[str]) -> list[s
         else:
             causes.append(
                 f"No step can be taken past {when}, where forcing or bc is not a number, or is "
-                f"not smooth in u. {warning.NEGATIVE_DIPS}"
+                f"not smooth in u. {explaining.NEGATIVE_DIPS}"
             )
         missed &= ~over
     if (missed & ~method.counts).any():
@@ -86,7 +86,7 @@ def explain(method: Evolving, trial: Trial[Findings], given: set[str]) -> list[s
     stepped = method.model.drive is not None
     largest = max(abs(method.survey.excess).max(), np.nan_to_num(errors.size).max())
     if total < 30 * floor or total * size < 100 * method.model.rounding * largest:
-        return [*causes, warning.rounding_cause(method.model.rounding)]
+        return [*causes, explaining.rounding_cause(method.model.rounding)]
     if not np.isfinite(total) and not stepped:
         return [
             *causes,
@@ -118,7 +118,7 @@ def explain(method: Evolving, trial: Trial[Findings], given: set[str]) -> list[s
         )
     if stepped and not method.paced:
         causes.append("The given steps may be too few, or may not end at a jump: leave them out.")
-    return causes + warning.given_sizes(n, np.asarray(beta), given)
+    return causes + explaining.given_sizes(n, np.asarray(beta), given)
 
 
 def _undefined(method: Evolving) -> str:
@@ -132,5 +132,5 @@ def _undefined(method: Evolving) -> str:
     return ""
 
 
-def _within_reach(survey: Survey) -> Array:
+def _within_reach(survey: Envelope) -> Array:
     return (survey.distance > 1e-6 * survey.reach) & (survey.distance < 2 * survey.reach)

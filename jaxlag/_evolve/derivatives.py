@@ -11,22 +11,22 @@ from jaxlag._adapt import gradients
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, join
 from jaxlag._base.pytree import fields
-from jaxlag._base.switches import SMOOTH_SCOPE, has_switches
-from jaxlag._base.tracing import constant, peek
-from jaxlag._evolve import course, survey
-from jaxlag._evolve.course import Pair, Plan
-from jaxlag._evolve.drive import Drive
-from jaxlag._evolve.method import Evolving, Findings
+from jaxlag._base.tracing import SMOOTH_SCOPE, constant, peek
+from jaxlag._evolve import trajectory
+from jaxlag._evolve.envelope import Envelope, glances
+from jaxlag._evolve.inputs import Inputs
+from jaxlag._evolve.method import Evolving, JudgedRun
 from jaxlag._evolve.model import Model
-from jaxlag._evolve.survey import Survey
+from jaxlag._evolve.trajectory import Pair, Plan
 from jaxlag._functions.derivatives import slope
 from jaxlag._functions.evolution import Evolution
-from jaxlag._problems import closure, transport
-from jaxlag._problems.closure import Closure
-from jaxlag._problems.folding import Fold
-from jaxlag._problems.forcing import SMALL_BLOCK
-from jaxlag._problems.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks, on_each_side
-from jaxlag._problems.scales import OWN_SIZES
+from jaxlag._reader import closure, forcing
+from jaxlag._reader.closure import Closure
+from jaxlag._reader.folding import Fold
+from jaxlag._reader.forcing import SMALL_BLOCK
+from jaxlag._reader.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks, on_each_side
+from jaxlag._reader.scales import OWN_SIZES
+from jaxlag._reader.switches import has_switches
 
 GRADED = 2.0 ** -np.arange(1, 21)
 """A derivative's start may disagree with its wall, so steps end at these shares of the span too."""
@@ -40,20 +40,24 @@ def live_plan(model: Model, plan: Plan) -> Plan:
     return plan._replace(beta=model.settle(plan.beta), settled=model.settle(plan.settled))
 
 
-def derivatives(live: Model, first: Evolving, trial: Trial[Findings]) -> "Tangents | None":
+def derivatives(
+    live: Model, first: Evolving, trial: Trial[JudgedRun]
+) -> "EvolutionDerivatives | None":
     """What judges the gradients, unless JAX cannot stage the problem."""
     x = live.frozen(host=True).places(np.geomspace(1e-3, 1e3, SMALL_BLOCK))
     functions = {"u0": partial(_start, live)} | {
-        name: partial(transport.read, name, given)
+        name: partial(forcing.sample_held, name, given)
         for name, given in vars(live.operator).items()
         if callable(given)
     }
     if live.drive and live.drive.reads("x"):
-        functions["forcing"] = partial(_source, live, survey.glances(first.model)[::4, None])
+        functions["forcing"] = partial(_source, live, glances(first.model)[::4, None])
     closures = {name: gradients.closure(f, x) for name, f in functions.items()}
     if None in closures.values():
         return None
-    return Tangents(live, first, {name: c for name, c in closures.items() if c and c.count})
+    return EvolutionDerivatives(
+        live, first, {name: c for name, c in closures.items() if c and c.count}
+    )
 
 
 def _start(live: Model, x: Array) -> Array:
@@ -65,10 +69,10 @@ def _source(live: Model, t: Array, x: Array, excess: float = 0.0) -> Array:
     return live.drive.source(t, x, live.numbers.far.mean() + excess, np.zeros(()))
 
 
-class WithSlopes(Survey):
+class WithSlopes(Envelope):
     """A survey in which the derivatives of u0 and of the source are more members."""
 
-    def __init__(self, first: Survey, closures: dict[str, Closure]) -> None:
+    def __init__(self, first: Envelope, closures: dict[str, Closure]) -> None:
         super().__init__(first.model, first.tol, first.atol)
         self.first, self.closures, self.scales = first, closures, first.scales
 
@@ -87,7 +91,7 @@ class WithSlopes(Survey):
         return np.vstack([a.reshape(-1, len(distance)) for a in (values, slopes)])
 
 
-class Tangents(Evolving, gradients.Derivatives[Findings]):
+class EvolutionDerivatives(Evolving, gradients.Derivatives[JudgedRun]):
     """Solves that refine in space and time for the derivatives too."""
 
     def __init__(self, live: Model, first: Evolving, closures: dict[str, Closure]) -> None:
@@ -102,22 +106,22 @@ class Tangents(Evolving, gradients.Derivatives[Findings]):
         more = [(plan.steps[1:] + plan.steps[:-1]) / 2, np.linspace(0, span, n // 8)[1:], graded]
         return plan._replace(steps=np.unique(np.concatenate([plan.steps, *more], axis=None)))
 
-    def errors(self, trial: Trial[Findings]) -> dict[str, float]:
+    def errors(self, trial: Trial[JudgedRun]) -> dict[str, float]:
         return {"the gradient": self._error(trial.found)}
 
-    def _error(self, found: Findings) -> float:
+    def _error(self, found: JudgedRun) -> float:
         live, plan, n = self.live, live_plan(self.live, found.plan), found.plan.n
         if plan.cuts and "u0" in self.closures and plan.cuts is not self.survey.cuts:
             plan = plan._replace(cuts=plan.cuts._replace(resolved=False))
 
         def packed() -> Array:
-            c, fine, unseen = course.pair(live, plan, self.survey.density)
+            c, fine, unseen = trajectory.pair(live, plan, self.survey.density)
             return jnp.asarray(join([c, fine, unseen[..., None].astype(c.dtype)]))
 
         if (slopes := closure.slopes(packed)) is None:
             return 0.0
         both = Pair(slopes[..., : n + 1], slopes[..., n + 1 : -1], abs(slopes[..., -1]))
-        size, error, *_ = course.measure(both, np.zeros(()), live.rounding, OWN_SIZES)
+        size, error, *_ = trajectory.measure(both, np.zeros(()), live.rounding, OWN_SIZES)
         noise = gradients.NOISE * live.rounding * found.errors.size
         excess = np.where(self.model.numbers.t > 0, error * size - noise, 0).max(-1)
         return float(np.where(excess <= 0, 0, excess / size.max(-1)).max())
@@ -139,7 +143,7 @@ def guard(u: Evolution, live: Model) -> Evolution:
     return MovingBreaks(complaint._replace(variable="t"), of_t, live.real).guard(u, times)
 
 
-def _source_along(u: Evolution, drive: Drive, x: Array) -> Array:
+def _source_along(u: Evolution, drive: Inputs, x: Array) -> Array:
     with jax.named_scope(SMOOTH_SCOPE):
         jets = u(x), slope(u)(x)
     return drive.source(u.t[..., None], x, *jets)

@@ -12,8 +12,8 @@ from jaxlag._base.arrays import Array, is_traced, join, namespace, relaxed
 from jaxlag._base.precision import epsilon
 from jaxlag._base.programs import compiled
 from jaxlag._base.tracing import constant, peek
-from jaxlag._evolve import blind
-from jaxlag._evolve.blind import Lookout
+from jaxlag._evolve import aliasing
+from jaxlag._evolve.aliasing import AliasingCheck
 from jaxlag._evolve.step import SAVED, Stepper
 
 STORED_STEPS = 64
@@ -64,21 +64,23 @@ def march(
     z: Array,
     schedule: Schedule,
     count: int,
-    check: tuple[int, Lookout | None] | None,
+    check: tuple[int, AliasingCheck | None] | None,
     tick: Callable[[Array], None],
 ) -> Track:
     """The track at each of `count` times, along a new first axis.
 
     To `check`, give the readings in each step, and the lookout. On the host it calls `tick`.
     """
-    moments, lookout = check or (0, None)
+    moments, aliasing_check = check or (0, None)
     if not stepper.drive.host:
-        return _scan(stepper, lookout, jnp.asarray(z), schedule, count=count, moments=moments)
+        return _scan(
+            stepper, aliasing_check, jnp.asarray(z), schedule, count=count, moments=moments
+        )
     track, kept = _first(z), []
     for t0, t1, slot in zip(_starts(schedule.ends), *schedule, strict=True):
-        own = moments and blind.moments((t1 - t0) / (schedule.ends[-1] or 1))
+        own = moments and aliasing.moments((t1 - t0) / (schedule.ends[-1] or 1))
         if not np.isnan(track.z).all():
-            track = _advance(stepper, lookout, own, track, t0, t1)
+            track = _advance(stepper, aliasing_check, own, track, t0, t1)
         kept += [track] * int(slot < count)
         tick(t1)
     return Track(*map(np.stack, zip(*kept, strict=True)))
@@ -90,14 +92,19 @@ def _first(z: Array) -> Track:
 
 
 def _advance(
-    stepper: Stepper, lookout: Lookout | None, moments: int, track: Track, t0: Array, t1: Array
+    stepper: Stepper,
+    aliasing_check: AliasingCheck | None,
+    moments: int,
+    track: Track,
+    t0: Array,
+    t1: Array,
 ) -> Track:
     state, beyond = stepper(track.z, t0, t1), track.beyond
     z = state.z
     if moments:
-        z = z + state.response * blind.between_stages(stepper, state, t0, t1, moments)
-    if lookout is not None:
-        load, size = lookout.between_nodes(stepper, state, t0, t1)
+        z = z + state.response * aliasing.between_stages(stepper, state, t0, t1, moments)
+    if aliasing_check is not None:
+        load, size = aliasing_check.between_nodes(stepper, state, t0, t1)
         z, beyond = z + state.response * load, beyond + (t1 - t0) * size
     return Track(z, state.g + _first(z).g, beyond)
 
@@ -106,7 +113,7 @@ def _advance(
 @relaxed
 def _scan(
     stepper: Stepper,
-    lookout: Lookout | None,
+    aliasing_check: AliasingCheck | None,
     z: Array,
     schedule: Schedule,
     *,
@@ -114,7 +121,7 @@ def _scan(
     moments: int,
 ) -> Track:
     advance = jax.checkpoint(
-        lambda track, t0, t1: _advance(stepper, lookout, moments, track, t0, t1),
+        lambda track, t0, t1: _advance(stepper, aliasing_check, moments, track, t0, t1),
         prevent_cse=False,
         policy=jax.checkpoint_policies.save_only_these_names(SAVED),
     )

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 
 from jaxlag._adapt import search
-from jaxlag._adapt.scan import Scanning
+from jaxlag._adapt.scaling import Scanning
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, namespace
-from jaxlag._evolve import course, pacing, start
-from jaxlag._evolve.course import Errors, Plan
-from jaxlag._evolve.pacing import Pace
-from jaxlag._evolve.survey import Survey
+from jaxlag._evolve import start, step_control, trajectory
+from jaxlag._evolve.envelope import Envelope
+from jaxlag._evolve.step_control import Pace
+from jaxlag._evolve.trajectory import Errors, Plan
 from jaxlag._functions.samples import Samples
 
 FIRST, LAST = 32, 512
@@ -29,7 +29,7 @@ LOOSEST = 1e-5
 """The error of a step while the series is still far from enough."""
 
 
-class Findings(NamedTuple):
+class JudgedRun(NamedTuple):
     """The answer's coefficients, how they were found, and their errors."""
 
     c: Array
@@ -38,17 +38,17 @@ class Findings(NamedTuple):
     pace: Pace | None
 
 
-class Evolving(Scanning[Findings]):
+class Evolving(Scanning[JudgedRun]):
     """Solves of one problem in time.
 
     `steps` are the user's own, if any. `tick` is told the degree and the time of each step.
     """
 
-    door = "evolve"
+    caller = "evolve"
 
     def __init__(
         self,
-        survey: Survey,
+        survey: Envelope,
         sizes: list[int],
         beta: Array | None,
         steps: Array | None,
@@ -74,24 +74,26 @@ class Evolving(Scanning[Findings]):
         other.counts = other.counts & wanted[..., None]
         return other
 
-    def choose(self) -> Trial[Findings]:
+    def choose(self) -> Trial[JudgedRun]:
         patience = np.inf if self.model.drive is None else PATIENCE
         return search.search(self.attempt, search.doubling(self.sizes, patience=patience))
 
-    def attempt(self, resolution: Resolution) -> Trial[Findings]:
+    def attempt(self, resolution: Resolution) -> Trial[JudgedRun]:
         n, before = resolution.n, self.pace
         if not self.fixed:
             self.home = 2 * n / self.survey.reach
             self.beta = self.home if self.last is None else self.beta * 2**0.5
-            self._pace(n, self.doubt**2)
+            self._pace(n, self.last_score**2)
             if not self._exhausted:
                 self.adjust(n)
-        expected = 0 if self.fixed else self.doubt
+        expected = 0 if self.fixed else self.last_score
         for _ in range(4):
             self._pace(n, expected)
             plan = self.plan(n, self.beta)
-            both = course.pair(self.model, plan, self.survey.density)
-            errors = course.measure(both, self.model.numbers.far, self.rounding, self.survey.scales)
+            both = trajectory.pair(self.model, plan, self.survey.density)
+            errors = trajectory.measure(
+                both, self.model.numbers.far, self.rounding, self.survey.scales
+            )
             if not self.pace or self._exhausted or not self._steps_are_to_blame(errors):
                 break
             self.local, expected = self.local / (1 if self.step_tol > self.local else TIGHTER), 0
@@ -105,7 +107,7 @@ class Evolving(Scanning[Findings]):
                 counts = counts & ~(over & again[..., None])
             final = final | self.pace.exhausted
         verdict = Verdict(error, self.tol, errors.floor, final, counts=counts, size=errors.size)
-        return Trial(Resolution(n, beta=self.beta), verdict, Findings(c, plan, errors, self.pace))
+        return Trial(Resolution(n, beta=self.beta), verdict, JudgedRun(c, plan, errors, self.pace))
 
     def plan(self, n: int, beta: Array) -> Plan:
         """The plan at this n and β, with the steps that were last chosen."""
@@ -121,9 +123,9 @@ class Evolving(Scanning[Findings]):
         if self.paced and not self._exhausted:
             self.step_tol = np.maximum(self.local, np.minimum(expected / 10, LOOSEST))
             plan = self.plan(n, self.beta)
-            launched = course.launch(self.model, plan, *course.prepare(self.model, plan))
+            launched = trajectory.launch(self.model, plan, *trajectory.prepare(self.model, plan))
             limits = float(self.step_tol), self.survey.scales
-            self.pace = pacing.pace(*launched, self.model.numbers.t, *limits, plan.tick)
+            self.pace = step_control.pace(*launched, self.model.numbers.t, *limits, plan.tick)
             self.steps = self.pace.steps
 
     def _steps_are_to_blame(self, errors: Errors) -> bool:
@@ -137,15 +139,19 @@ class Evolving(Scanning[Findings]):
         survey, t, k = self.survey, self.model.numbers.t, np.arange(n + 1)
         counts = self.counts & (t <= self.pace.ended[..., None] if self.pace else True)
 
-        def doubt(beta: Array) -> Array:
-            c, first, _ = course.follow(self.model, self.plan(n, beta))
+        def score_of(beta: Array) -> Array:
+            c, first, _ = trajectory.follow(self.model, self.plan(n, beta))
             xp, size = namespace(c), survey.scales.raised(abs(c).max(-1))
             top = n - start.taper_width(n) * (first.taper[-1] < 1)
             tail = xp.where(size == 0, 0, (abs(c) * (k > 0.85 * top)).max(-1) / size)
             outside = xp.interp(4 * top / beta, survey.distance, survey.envelope)
             return xp.where(counts, xp.nan_to_num(tail, nan=1), 0).max() + outside
 
-        scores = np.array(list(map(doubt, betas))) if self.model.host else jax.lax.map(doubt, betas)
+        scores = (
+            np.array(list(map(score_of, betas)))
+            if self.model.host
+            else jax.lax.map(score_of, betas)
+        )
         # Of those that are good enough, the largest best holds a layer at the first times.
         enough = np.maximum(self.tol / 1e3, 10 * self.model.rounding)
         return betas, self.xp.maximum(scores, enough * (2 - betas / betas.max()))

@@ -9,11 +9,12 @@ from jaxlag._base.arrays import Array, DType, Shape, is_traced, join
 from jaxlag._base.checks import poison
 from jaxlag._base.precision import epsilon, real_dtype, widen, with_precision
 from jaxlag._base.tracing import constant, in_blocks, peek
-from jaxlag._evolve.drive import Drive, Wall
+from jaxlag._evolve.inputs import Inputs, WallData
 from jaxlag._functions.samples import Samples
-from jaxlag._problems import forcing, overflow, transport
-from jaxlag._problems.forcing import LARGE_BLOCK, SMALL_BLOCK, Forcing
+from jaxlag._problems import transport
 from jaxlag._problems.transport import NAMES, Transport, is_uniform
+from jaxlag._reader import forcing, overflow
+from jaxlag._reader.forcing import LARGE_BLOCK, SMALL_BLOCK, Forcing
 
 
 class Numbers(NamedTuple):
@@ -22,7 +23,7 @@ class Numbers(NamedTuple):
     t: Array
     start: Array
     far: Array
-    wall: Wall
+    wall: WallData
 
 
 class Model(NamedTuple):
@@ -31,7 +32,7 @@ class Model(NamedTuple):
     u0: Forcing
     operator: Transport
     numbers: Numbers
-    drive: Drive | None
+    drive: Inputs | None
     """None if the problem is linear and its data are constant."""
     shape: Shape
     dtype: DType
@@ -95,7 +96,7 @@ class Model(NamedTuple):
             return self.settle(given).reshape(*given.shape[:-1], 1)
         x = self.places(distance)
         if self.host:
-            return overflow.hold(in_blocks(partial(transport.read, name, given), _block(x), x))
+            return overflow.hold(in_blocks(partial(forcing.sample_held, name, given), _block(x), x))
         return self.settle(transport.sample(name, given, x))
 
     def coefficients(self, distance: Array) -> list[Array]:

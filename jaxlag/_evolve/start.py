@@ -10,20 +10,20 @@ import numpy as np
 import scipy
 from numpy.polynomial.legendre import leggauss, legvander
 
-from jaxlag._adapt import kinks, search
-from jaxlag._adapt.splitting import Splitting
+from jaxlag._adapt import search
+from jaxlag._adapt.refinement import Splitting
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, matmul, merged, namespace, resize_last
 from jaxlag._base.precision import with_precision
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import constant
-from jaxlag._evolve.drive import is_zero
+from jaxlag._evolve.inputs import is_zero
 from jaxlag._evolve.model import Model
 from jaxlag._functions import projection
 from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.pieces import locate
 from jaxlag._functions.samples import Samples
-from jaxlag._problems import probe
+from jaxlag._reader import kinks, probe
 from jaxlag._spectral import analysis, legendre, quadrature, recurrence
 
 MODES, MAX_PIECES = (24, 32), 1024

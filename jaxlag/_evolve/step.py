@@ -15,7 +15,7 @@ from jaxlag._base.loops import while_loop
 from jaxlag._base.precision import epsilon
 from jaxlag._base.tracing import constant
 from jaxlag._evolve import radau
-from jaxlag._evolve.drive import Drive, Wall, is_zero
+from jaxlag._evolve.inputs import Inputs, WallData, is_zero
 from jaxlag._evolve.model import Model
 from jaxlag._evolve.system import System, apply, datum
 from jaxlag._spectral import analysis, calculus, quadrature, recurrence
@@ -48,7 +48,7 @@ class Stepper(NamedTuple):
 
     system: System
     nodes: Nodes
-    drive: Drive
+    drive: Inputs
     far: Array
     mu: Array | None
     """The μ that is part of A."""
@@ -61,10 +61,10 @@ class Stepper(NamedTuple):
         margin = NUDGE * epsilon(self.drive.real)
         return t + constant(xp.clip(t, t0 * (1 + margin), t1 * (1 - margin)) - t)
 
-    def wall(self, t: Array, rank: int) -> Wall:
+    def wall(self, t: Array, rank: int) -> WallData:
         """g, and how far μ is from A's, with an axis of times before a batch of this rank."""
         wall = jax.tree.map(lambda a: _after_first(a, rank), self.drive.at_wall(t))
-        return Wall(datum(wall, self.far), None if wall.mu is None else wall.mu - self.mu)
+        return WallData(datum(wall, self.far), None if wall.mu is None else wall.mu - self.mu)
 
     def jets(self, z: Array, g: Array) -> tuple[Array, Array]:
         """u and u′ at the nodes."""
@@ -80,7 +80,7 @@ class Stepper(NamedTuple):
         f = self.drive.source(_after_first(t, u.ndim - 1), self.nodes.x, u, slope)
         return f if self.nodes.sink is None else f - self.nodes.sink
 
-    def feedback(self, t: Array, wall: Wall, z: Array) -> list[Array]:
+    def feedback(self, t: Array, wall: WallData, z: Array) -> list[Array]:
         """The terms of z′ that need the iteration."""
         system, terms = self.system, []
         if self.drive.forcing is not None:

@@ -16,7 +16,7 @@ from jaxlag._base.arrays import Array, DType, is_traced, matmul, namespace, prod
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
 from jaxlag._base.tracing import constant
-from jaxlag._evolve.drive import Wall, is_zero
+from jaxlag._evolve.inputs import WallData, is_zero
 from jaxlag._evolve.model import Model, at_wall_too
 from jaxlag._spectral import quadrature, recurrence
 
@@ -55,7 +55,7 @@ def apply(rows: Array, matrix: Array) -> Array:
     return product(rows[..., None, :], matrix)[..., 0, :]
 
 
-def datum(wall: Wall, far: Array) -> Array:
+def datum(wall: WallData, far: Array) -> Array:
     """g, which is the datum for u − far_field."""
     return wall.datum - (far if wall.mu is None else wall.mu * far)
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxlag._base.arrays import Array
-from jaxlag._base.doubt import warn
 from jaxlag._base.precision import widen
+from jaxlag._base.warning import warn
 from jaxlag._functions import part_sum
 from jaxlag._functions.crossings import Graph
 from jaxlag._functions.part_sum import PartSum

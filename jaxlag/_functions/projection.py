@@ -123,7 +123,7 @@ def spline_tables(knots: Array, *, n: int) -> tuple[Array, Array]:
     _, gather = jax.vjp(lambda values: samples.spline(knots, values[order], t), knots)
 
     @jax.checkpoint
-    def against(state: recurrence.State) -> Array:
+    def against(state: recurrence.Scaled) -> Array:
         return gather(weights * state.unscaled(state.value))[0]
 
     (moments,) = jax.vmap(gather)(jnp.stack([weights, weights * t]))

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxlag._adapt import warning
+from jaxlag._adapt import explaining
 from jaxlag._adapt.verdict import Trial
-from jaxlag._modes.method import Findings, Modes
+from jaxlag._modes.method import JudgedModes, Modes
 
 SYMMETRIC = "For a symmetric problem of order 2, try jl.eigensolve."
 
 
-def explain(method: Modes, trial: Trial[Findings], given: set[str]) -> list[str]:
+def explain(method: Modes, trial: Trial[JudgedModes], given: set[str]) -> list[str]:
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
     (n, _, beta), (error, tol, floor, *_), found = trial
     wrong, causes = found.discrete & ~(error <= tol), []
@@ -45,4 +45,4 @@ def explain(method: Modes, trial: Trial[Findings], given: set[str]) -> list[str]
             "singularity, a mode may decay slowly, or bc may have too many conditions: mend "
             f"that, move near, or loosen tol. {SYMMETRIC}"
         )
-    return causes + warning.given_sizes(n, np.asarray(beta), given)
+    return causes + explaining.given_sizes(n, np.asarray(beta), given)

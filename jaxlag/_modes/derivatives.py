@@ -14,20 +14,20 @@ from jaxlag._base.devices import concretely
 from jaxlag._base.precision import epsilon
 from jaxlag._base.programs import compiled
 from jaxlag._base.pytree import changed
-from jaxlag._base.switches import has_switches
 from jaxlag._base.tracing import constant, in_blocks, nth_derivative, peek
 from jaxlag._elements import newton
 from jaxlag._functions.spectrum import Spectrum
 from jaxlag._modes import pencil
-from jaxlag._modes.equation import BLOCK, Linear
-from jaxlag._modes.method import Findings, Inspection, Modes
+from jaxlag._modes.equation import BLOCK, Eigenproblem
+from jaxlag._modes.method import Inspection, JudgedModes, Modes
 from jaxlag._modes.pencil import Mode, Pencil
-from jaxlag._problems import closure, overflow
-from jaxlag._problems.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
+from jaxlag._reader import closure, overflow
+from jaxlag._reader.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
+from jaxlag._reader.switches import has_switches
 
 
 @compiled("n")
-def follow(problem: Linear, modes: Mode, beta: Array, *, n: int) -> Mode:
+def follow(problem: Eigenproblem, modes: Mode, beta: Array, *, n: int) -> Mode:
     """Known modes of degree n, with the derivatives that the implicit function theorem gives."""
     x, frozen, rounding = pencil.nodes(n, beta), constant(problem), epsilon(problem.dtype)
     terms, slopes = jax.jvp(frozen.inside, (constant(x),), (jnp.ones_like(x),))
@@ -43,7 +43,7 @@ def follow(problem: Linear, modes: Mode, beta: Array, *, n: int) -> Mode:
     return jax.vmap(root)(modes)
 
 
-def guard(result: Spectrum, problem: Linear) -> Spectrum:
+def guard(result: Spectrum, problem: Eigenproblem) -> Spectrum:
     """Spoil the derivatives that move a break, since one series has no edge to follow it."""
 
     def terms(x: Array) -> Array:
@@ -55,13 +55,13 @@ def guard(result: Spectrum, problem: Linear) -> Spectrum:
 
 
 def tangents(
-    problem: Linear, start: Array, first: Modes, trial: Trial[Findings]
-) -> "Tangents | None":
+    problem: Eigenproblem, start: Array, first: Modes, trial: Trial[JudgedModes]
+) -> "ModeDerivatives | None":
     """What judges the gradients. `start` is the user's own, which the callables may close over."""
     leaves = [start, *problem.equation.constants, *problem.wall.constants]
     moves = closure.directions([peek(a) if is_traced(a) and _is_series(a) else a for a in leaves])
     return (
-        Tangents(first, moves, closure.orders(leaves))
+        ModeDerivatives(first, moves, closure.orders(leaves))
         if any(a is not None for a in moves)
         else None
     )
@@ -76,7 +76,7 @@ def _is_series(a: Array) -> bool:
     return size.shape[-1] >= 8 and size[..., -1].max() < 1e-4 * size.max()
 
 
-class Tangents(Modes, gradients.Derivatives[Findings]):
+class ModeDerivatives(Modes, gradients.Derivatives[JudgedModes]):
     """Solves that refine for the derivatives along some directions in the problem's leaves too."""
 
     def __init__(self, first: Modes, moves: list[Array | None], orders: range) -> None:
@@ -85,7 +85,7 @@ class Tangents(Modes, gradients.Derivatives[Findings]):
         self.directions = [[a if a is None else a[i] for a in moves] for i in range(count)]
         self.orders = orders
 
-    def errors(self, trial: Trial[Findings]) -> dict[str, float]:
+    def errors(self, trial: Trial[JudgedModes]) -> dict[str, float]:
         n, beta = 2 * trial.resolution.n, np.asarray(trial.resolution.beta)
         (own, _), inspection = self.pencil(n, beta), self.inspection(n, beta)
         x, errors = np.append(pencil.nodes(n, beta), inspection.grid.x[: inspection.grid.count]), []
@@ -129,7 +129,7 @@ class Tangents(Modes, gradients.Derivatives[Findings]):
         return np.where(np.isfinite(terms), terms, 0), wall
 
 
-def _along(problem: Linear, moves: list[Any], order: int, read: Any) -> Array:
+def _along(problem: Eigenproblem, moves: list[Any], order: int, read: Any) -> Array:
     def moved(t: Array) -> Array:
         start, count = moves[0], 1 + len(problem.equation.constants)
         equation = problem.equation.moved(moves[1:count], t)
@@ -141,10 +141,10 @@ def _along(problem: Linear, moves: list[Any], order: int, read: Any) -> Array:
 
 
 @compiled("order")
-def _inside(problem: Linear, moves: list[Any], x: Array, *, order: int) -> Array:
+def _inside(problem: Eigenproblem, moves: list[Any], x: Array, *, order: int) -> Array:
     return _along(problem, moves, order, lambda moved: moved.inside(x).swapaxes(0, 1))
 
 
 @compiled("order")
-def _at_wall(problem: Linear, moves: list[Any], *, order: int) -> Array:
+def _at_wall(problem: Eigenproblem, moves: list[Any], *, order: int) -> Array:
     return _along(problem, moves, order, lambda moved: moved.at_wall(jnp))

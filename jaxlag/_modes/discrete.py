@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlag._adapt.scan import RESOLVED
+from jaxlag._adapt.scaling import RESOLVED
 from jaxlag._base import linalg
 from jaxlag._base.arrays import Array, matmul, namespace, or_one, product
 from jaxlag._base.precision import epsilon
-from jaxlag._modes.equation import Linear
+from jaxlag._modes.equation import Eigenproblem
 from jaxlag._modes.pencil import ASIDE, Mode, Pencil, values
-from jaxlag._problems import probe
 from jaxlag._problems.equation import lower
+from jaxlag._reader import probe
 
 LATE = 0.1
 """A resolved mode is discrete if it is below this share of its peak on the outer nodes."""
@@ -44,7 +44,7 @@ class Candidates(NamedTuple):
     """The closest eigenvalues of resolved modes, a few more than k of them, and then NaN."""
 
 
-def closest(problem: Linear, pencil: Pencil, far: Array, near: Array, k: int) -> Candidates:
+def closest(problem: Eigenproblem, pencil: Pencil, far: Array, near: Array, k: int) -> Candidates:
     """The k discrete modes closest to `near`. `far` holds the terms at the `FAR` points."""
     xp, rounding = namespace(pencil, near), epsilon(problem.dtype)
     lam, z = pencil.spectrum(near, rounding)
@@ -61,7 +61,7 @@ def closest(problem: Linear, pencil: Pencil, far: Array, near: Array, k: int) ->
     return Candidates(modes, discrete[best], distance[best], tail[best], tail.min(), resolved)
 
 
-def _are_crowded(problem: Linear, lam: Array, near: Array) -> Array:
+def _are_crowded(problem: Eigenproblem, lam: Array, near: Array) -> Array:
     """Whether more eigenvalues coincide than the equation has solutions.
 
     A basis whose scale is far from the problem's sees only a point of the continuum. Rounding then
@@ -81,7 +81,7 @@ def rank(lam: Array, near: Array, rounding: float) -> Array:
     return abs(lam - near) - rounding**0.5 * ((lam - near) * np.conj(ASIDE)).real
 
 
-def unseen_well(problem: Linear, lams: Array, n: int, beta: Array) -> Array:
+def unseen_well(problem: Eigenproblem, lams: Array, n: int, beta: Array) -> Array:
     """The first distance at which a solution oscillates where the basis cannot, or infinity.
 
     Modes of their own may live there. A λ for which it oscillates all the way out is left aside.
@@ -96,7 +96,7 @@ def unseen_well(problem: Linear, lams: Array, n: int, beta: Array) -> Array:
     return xp.where(lost & ~lost[:, -1:], t / beta, np.inf).min()
 
 
-def _limit(problem: Linear, far: Array, lam: Array, pencil: Pencil) -> tuple[Array, Array]:
+def _limit(problem: Eigenproblem, far: Array, lam: Array, pencil: Pencil) -> tuple[Array, Array]:
     """Whether as many of the limit's solutions may decay as there are conditions, and are `CLEAR`.
 
     If the counts differ, every λ nearby is an eigenvalue or none is, however well a mode decays.
@@ -110,7 +110,7 @@ def _limit(problem: Linear, far: Array, lam: Array, pencil: Pencil) -> tuple[Arr
     return splits, (4 * pencil.n * abs(s.real) > CLEAR).all(-1)
 
 
-def _exponents(problem: Linear, terms: Array, beta: Array) -> Array:
+def _exponents(problem: Eigenproblem, terms: Array, beta: Array) -> Array:
     """The s of the solutions e^(sβx) of the equation with these terms frozen, or else 0.
 
     In first order it is E v′ = G v. The values 1/(s − `ASIDE`) exist even if E is singular.

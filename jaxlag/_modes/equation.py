@@ -19,9 +19,9 @@ from jaxlag._base.programs import compiled
 from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._base.tracing import in_blocks, peek
 from jaxlag._problems import equation as equations
-from jaxlag._problems import probe
-from jaxlag._problems.folding import Fold
 from jaxlag._problems.pointwise import Pointwise, as_vector
+from jaxlag._reader import probe
+from jaxlag._reader.folding import Fold
 
 BLOCK = 256
 """On the host the equation is read at this many points at a time, so that one shape compiles."""
@@ -30,7 +30,7 @@ MAGNITUDES = np.array([1e-6, 1.0, 1e6])
 """The sizes of u and of λ at which linearity is put to the test."""
 
 
-class Linear(PyTree):
+class Eigenproblem(PyTree):
     """Functions of (x, u, λ) that vanish past the wall and at it."""
 
     _children = ("equation", "wall", "start")
@@ -85,7 +85,9 @@ class Linear(PyTree):
         )
 
 
-def pose(equation: Callable[..., Any], bc: Any, order: Any, start: Array, fold: Fold) -> Linear:
+def pose(
+    equation: Callable[..., Any], bc: Any, order: Any, start: Array, fold: Fold
+) -> Eigenproblem:
     """Trace the callables, and check their counts."""
     system, orders = isinstance(order, tuple), order if isinstance(order, tuple) else (order,)
     given, lower = equations.wall_function(bc, orders, system), equations.lower(orders)
@@ -115,11 +117,11 @@ def pose(equation: Callable[..., Any], bc: Any, order: Any, start: Array, fold: 
         )
     inner = equations.trace("equation", inside, point, order)
     return unchecked(
-        Linear, equation=inner, wall=wall, start=start, orders=orders * fold.sides, fold=fold
+        Eigenproblem, equation=inner, wall=wall, start=start, orders=orders * fold.sides, fold=fold
     )
 
 
-def require_linear(problem: Linear) -> None:
+def require_linear(problem: Eigenproblem) -> None:
     """Refuse callables of any other form, and those that give no numbers."""
     x = probe.lattice(2, problem.dtype)
     inside, wall = problem.inside(x), problem.at_wall(np)
@@ -147,7 +149,7 @@ def require_linear(problem: Linear) -> None:
         raise ValueError("equation does not depend on the eigenvalue, its third argument: use it.")
 
 
-def _has_values(problem: Linear, function: Pointwise, distance: float) -> bool:
+def _has_values(problem: Eigenproblem, function: Pointwise, distance: float) -> bool:
     """Whether it gives numbers away from λ = 0, where one that is not affine may have none."""
     x, u = (
         np.asarray(problem.start + distance, problem.dtype),

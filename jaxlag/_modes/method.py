@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxlag._adapt import search
-from jaxlag._adapt.scan import RESOLVED, Scanning
+from jaxlag._adapt.scaling import RESOLVED, Scanning
 from jaxlag._adapt.verdict import SAFETY, Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, DType, join, namespace, resize_last
 from jaxlag._base.precision import epsilon
@@ -19,9 +19,9 @@ from jaxlag._elements.error import response, stiffness
 from jaxlag._elements.mesh import Mesh
 from jaxlag._modes import discrete, pencil
 from jaxlag._modes.discrete import Candidates
-from jaxlag._modes.equation import Linear
+from jaxlag._modes.equation import Eigenproblem
 from jaxlag._modes.pencil import Mode, Pencil
-from jaxlag._problems import probe
+from jaxlag._reader import probe
 
 FIRST, LAST, MAX_UNKNOWNS = 48, 384, 1600
 """The n that the search tries, and the limit on the fields times the n of a result."""
@@ -36,7 +36,7 @@ AGREE = 0.01
 """Two bases see the same eigenvalue if they differ by this share of its distance from `near`."""
 
 
-class Findings(NamedTuple):
+class JudgedModes(NamedTuple):
     """The modes at 2n, and what was seen of each."""
 
     modes: Mode
@@ -71,12 +71,12 @@ class Inspection(NamedTuple):
         return response(residual, sizes, resists, self.dtype).max(-1)
 
 
-class Modes(Scanning[Findings]):
+class Modes(Scanning[JudgedModes]):
     """Solves for the k modes closest to `near`. They run in NumPy if `near` is there."""
 
-    door, octaves = "eigenmodes", (1.5, 4.5)
+    caller, octaves = "eigenmodes", (1.5, 4.5)
 
-    def __init__(self, problem: Linear, k: int, near: Array, tol: Array, beta: Any) -> None:
+    def __init__(self, problem: Eigenproblem, k: int, near: Array, tol: Array, beta: Any) -> None:
         super().__init__(beta, beta is not None, like=near.real, cheap=FIRST)
         self.problem, self.k, self.near, self.tol = problem, k, near, tol
         self.wall, self.rounding = problem.at_wall(self.xp), epsilon(problem.dtype)
@@ -118,7 +118,7 @@ class Modes(Scanning[Findings]):
         grid = CheckGrid(Mesh(0 * beta[None], beta), n, density, 1 / beta, self.problem.dtype)
         return Inspection(grid, self.problem.inside(grid.x[: grid.count]), self.problem.dtype)
 
-    def attempt(self, resolution: Resolution) -> Trial[Findings]:
+    def attempt(self, resolution: Resolution) -> Trial[JudgedModes]:
         xp, n = self.xp, resolution.n
         self.adjust(n)
         beta = xp.asarray(self.beta)
@@ -137,7 +137,7 @@ class Modes(Scanning[Findings]):
         counts = found.discrete | missed | (n < min(PATIENCE, self.sizes[-1]))
         final = ~counts | (error <= self.tol) | (error < 8 * floor)
         verdict = Verdict(error, self.tol, floor, final, counts=counts)
-        findings = Findings(modes, shape_error, found.discrete, missed, blind, well)
+        findings = JudgedModes(modes, shape_error, found.discrete, missed, blind, well)
         return Trial(Resolution(n, beta=beta), verdict, findings)
 
     def _well(self, distance: Array, n: int, beta: Array) -> Array:

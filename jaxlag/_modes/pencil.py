@@ -30,7 +30,7 @@ from jaxlag._base.tracing import constant
 from jaxlag._elements import linear
 from jaxlag._elements.collocation import tail_tables
 from jaxlag._elements.mesh import Mesh
-from jaxlag._modes.equation import Linear
+from jaxlag._modes.equation import Eigenproblem
 from jaxlag._spectral import quadrature
 
 ASIDE = 0.6 + 0.8j
@@ -171,7 +171,7 @@ def values(n: int, dtype: DType) -> Array:
     return tail_tables(n, n + 1, 0, dtype)[1][0]
 
 
-def build(problem: Linear, terms: Array, wall: Array, beta: Array) -> Pencil:
+def build(problem: Eigenproblem, terms: Array, wall: Array, beta: Array) -> Pencil:
     """The pencil with these terms. Where the equation overflows, u = 0 takes its place."""
     xp, n, (count, fields) = namespace(terms, beta), terms.shape[1] - 1, problem.shape
     zero = np.zeros((2, 1, fields, count, fields), terms.dtype)
@@ -188,7 +188,7 @@ def build(problem: Linear, terms: Array, wall: Array, beta: Array) -> Pencil:
     return Pencil(terms, wall, beta, weights, columns, matrices)
 
 
-def _multipliers(problem: Linear, terms: Array, conditions: Array, weights: Array) -> Array:
+def _multipliers(problem: Eigenproblem, terms: Array, conditions: Array, weights: Array) -> Array:
     """A field's share of a functional goes to the equations that hold its highest derivative."""
     xp, n, count, fields = namespace(terms), terms.shape[1] - 1, problem.conditions, terms.shape[-1]
     lead = terms[:, n // 8][..., np.array(problem.orders), np.arange(fields)]

@@ -14,11 +14,12 @@ from jaxlag._base.arrays import Array, DType, is_traced, namespace
 from jaxlag._base.devices import concretely
 from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._base.tracing import peek, untraced_to_host
-from jaxlag._problems import conditions, folding
+from jaxlag._problems import conditions
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.folding import Fold
 from jaxlag._problems.pointwise import Pointwise, as_vector
-from jaxlag._problems.scales import OWN_SIZES, Scales
+from jaxlag._reader import folding
+from jaxlag._reader.folding import Fold
+from jaxlag._reader.scales import OWN_SIZES, Scales
 
 MAX_ORDER = 4
 """The highest order that the error estimate has been checked for."""

@@ -8,9 +8,9 @@ from jaxlag._base.precision import common_dtype, real_dtype, with_precision
 from jaxlag._base.pytree import unchecked
 from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.projection import WALL_ZOOM, lower_alpha, shares_beta
-from jaxlag._problems import forcing
-from jaxlag._problems.forcing import Forcing
-from jaxlag._problems.moving_breaks import guard_samples
+from jaxlag._reader import forcing
+from jaxlag._reader.forcing import Forcing
+from jaxlag._reader.moving_breaks import guard_samples
 from jaxlag._spectral import analysis, calculus, quadrature
 
 LEAST_DEGREE = 255

@@ -7,15 +7,12 @@ from typing import Any
 import jax
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, align, is_traced, namespace
-from jaxlag._base.devices import concretely, to_device
-from jaxlag._base.precision import with_precision
+from jaxlag._base.arrays import Array, is_traced
+from jaxlag._base.devices import concretely
 from jaxlag._base.pytree import PyTree, fields, unchecked
-from jaxlag._base.tracing import constant, peek, untraced_to_host, with_derivatives_of
-from jaxlag._functions.samples import Samples
-from jaxlag._problems import forcing, overflow
-from jaxlag._problems.forcing import Forcing
-from jaxlag._problems.moving_breaks import guard_samples
+from jaxlag._reader import forcing
+from jaxlag._reader.forcing import Forcing
+from jaxlag._reader.moving_breaks import guard_samples
 
 NAMES = ("diffusion", "drift", "reaction")
 NOT_POSITIVE = "is not positive: pass a diffusion that is above 0 for all x > 0"
@@ -101,14 +98,6 @@ def require_resampling(operator: Any, user: str) -> None:
         map_coefficients(lambda name, a: forcing.require_resampling(a, user, name), operator)
 
 
-def read(name: str, coefficient: Any, x: Array) -> Array:
-    """The values of a coefficient at 1-D points, finite or not."""
-    if isinstance(coefficient, Samples):
-        x, last = align(x, untraced_to_host(coefficient.x)[-1:])
-        x = namespace(x, last).minimum(x, last)
-    return forcing.sample_raw(coefficient, x, name)
-
-
 def at_nodes(operator: Transport, x: Array, num_samples: int) -> Transport:
     """The operator with each coefficient as a constant, or as its values at all the nodes x."""
 
@@ -127,13 +116,4 @@ def at_nodes(operator: Transport, x: Array, num_samples: int) -> Transport:
 
 def sample(name: str, coefficient: Any, x: Array) -> Array:
     """A callable at increasing points. If it overflows once it has settled, its limit holds."""
-    function = partial(read, name, coefficient)
-    values = function(x)
-    if not is_traced(values):
-        values = values if checks.all_finite(values) else overflow.hold(peek(values))
-        return values if isinstance(values, jax.Array) else to_device(values.copy())
-    if (fine := overflow.has_gradient(function, x)) is None:
-        return overflow.hold(values)
-    held = overflow.hold(constant(values))
-    safe = function(overflow.stop_short(x, held, fine))
-    return with_derivatives_of(held, with_precision(safe, held.dtype))
+    return forcing.sample_settled(partial(forcing.sample_held, name, coefficient), x)

@@ -11,10 +11,11 @@ from jaxlag._base import checks
 from jaxlag._base.arrays import Array, Shape, is_traced, matmul, namespace, relaxed, resize_last
 from jaxlag._base.precision import epsilon
 from jaxlag._base.tracing import constant, peek
-from jaxlag._problems import conditions, forcing
+from jaxlag._problems import conditions
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.problem import require_conditions
 from jaxlag._problems.transport import NAMES, NOT_POSITIVE
+from jaxlag._reader import forcing
 from jaxlag._spectral import quadrature
 
 VANISHES = 0.05

@@ -22,10 +22,10 @@ from jaxlag._functions.parts import Undecided
 from jaxlag._functions.solution import PAIRS, Solution
 from jaxlag._functions.spoiling import map_numbers, spoil
 from jaxlag._functions.whole_line import sides, whole
+from jaxlag._problems.domain import Domain
 from jaxlag._solve import terms, uniform
-from jaxlag._solve.door import approximate
+from jaxlag._solve.entry import approximate
 from jaxlag._solve.method import MAX_PIECES
-from jaxlag._solve.setting import Setting
 from jaxlag._solve.terms import Side
 
 AIM = 1 / 32
@@ -129,7 +129,7 @@ def _on_the_same_domain(symbol: str, u: Solution, v: BatchedFunction) -> Solutio
     return changed(w, tol=np.maximum(peek(w.tol), tol))
 
 
-def _setting(pairs: list[tuple[Side, Side]], members: int, dtype: DType) -> Setting:
+def _setting(pairs: list[tuple[Side, Side]], members: int, dtype: DType) -> Domain:
     """The terms' domain, with each of their corners once. A traced one keeps its gradient."""
     points = [part_sum.corners(side.u) for pair in pairs for side in pair]
     corners = namespace(points).concatenate(sorted(points, key=is_traced, reverse=True))
@@ -142,7 +142,7 @@ def _setting(pairs: list[tuple[Side, Side]], members: int, dtype: DType) -> Sett
             f"members of the result would share, and the limit is {most}: combine fewer at once."
         )
     start, corners, zero = with_precision((start, corners[first[apart]], np.zeros(())), dtype)
-    return Setting(start, [zero] * len(pairs), corners, [], [], [])
+    return Domain(start, [zero] * len(pairs), corners, [], [], [])
 
 
 def _with_times(w: Solution, *given: Solution) -> Solution:

@@ -24,7 +24,7 @@ from jaxlag._problems.operators import wavenumbers
 from jaxlag._problems.problem import Problem, is_well_posed
 from jaxlag._solver import galerkin
 
-Wall = tuple[Array, Array]
+WallRows = tuple[Array, Array]
 """The two sides of the conditions on u − far_field, for each member."""
 
 
@@ -144,7 +144,7 @@ def _as_they_are(f_pieces: Array, task: Task) -> dict[str, Any]:
 
 
 def _second_order(
-    task: Task, beta: Array, f: Array, f_pieces: Array | None, wall: Wall, rounding: float
+    task: Task, beta: Array, f: Array, f_pieces: Array | None, wall: WallRows, rounding: float
 ) -> tuple[Array, Array, dict[str, Any]]:
     xp, batch, dtype = namespace(f), f.shape[:-1], f.dtype
     a0, a1 = (_spread(a, batch, dtype) for a in task.problem.a)

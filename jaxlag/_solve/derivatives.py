@@ -1,5 +1,7 @@
 """The gradients of `solve`. The problem is linear, so each derivative is one more batch member."""
 
+import dataclasses
+
 import numpy as np
 
 from jaxlag._adapt import gradients
@@ -7,19 +9,21 @@ from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, is_traced, with_rank
 from jaxlag._base.precision import with_precision
 from jaxlag._functions.solution import Solution
-from jaxlag._problems import conditions, forcing
-from jaxlag._problems.closure import Closure
+from jaxlag._problems import conditions
+from jaxlag._reader.closure import Closure
+from jaxlag._reader.forcing import block_for
+from jaxlag._reader.reader import LIMIT_ROUNDINGS, Excess
 from jaxlag._solve.assembly import Task
 from jaxlag._solve.method import Linear
-from jaxlag._solve.survey import LIMIT_ROUNDINGS, Survey
+from jaxlag._solve.sampling import Sampled
 
 
 def derivatives(traced: Task, method: Linear) -> "JointSolve | None":
     """What judges the gradients in all that f and the task depend on."""
-    survey = method.survey
-    x = np.resize(survey.points_after(survey.task.start), survey.block).astype(survey.dtype)
-    most = gradients.most_directions(survey.members)
-    f = gradients.closure(lambda x: forcing.sample_raw(survey.f, x), x, most)
+    sampled = method.sampled
+    x = np.resize(sampled.points_after(sampled.start), sampled.f.block).astype(sampled.f.dtype)
+    function = dataclasses.replace(sampled.live, limits=()).live
+    f = gradients.closure(function, x, gradients.most_directions(sampled.members))
     return JointSolve(traced, method, f) if f else None
 
 
@@ -29,30 +33,30 @@ class JointSolve(gradients.Derivatives[Solution]):
     def __init__(self, traced: Task, method: Linear, f: Closure) -> None:
         self.traced, self.method, self.f = traced, method, f
         needed = f.count or (traced.problem.r > 1 and is_traced(traced))
-        self.joint = needed and Linear(_with_derivatives(method.survey, f, traced), method.beta)
+        self.joint = needed and Linear(_with_derivatives(method.sampled, f, traced), method.beta)
 
     def errors(self, trial: Trial[Solution]) -> dict[str, float]:
         if not self.joint:
             return {"the gradient": 0.0}
-        joint, error = self.joint.survey, self.joint.attempt(trial.resolution).verdict.error
+        joint, error = self.joint.sampled, self.joint.attempt(trial.resolution).verdict.error
         sizes = joint.peak
-        noise = (sizes > 0) & (sizes < gradients.NOISE * joint.noise * sizes[0])
-        error = np.where(joint.remainder() != 0, np.inf, error)
+        noise = (sizes > 0) & (sizes < gradients.NOISE * joint.f.rounding * sizes[0])
+        error = np.where(joint.remainder(joint.task.tol) != 0, np.inf, error)
         return {"the gradient": np.where(noise, 0, error)[1:].max(initial=0)}
 
     def improve(self, trial: Trial[Solution]) -> Trial[Solution]:
-        if not self.joint or self.joint.survey.remainder().any():
+        if not self.joint or self.joint.sampled.remainder(trial.verdict.tol).any():
             return trial
         return self.method.attempt(self.joint.choose().resolution)
 
 
-def _with_derivatives(survey: Survey, f: Closure, traced: Task) -> Survey:
-    """The survey with a first axis that runs over u itself and then its derivatives.
+def _with_derivatives(sampled: Sampled, f: Closure, traced: Task) -> Sampled:
+    """The sampled forcing with a first axis that runs over u itself and then its derivatives.
 
     At order 2 the responses to the wall data and to point sources are exact. Above it the series
     must hold them too, even where their amplitudes are 0.
     """
-    task, rank = survey.task, len(survey.shape)
+    task, rank = sampled.task, len(sampled.shape)
     (a, bc), unforced = task.problem, task.problem.r > 1
     walls = task.problem.r * (unforced and is_traced(traced.problem.bc, traced.far_field))
     sources = int(unforced and is_traced(traced.positions, traced.strengths))
@@ -70,14 +74,14 @@ def _with_derivatives(survey: Survey, f: Closure, traced: Task) -> Survey:
 
     # Where the far field is free to follow the parameters, it takes up a derivative's limit.
     follows = f.count and (is_traced(traced.far_field) or task.far_field.any())
-    limit = slopes(task.start + survey.x[-1:]) if follows else 0.0
+    limit = slopes(task.start + sampled.x[-1:]) if follows else 0.0
 
     def together(x: Array) -> Array:
-        values = np.zeros((count, *survey.shape, len(x)))
-        values = values + per_member(survey.read_raw(x), np.zeros(count))
+        values = np.zeros((count, *sampled.shape, len(x)))
+        values = values + per_member(sampled.f(x), np.zeros(count))
         if f.count:
             excess = slopes(x) - limit
-            reached = abs(excess) <= LIMIT_ROUNDINGS * survey.noise * abs(limit)
+            reached = abs(excess) <= LIMIT_ROUNDINGS * sampled.f.rounding * abs(limit)
             values[1 : 1 + rows] = np.where(reached, 0, excess)
         return values
 
@@ -88,6 +92,7 @@ def _with_derivatives(survey: Survey, f: Closure, traced: Task) -> Survey:
     if task.strengths.shape[-1]:
         last = (np.arange(count) == count - 1) * float(sources)
         joint = joint._replace(strengths=per_member(task.strengths, last))
-    glimpse = np.zeros((count, *survey.shape, 0), np.float32 if survey.noise > 1e-10 else float)
-    joint = with_precision(joint, survey.dtype)
-    return Survey(together, joint, glimpse, concrete=True, density=survey.density)
+    dtype, shape = sampled.f.dtype, (count, *sampled.shape)
+    block = block_for(count * sampled.members)
+    excess = Excess("f", together, dtype, block=block, noise=sampled.f.rounding)
+    return Sampled(excess, with_precision(joint, dtype), shape, host=True, density=sampled.density)

@@ -23,11 +23,12 @@ from jaxlag._functions import part_sum
 from jaxlag._functions.parts import Roundings
 from jaxlag._functions.pieces import locate
 from jaxlag._functions.solution import Solution
-from jaxlag._problems import probe
+from jaxlag._reader import probe
 from jaxlag._solve import far_out
 from jaxlag._solve.assembly import Task
 from jaxlag._solve.green import Effect, green, wall_gain
-from jaxlag._solve.survey import JUMP_ROUNDINGS, Evidence, on_lattice
+from jaxlag._solve.lattice_table import on_lattice
+from jaxlag._solve.sampling import JUMP_ROUNDINGS, Evidence
 from jaxlag._spectral import calculus, legendre, synthesis
 
 OFF_THE_LATTICE = "series", "pieces"

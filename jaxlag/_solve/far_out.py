@@ -6,10 +6,10 @@ from jaxlag._base.arrays import Array, join, namespace, or_one
 from jaxlag._base.precision import epsilon
 from jaxlag._functions.integrals import slow_tail
 from jaxlag._functions.solution import Solution
-from jaxlag._problems import probe
+from jaxlag._reader import probe
 from jaxlag._solve.assembly import Task
 from jaxlag._solve.green import green
-from jaxlag._solve.survey import Evidence
+from jaxlag._solve.sampling import Evidence
 
 CHANCE = 3.0
 """The lattice aliases an oscillating tail into noise, whose sum is within so many deviations."""

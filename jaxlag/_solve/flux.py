@@ -15,9 +15,9 @@ import numpy as np
 from jaxlag._base.arrays import Array, DType, merged, namespace
 from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._problems.equation import BoundaryProblem
-from jaxlag._problems.folding import Fold
 from jaxlag._problems.pointwise import Linearization
-from jaxlag._problems.scales import OWN_SIZES
+from jaxlag._reader.folding import Fold
+from jaxlag._reader.scales import OWN_SIZES
 
 
 class Terms(NamedTuple):
@@ -81,7 +81,7 @@ class Balance(PyTree):
         return Linearization(terms.residual(u, self.ways), by_u, by_u[..., 0, :0])
 
 
-class Wall(PyTree):
+class FluxConditions(PyTree):
     """The conditions `rows` @ (the fields) = `data`."""
 
     _children = ("rows", "data")
@@ -123,7 +123,9 @@ class FluxProblem(BoundaryProblem):
         return changed(self, equation=changed(self.equation, terms=terms.finite(), read=None))
 
 
-def pose(read: Callable[[Array], Terms], wall: Wall, fold: Fold, dtype: DType) -> FluxProblem:
+def pose(
+    read: Callable[[Array], Terms], wall: FluxConditions, fold: Fold, dtype: DType
+) -> FluxProblem:
     """Put the parts together."""
     equation = unchecked(Balance, terms=None, read=read, fold=fold, dtype=dtype)
     counts = {"orders": (1, 1) * fold.sides, "num_parameters": 0, "slack": 0, "fold": fold}

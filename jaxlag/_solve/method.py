@@ -1,24 +1,27 @@
 """How `solve` solves at one resolution, and which it tries: one series if that will do."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlag._adapt import search, splitting
+from jaxlag._adapt import refinement, search
 from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict, times_shares
 from jaxlag._base.arrays import Array, kernel, matmul, namespace
 from jaxlag._base.checks import poison
 from jaxlag._base.loops import Members, over_members, take
-from jaxlag._base.precision import with_precision
+from jaxlag._base.precision import epsilon, with_precision
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._functions.solution import Solution
+from jaxlag._reader.profile import Rows
 from jaxlag._solve import error
 from jaxlag._solve.assembly import Task, assemble, source_beta
+from jaxlag._solve.lattice_table import fits_lattice_table
+from jaxlag._solve.sampling import Evidence, Sampled
 from jaxlag._solve.scaling import Scan, beta_of
 from jaxlag._solve.screen import screen
-from jaxlag._solve.survey import Evidence, Reading, Survey, fits_lattice_table
 from jaxlag._spectral import analysis, legendre, quadrature
 
 SERIES_SIZES, PIECE_SIZES = search.doublings(16, 2048), search.doublings(16, 128)
@@ -51,20 +54,21 @@ class _Solved(NamedTuple):
 class Linear(search.Method[Solution]):
     """Solves of one task. β is chosen for each resolution unless it is given."""
 
-    def __init__(self, survey: Survey, beta: Array | None) -> None:
-        self.survey, self.beta, self.breakpoints = survey, beta, survey.task.breakpoints
-        self.door = "solve" if survey.task.problem.r else "approximate"
-        self.members, self.rounding = survey.scales.share.shape, survey.noise
-        self.most = int(np.clip(WORK // max(survey.members, 1), splitting.DEGREE, MAX_PIECES))
+    def __init__(self, sampled: Sampled, beta: Array | None) -> None:
+        self.sampled, self.beta, self.breakpoints = sampled, beta, sampled.task.breakpoints
+        self.dtype = sampled.f.dtype
+        self.caller = "solve" if sampled.task.problem.r else "approximate"
+        self.members, self.rounding = sampled.scales.share.shape, sampled.f.rounding
+        self.most = int(np.clip(WORK // max(sampled.members, 1), refinement.DEGREE, MAX_PIECES))
         self._scans: dict[float, Scan] = {}
-        self._latest: dict[float, Reading] = {}
+        self._latest: dict[float, Rows] = {}
 
     def choose(self) -> Trial[Solution]:
-        survey, plain = self.survey, self._raise_n(self.breakpoints)
-        if plain.verdict.settled or survey.task.problem.r > 1:
+        sampled, plain = self.sampled, self._raise_n(self.breakpoints)
+        if plain.verdict.settled or sampled.task.problem.r > 1:
             return plain
-        edges, bulk = survey.task.edges, survey.bulk
-        split = splitting.Splitting(survey.curve(), edges, bulk, self.most)
+        edges, bulk = sampled.task.edges, sampled.bulk
+        split = refinement.Splitting(sampled.curve(), edges, bulk, self.most)
         meshed = search.search(self.attempt, split)
         if split.breaks and meshed.verdict.met:
             # Often the breaks are all that is needed, and they are what a user wants to see.
@@ -72,7 +76,7 @@ class Linear(search.Method[Solution]):
         return search.best(plain, meshed)
 
     def only_for(self, wanted: Array) -> "Linear":
-        other = type(self)(self.survey, self.beta)
+        other = type(self)(self.sampled, self.beta)
         other.wanted = wanted
         return other
 
@@ -80,51 +84,55 @@ class Linear(search.Method[Solution]):
         def forecast(n: int) -> float:
             if len(breakpoints) or self.beta is not None:
                 return 0.0
-            task = self.survey.task
+            task = self.sampled.task
             return float(self._scan(task.start).best(n).score / (FORECAST_SLACK * task.tol))
 
         sizes = SERIES_SIZES
         if len(breakpoints):
-            room = splitting.DEGREE * self.most // len(breakpoints)
+            room = refinement.DEGREE * self.most // len(breakpoints)
             sizes = [n for n in PIECE_SIZES if n <= room] or [PIECE_SIZES[0] // 2]
         return search.search(self.attempt, search.doubling(sizes, breakpoints, PATIENCE, forecast))
 
     def _key(self, origin: Array) -> float:
-        return float(origin) if self.survey.concrete else 0.0  # a traced task has one mesh
+        return float(origin) if self.sampled.f.host else 0.0  # a traced task has one mesh
 
     def _scan(self, origin: Array) -> Scan:
         if (key := self._key(origin)) not in self._scans:
-            self._scans[key] = Scan(self.survey, origin, self._after(origin), self.wanted)
+            self._scans[key] = Scan(self.sampled, origin, self._after(origin), self.wanted)
         return self._scans[key]
 
-    def _after(self, origin: Array) -> Reading:
+    def _after(self, origin: Array) -> Rows:
         """The excess on the lattice moved to `origin`. It is large, so only one is kept."""
+        sampled = self.sampled
         if (key := self._key(origin)) not in self._latest:
             self._latest.clear()
-            self._latest[key] = self.survey.reading_after(origin)
+            if origin is sampled.start or (sampled.f.host and origin == sampled.start):
+                self._latest[key] = functools.partial(take, sampled.values, trailing=1)
+            else:
+                self._latest[key] = sampled.rows(sampled.points_after(origin))
         return self._latest[key]
 
     def attempt(self, resolution: Resolution) -> Trial[Solution]:
-        (n, breakpoints, beta), survey = resolution, self.survey
-        task = survey.task._replace(breakpoints=breakpoints)
+        (n, breakpoints, beta), sampled = resolution, self.sampled
+        task = sampled.task._replace(breakpoints=breakpoints)
         beta = self.beta if beta is None else beta
         steps = self._scan(task.origin).best(n).steps if beta is None else None
-        beta = survey.cast(peek(beta)) if steps is None else beta_of(steps, task.start)
-        samples = survey.reading(nodes := _nodes(task.edges, n, beta))
+        beta = sampled.cast(peek(beta)) if steps is None else beta_of(steps, task.start)
+        samples = sampled.rows(nodes := _nodes(task.edges, n, beta))
         after, checks = self._after(task.origin), self._checks(task, n)
-        read_at = nodes.astype(survey.dtype)
+        read_at = nodes.astype(self.dtype)
         if task.problem.r > 1 and task.positions.shape[-1]:
             task = task._replace(source_beta=source_beta(task.problem))
 
         def solve(members: Members) -> tuple[Solution, Verdict]:
             own = task.of(members)
-            solved = _solve(own, n, beta, read_at, samples(members), survey.rounding)
+            solved = _solve(own, n, beta, read_at, samples(members), epsilon(self.dtype))
             verdict = self._judge(own, steps, solved, after, checks, members)
             return changed(solved.u, error=verdict.error, breakpoints=None), verdict
 
         # For each node, the checks and the stacked series take up to four entries.
-        width = (len(survey.x) + 4 * len(nodes)) // max(n // TABLE_MODES, 1)
-        u, verdict = over_members(solve, survey.shape, width)
+        width = (len(sampled.x) + 4 * len(nodes)) // max(n // TABLE_MODES, 1)
+        u, verdict = over_members(solve, sampled.shape, width)
         u = changed(u, breakpoints=breakpoints)
         verdict = self.weigh(u, verdict)
         final: Any = (verdict.final | (verdict.error <= verdict.tol) | ~self.wanted).all()
@@ -135,65 +143,67 @@ class Linear(search.Method[Solution]):
     def weigh(self, u: Solution, verdict: Verdict) -> Verdict:
         """From the verdict on each member by itself to that on the user's batch."""
         assert verdict.size is not None
-        scales = self.survey.scales
+        scales = self.sampled.scales
         return verdict.weighted(scales.weights(verdict.size))._replace(
             size=scales.raised(verdict.size)
         )
 
     def traced(self, task: Task, n: int) -> tuple[Solution, Verdict, Screen]:
-        """The solution, its verdict and its screen, where the survey is not concrete."""
-        survey = self.survey
+        """The solution, its verdict and its screen, where the sampled forcing is not concrete."""
+        sampled = self.sampled
         beta = self.beta
         if beta is None:
-            beta = beta_of(self._scan(survey.task.origin).best(n).steps, task.start)
-        solved = self.differentiable(task, n, beta, decays=survey.remainder()[..., None] == 0)
-        readings = self._after(survey.task.origin), self._checks(survey.task, n)
+            beta = beta_of(self._scan(sampled.task.origin).best(n).steps, task.start)
+        solved = self.differentiable(
+            task, n, beta, decays=sampled.remainder(task.tol)[..., None] == 0
+        )
+        readings = self._after(sampled.task.origin), self._checks(sampled.task, n)
         u, _, f, f_pieces, samples = frozen = constant(solved)
-        verdict = self._judge(survey.task, None, frozen, *readings)
-        return solved.u, self.weigh(u, verdict), screen(survey.task, u, f, f_pieces, samples)
+        verdict = self._judge(sampled.task, None, frozen, *readings)
+        return solved.u, self.weigh(u, verdict), screen(sampled.task, u, f, f_pieces, samples)
 
     def differentiable(
         self, task: Task, n: int, beta: Array, decays: Array | None = None
     ) -> _Solved:
         """The solve as a function of the traced task and forcing, and of β if that was given."""
-        survey, dtype = self.survey, task.start.dtype
+        sampled, dtype = self.sampled, task.start.dtype
         # Concrete nodes stay in NumPy, so that under a plain `grad` f can still use it.
         sizes = task.start, task.breakpoints, beta if self.beta is None else self.beta
         start, breakpoints, scale = untraced_to_host(with_precision(sizes, dtype))
         edges = namespace(start, breakpoints).concatenate([start[None], breakpoints])
-        samples = survey.read_traced(nodes := _nodes(edges, n, scale), task)
+        samples = sampled.live.guarded(nodes := _nodes(edges, n, scale), task.start)
         samples = samples if decays is None else poison(samples, decays)
-        return _solve(task, n, with_precision(scale, dtype), nodes, samples, survey.rounding)
+        return _solve(task, n, with_precision(scale, dtype), nodes, samples, epsilon(self.dtype))
 
-    def _checks(self, task: Task, n: int) -> Reading | None:
+    def _checks(self, task: Task, n: int) -> Rows | None:
         if not len(task.breakpoints):
             return None
-        x = error.check_points(task.edges, min(n, MAX_PIECE_MODES), self.survey.rounding)
-        return self.survey.reading(x.reshape(-1))
+        x = error.check_points(task.edges, min(n, MAX_PIECE_MODES), epsilon(self.dtype))
+        return self.sampled.rows(x.reshape(-1))
 
     def _judge(
         self,
         task: Task,
         steps: Array | None,
         solved: _Solved,
-        after: Reading,
-        checks: Reading | None,
+        after: Rows,
+        checks: Rows | None,
         members: Members = (),
     ) -> Verdict:
-        survey, (u, lost, f, f_pieces, _), finer = self.survey, solved, None
-        before, least = take(survey.values, members, 1), take(survey.least, members)
-        evidence = Evidence(survey.x, f, before, after(members), least)
+        sampled, (u, lost, f, f_pieces, _), finer = self.sampled, solved, None
+        before, least = take(sampled.values, members, 1), take(sampled.least, members)
+        evidence = Evidence(sampled.x, f, before, after(members), least)
         if checks is None:
-            finer, _ = assemble(task, u.beta, f, None, rounding=survey.rounding)
+            finer, _ = assemble(task, u.beta, f, None, rounding=epsilon(self.dtype))
         else:
             values = checks(members)
             values = values.reshape(*values.shape[:-1], len(task.breakpoints), -1)
             evidence = evidence._replace(f_pieces=f_pieces, checks=values)
-        steps = steps if fits_lattice_table(2 * u.n + 1, survey.density) else None
+        steps = steps if fits_lattice_table(2 * u.n + 1, sampled.density) else None
         verdict = error.judge(
-            task, u, finer, lost, evidence, steps, dtype=survey.dtype, noise=survey.noise
+            task, u, finer, lost, evidence, steps, dtype=self.dtype, noise=sampled.f.rounding
         )
-        if survey.combines:  # its terms answer for their own tails
+        if sampled.combines:  # its terms answer for their own tails
             return verdict._replace(beyond=np.zeros_like(verdict.beyond))
         return verdict
 

@@ -6,25 +6,22 @@ would halve the work, but one of those is often all rounding, which no search ca
 order 0 the sides do not feel each other, and there is one parity.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from jaxlag._adapt.verdict import Verdict
-from jaxlag._base.arrays import Array, Shape, join, namespace, with_rank
+from jaxlag._base.arrays import Array, join, namespace, with_rank
 from jaxlag._base.pytree import changed, unchecked
 from jaxlag._base.tracing import untraced_to_host
 from jaxlag._functions import part_sum
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.whole_line import whole
-from jaxlag._problems import forcing, probe
 from jaxlag._problems.conditions import LinearConditions
-from jaxlag._problems.folding import Fold
-from jaxlag._problems.forcing import Forcing
+from jaxlag._reader import probe
+from jaxlag._reader.folding import Fold
 from jaxlag._solve.assembly import Task
 from jaxlag._solve.method import Linear
-from jaxlag._solve.setting import past_the_data
 
 WEIGHTS = np.array([[1, -1, 1, 1], [1, 1, 1, -1]]) / 2
 """The left and the right side of u, from the members (right, even), (right, odd), (left, even) …"""
@@ -33,22 +30,11 @@ DENSITY = 8
 """The points in each factor of 2 at which the sizes of those are compared."""
 
 
-def fold(
-    f: Forcing, task: Task, limits: list[Array], ends: list[Array], shape: Shape
-) -> tuple[Callable[[Array], Array], Task]:
-    """The forcing and the task on the half line. `limits` are those of u, and `ends` those of f."""
-    rank, r = len(shape), task.problem.r
-
-    def side(x: Array, end: Array) -> Array:
-        values, ended = forcing.sample_raw(f, x), past_the_data(f, x, whole=True)
-        values, end = untraced_to_host((values, end[..., None]))
-        return values if ended is False else namespace(values, end, ended).where(ended, end, values)
-
-    def both(x: Array) -> Array:
-        return _by_side([side(x, ends[0]), side(-x, ends[1])], rank + 1)
-
+def fold(task: Task, limits: list[Array], rank: int) -> Task:
+    """The task on the half line, for u with these `limits` and a batch of this rank."""
+    task, r = task._replace(far_field=by_side(limits, rank)), task.problem.r
     if not r:
-        return both, task._replace(far_field=_by_side(limits, rank))
+        return task
     unit = np.eye(2 * r)
     matrix = np.stack([unit[1::2], unit[::2]]).reshape(2, *[1] * rank, r, 2 * r)
     problem = task.problem._replace(
@@ -56,12 +42,12 @@ def fold(
     )
     x, strengths = untraced_to_host((task.positions, task.strengths))
     xp, left = namespace(x, strengths), x < 0
-    strengths = _by_side([xp.where(left, 0, strengths), xp.where(left, strengths, 0)], rank + 1)
-    sources = {"positions": Fold(2).places(x), "strengths": strengths}
-    return both, task._replace(problem=problem, far_field=_by_side(limits, rank), **sources)
+    strengths = by_side([xp.where(left, 0, strengths), xp.where(left, strengths, 0)], rank + 1)
+    return task._replace(problem=problem, positions=Fold(2).places(x), strengths=strengths)
 
 
-def _by_side(sides: list[Array], rank: int) -> Array:
+def by_side(sides: list[Array], rank: int) -> Array:
+    """The sides' arrays of up to this rank, with the axes for the side and the parity."""
     xp = namespace(sides := untraced_to_host(sides))
     return xp.stack(xp.broadcast_arrays(*(with_rank(a, rank + 1) for a in sides)))
 

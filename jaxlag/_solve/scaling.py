@@ -9,14 +9,17 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxlag._adapt.scaling import STEPS_PER_OCTAVE
 from jaxlag._base.arrays import Array, Shape, kernel, namespace
 from jaxlag._base.loops import Members, over_members, take
-from jaxlag._problems import probe
 from jaxlag._problems.operators import decay_rates, wavenumbers
 from jaxlag._problems.problem import Problem
+from jaxlag._reader import probe
+from jaxlag._reader.profile import Rows
 from jaxlag._solve.assembly import problem_of
 from jaxlag._solve.green import Green, green
-from jaxlag._solve.survey import STEPS_PER_OCTAVE, Reading, Survey, on_lattice
+from jaxlag._solve.lattice_table import on_lattice
+from jaxlag._solve.sampling import Sampled
 from jaxlag._spectral import analysis, quadrature
 
 CANDIDATES, FEW_CANDIDATES, LARGE_BATCH = 48, 16, 256
@@ -42,42 +45,44 @@ class Scan:
     It serves the `wanted` members. Those that carry the rounding of the largest follow that one.
     """
 
-    def __init__(self, survey: Survey, origin: Array, after: Reading, wanted: Array) -> None:
-        self.survey, self.origin = survey, origin
-        stride = survey.density // STEPS_PER_OCTAVE
-        x = survey.x[::stride]
+    def __init__(self, sampled: Sampled, origin: Array, after: Rows, wanted: Array) -> None:
+        self.sampled, self.origin = sampled, origin
+        stride = sampled.density // STEPS_PER_OCTAVE
+        x = sampled.x[::stride]
 
         def measure(members: Members) -> tuple[Array, Array]:
             return _measure(x, after(members)[..., ::stride])
 
-        task, shape = survey.task, survey.shape
-        widths, bulks = over_members(measure, shape, len(x)) if survey.concrete else measure(())
-        wanted = wanted & (survey.scales.share == 0)
+        task, shape = sampled.task, sampled.shape
+        widths, bulks = over_members(measure, shape, len(x)) if sampled.f.host else measure(())
+        wanted = wanted & (sampled.scales.share == 0)
         self.judges = _judges(widths, wanted, shape=shape)
         bulks = namespace(bulks, wanted).where(wanted, bulks, 0)
         values = after(self.judges)[..., ::stride]
-        least = namespace(survey.least, survey.scales).maximum(survey.least, survey.scales.absolute)
+        least = namespace(sampled.least, sampled.scales).maximum(
+            sampled.least, sampled.scales.absolute
+        )
         least, offset = take(least, self.judges), origin - task.start
         self.view = _view(task.problem, self.judges, x, values, offset, bulks, least)
         self._choices: dict[int, Choice] = {}
 
     def best(self, n: int) -> Choice:
         """The best β for a solution of degree n."""
-        # Caching the bound method would make a cycle, which keeps the survey past the solve.
+        # Caching the bound method would make a cycle, which keeps the samples past the solve.
         if (n := min(n, LARGEST_SCAN)) not in self._choices:
             self._choices[n] = self._best(n)
         return self._choices[n]
 
     def _best(self, n: int) -> Choice:
-        survey = self.survey
-        count = CANDIDATES if survey.members <= LARGE_BATCH else FEW_CANDIDATES
+        sampled = self.sampled
+        count = CANDIDATES if sampled.members <= LARGE_BATCH else FEW_CANDIDATES
         steps, x = _candidates(self.view, self.origin, n=n, count=count)
         xp = namespace(x, self.view)
         # A few candidates at a time, since f gives every member whether it is a judge or not.
-        groups = min(count, 1 + survey.members * x.size // 2**23)
+        groups = min(count, 1 + sampled.members * x.size // 2**23)
         samples = []
         for part in xp.array_split(x, groups):
-            values = _rows(survey.reading(part.reshape(-1))(self.judges), self.judges)
+            values = _rows(sampled.rows(part.reshape(-1))(self.judges), self.judges)
             samples.append(values.reshape(-1, *part.shape))
         c = analysis.analyze(xp.concatenate(samples, 1), n - 1, 2 * n + 1)
         return _choose(self.view, steps, c)

@@ -7,27 +7,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlag._adapt import kinks, search
-from jaxlag._adapt.scan import FIRST_DEGREE
+from jaxlag._adapt import search
+from jaxlag._adapt.scaling import FIRST_DEGREE
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict, times_shares
 from jaxlag._base.arrays import Array, kernel, namespace, or_one
 from jaxlag._base.loops import Members, over_members, take
 from jaxlag._base.precision import joint_dtype
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import constant
-from jaxlag._elements import advice, jacobian, newton, symptoms
+from jaxlag._elements import advice, indicators, jacobian, newton
 from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots, judge, ratio
 from jaxlag._elements.grading import around
+from jaxlag._elements.indicators import Symptoms
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.meshing import Meshing, is_cut_short
-from jaxlag._elements.symptoms import Symptoms
-from jaxlag._problems import probe
-from jaxlag._problems.scales import Scales
+from jaxlag._reader import kinks, probe
+from jaxlag._reader.scales import Scales
 from jaxlag._solve import flux
 from jaxlag._solve.flux import FluxProblem, Terms
-from jaxlag._solve.medium import Medium
+from jaxlag._solve.transport_data import TransportData
 
 LAST, WORK = 96, 2**17
 """The last n of one series, and the search's limit on the pieces times the members."""
@@ -37,29 +37,29 @@ FEW = 6
 
 
 class Transported(Meshing[Fields]):
-    """Solves of one frozen medium. `found` is the finer solution, unless n is `given`."""
+    """Solves of one frozen `TransportData`. `found` is the finer solution, unless n is `given`."""
 
-    door = "solve"
+    caller = "solve"
     problem: FluxProblem
 
     def __init__(
         self,
-        medium: Medium,
+        data: TransportData,
         named: Array,
         tol: Array,
         beta: Array | None,
         given: bool,
         scales: Scales,
     ) -> None:
-        self.medium, self.given, self.memo = medium, given, dict[Any, Any]()
-        problem = flux.pose(self._read, medium.wall(), medium.fold, medium.dtype)
+        self.data, self.given, self.memo = data, given, dict[Any, Any]()
+        problem = flux.pose(self._read, data.wall(), data.fold, data.dtype)
         super().__init__(problem, named, tol, beta, beta is not None)
         self.sizes, self.most = (
             search.doublings(FIRST_DEGREE, LAST),
-            max(WORK // medium.members, 64),
+            max(WORK // data.members, 64),
         )
-        self.members, self.rounding, self.scales = (medium.members,), medium.rounding, scales
-        self.density = probe.density(medium.members)
+        self.members, self.rounding, self.scales = (data.members,), data.rounding, scales
+        self.density = probe.density(data.members)
 
     @functools.cached_property
     def few(self) -> Members:
@@ -71,7 +71,7 @@ class Transported(Meshing[Fields]):
 
     def only_for(self, wanted: Array) -> "Transported":
         beta = self.beta if self.fixed else None
-        other = Transported(self.medium, self.named, self.tol, beta, self.given, self.scales)
+        other = Transported(self.data, self.named, self.tol, beta, self.given, self.scales)
         other.wanted = wanted
         return other
 
@@ -87,7 +87,7 @@ class Transported(Meshing[Fields]):
 
     def attempt(self, resolution: Resolution) -> Trial[Fields]:
         self.place(resolution)
-        n, mesh, members = resolution.n, Mesh(self.edges, self.beta), (self.medium.members,)
+        n, mesh, members = resolution.n, Mesh(self.edges, self.beta), (self.data.members,)
         self.memo.clear()
         density = self.density if self.xp is np else probe.TRACED_DENSITY
         grid = CheckGrid(mesh, 2 * n, density, 0 * self.beta, self.problem.dtype)
@@ -137,10 +137,8 @@ class Transported(Meshing[Fields]):
         found = Fields(coarse, grid.mesh, p), Fields(fine, grid.mesh, p)
         verdict, roots = judge(self.of(members), *found, remaining, self.tol, grid)
         # The user's u carries the rounding of its limit, which these fields leave out.
-        size, limit = abs(fine[..., ::2, :]).max((-3, -2, -1)), take(self.medium.limits, members, 1)
-        rounding = xp.where(size > 0, self.medium.rounding * abs(limit).max(-1) / size, 0)[
-            ..., None
-        ]
+        size, limit = abs(fine[..., ::2, :]).max((-3, -2, -1)), take(self.data.limits, members, 1)
+        rounding = xp.where(size > 0, self.data.rounding * abs(limit).max(-1) / size, 0)[..., None]
         error, floor = verdict.error + rounding, verdict.floor[..., :1] + rounding
         pointwise = (verdict.pointwise + rounding).max(-1)
         verdict = verdict._replace(error=error.max(-1), floor=floor[..., 0], pointwise=pointwise)
@@ -153,7 +151,7 @@ class Transported(Meshing[Fields]):
         """The symptoms of some members."""
         error, secondary = (np.expand_dims(a, -1) for a in (verdict.error, verdict.secondary))
         judged = verdict._replace(error=error, secondary=secondary)
-        judged, found = symptoms.diagnose(self.of(members), judged, roots)
+        judged, found = indicators.diagnose(self.of(members), judged, roots)
         secondary = np.max(judged.secondary, -1) * np.ones(len(verdict.error))
         return verdict._replace(shares=found.shares, secondary=secondary, lost=judged.lost), found
 
@@ -167,7 +165,7 @@ class Transported(Meshing[Fields]):
         grid = CheckGrid(mesh, 2 * n, self.density, 0 * mesh.beta, problem.dtype)
         verdict, roots = self.examine((member,), grid, *self._pair((member,), n, mesh))
         if len(suspects := grid.x[np.isinf(roots.unseen).any(-1)]):
-            self.medium.require_finite(suspects, member)
+            self.data.require_finite(suspects, member)
         causes = advice.ill_posed(problem, roots, self.tol)
         return causes or advice.unresolved(problem, verdict, roots, given)
 
@@ -181,10 +179,10 @@ class Transported(Meshing[Fields]):
 
     def residual(self) -> kinks.Curve:
         def read(x: Array) -> Array:
-            return np.concatenate([a.mT.reshape(-1, len(x)) for a in self.medium.terms(x)[:4]])
+            return np.concatenate([a.mT.reshape(-1, len(x)) for a in self.data.terms(x)[:4]])
 
         sizes = abs(np.nan_to_num(read(self.named[0] + 2.0 ** np.arange(-4, 5) / self.beta)))
-        peaks, noise = or_one(sizes.max(-1)), self.medium.rounding
+        peaks, noise = or_one(sizes.max(-1)), self.data.rounding
         return kinks.Curve(
             read, self.problem.dtype, peaks, noise, sizes.max() * self.scales.share.any()
         )
@@ -195,10 +193,10 @@ class Transported(Meshing[Fields]):
 
     def _read(self, x: Array) -> Terms:
         """A callable gives all the members at once, so its values are kept for the next block."""
-        if not self.medium.concrete:
-            return self.medium.terms(x)
+        if not self.data.f.host:
+            return self.data.terms(x)
         if (key := (x.shape, x.tobytes())) not in self.memo:
-            self.memo[key] = self.medium.terms(x)
+            self.memo[key] = self.data.terms(x)
         return self.memo[key]
 
 

@@ -11,18 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._adapt import warning
+from jaxlag._adapt import explaining
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced
-from jaxlag._base.doubt import warn
 from jaxlag._base.precision import epsilon, widen, with_precision
 from jaxlag._base.tracing import is_known, peek
+from jaxlag._base.warning import warn
 from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.spoiling import nan_at
-from jaxlag._problems import forcing, probe
+from jaxlag._reader import forcing, probe
 from jaxlag._solver import estimate, limits, settings
 from jaxlag._solver.estimate import GROSS, Estimate
-from jaxlag._solver.sources import AtNodes, OnGrid, Series
+from jaxlag._solver.sources import AsSeries, AtNodes, OnGrid
 from jaxlag._solver.stages import Call
 
 TENFOLD = 10
@@ -86,7 +86,7 @@ def _gross_members(call: Call, gross: float) -> Array:
 def _full_estimate(call: Call) -> Estimate:
     """The estimate, with what f does past its samples if it can be read there."""
     f, source, solver = call.f, call.source, call.solver
-    whole = isinstance(source, Series) and isinstance(f, Expansion) and f.n <= solver.n
+    whole = isinstance(source, AsSeries) and isinstance(f, Expansion) and f.n <= solver.n
     readable = callable(f) and not isinstance(source, OnGrid) and not whole
     if not readable or not is_known(source, call.problem, call.beta):
         return call.estimate()
@@ -128,7 +128,7 @@ def _cause(call: Call, found: Estimate, member: tuple[Any, ...]) -> str:
     largest = max(found.truncation, found.aliasing, found.cut)
     remedy = "or let jl.choose_solver pick the sizes from such forcings, or use jl.solve."
     if found.error < 1e3 * rounding:
-        return warning.rounding_cause(rounding)
+        return explaining.rounding_cause(rounding)
     if not call.points and limits.may_have_one(problem := peek(call.problem)):
         shape = settings.batch(solver, call.source.values.shape[:-1])
         if np.broadcast_to(problem.a[0], shape)[member] == 0:

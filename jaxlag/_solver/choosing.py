@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlag._adapt import arguments, kinks, warning
+from jaxlag._adapt import arguments, explaining
 from jaxlag._adapt.verdict import Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
@@ -16,11 +16,12 @@ from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import peek
 from jaxlag._functions import samples
 from jaxlag._functions.samples import Samples
-from jaxlag._problems import forcing, probe, transport
+from jaxlag._problems import transport
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.transport import Transport
+from jaxlag._reader import forcing, kinks, probe
+from jaxlag._reader.forcing import Forcing
 from jaxlag._solver import settings, sizing, sources
 from jaxlag._solver.examples import BLOCK, Examples, GriddedExamples, Sizes
 from jaxlag._solver.solver import Solver
@@ -90,19 +91,19 @@ def choose_solver(
     kind: type[Examples]
     if inputs is not None or isinstance(f, Samples):
         given = _on_grid(first, f, inputs)
-        kind, glimpse = GriddedExamples, given.values
+        kind, probed = GriddedExamples, given.values
     else:
         _require_function(f)
         x = np.geomspace(1e-3, 1e3, BLOCK, dtype=real_dtype(common_dtype(first)))
-        kind, glimpse = Examples, forcing.sample_raw(given, x)
-    _require_known(glimpse, problem)
-    shape = checks.batch_shape(f=glimpse.shape[:-1], solver=problem.shape)
+        kind, probed = Examples, forcing.sample_raw(given, x)
+    _require_known(probed, problem)
+    shape = checks.batch_shape(f=probed.shape[:-1], solver=problem.shape)
     if not 0 < (count := math.prod(shape)) <= MAX_EXAMPLES:
         raise ValueError(
             f"f and the problem make {count} examples, but the limit is 1 to {MAX_EXAMPLES}: pass "
             "a few dozen that span the family."
         )
-    dtype = real_dtype(common_dtype(first, glimpse))
+    dtype = real_dtype(common_dtype(first, probed))
     allowed = float(str(arguments.tolerance(tol, dtype)))  # which keeps 1e-5 round in float32
     shifted = changed(shifted, tol=allowed)
     everyone = kind(shifted, given, shape, dtype, np.arange(count))
@@ -110,7 +111,7 @@ def choose_solver(
     sizes, error = _search(everyone, allowed, progress)
     if not (error <= allowed).all():
         missed = Verdict(error, np.asarray(allowed), np.zeros(()), np.ones((), bool))
-        warning.report_miss(
+        explaining.report_miss(
             "choose_solver", missed, [_explain(everyone, error, first.start)], check=False
         )
     return first.replace(tol=allowed, **sizes._asdict())
@@ -177,23 +178,25 @@ def _require_known(*trees: object) -> None:
 
 
 def _require_decay(examples: Examples, tol: float) -> None:
-    size = abs(examples.values)
-    last = size[..., -len(examples.x) // 16 :].max(-1)
-    if (last := np.where(last > tol * size.max(-1), last, 0)).any():
+    size, x = abs(examples.profile.values), examples.profile.x
+    if (last := examples.profile.remainder(tol)).any():
         remedy = "Use jl.solve, with far_field for a constant limit."
         raise ValueError(
-            f"f does not decay: it is still {last.max():.6g} near x={examples.x[-1]:.0e}, and a "
+            f"f does not decay: it is still {last.max():.6g} near x={x[-1]:.0e}, and a "
             f"Solver needs f to tend to 0. {forcing.no_limit('f', size, remedy)}"
         )
 
 
 def _explain(examples: Examples, error: Array, start: float) -> str:
     """The likely cause of a miss."""
-    x, rounding = examples.x.astype(float), epsilon(examples.dtype)
+    x, rounding = examples.profile.x, epsilon(examples.dtype)
     if error.max() < 1e3 * rounding:
-        return warning.rounding_cause(rounding)
+        return explaining.rounding_cause(rounding)
     grid = examples.residual.grid
-    if grid.bulk > FAR_APART * grid.shortest and not probe.is_singular(abs(examples.values)).any():
+    if (
+        grid.bulk > FAR_APART * grid.shortest
+        and not probe.is_singular(abs(examples.profile.values)).any()
+    ):
         return (
             f"The scales are too far apart for one series, from {grid.shortest:.1e} to "
             f"{grid.bulk:.1e}: split the family, or use jl.solve."
@@ -204,8 +207,8 @@ def _explain(examples: Examples, error: Array, start: float) -> str:
             "smooth them, or use jl.solve, which follows their spline piece by piece."
         )
     worst = np.nan_to_num(error, nan=np.inf).argmax()
-    f = np.broadcast_to(examples.values, error.shape + x.shape)[worst]
-    if len(places := kinks.find(examples.curve(), x, f)):
+    f = np.broadcast_to(examples.profile.values, error.shape + x.shape)[worst]
+    if len(places := kinks.find(examples.profile.curve(), x, f)):
         place = start + places[0]
         return f"f has a jump or a kink near x={place:.6g}, which no series holds: use jl.solve."
     if probe.is_singular(abs(f)):

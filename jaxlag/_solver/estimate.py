@@ -25,8 +25,8 @@ from jaxlag._problems import conditions
 from jaxlag._problems.conditions import Dirichlet
 from jaxlag._problems.operators import wavenumbers
 from jaxlag._problems.problem import Problem
-from jaxlag._problems.scales import INHERITED
 from jaxlag._problems.varying import Varying
+from jaxlag._reader.scales import INHERITED
 from jaxlag._solver import gauges, stencils, variable
 from jaxlag._solver.gauges import Gauges, Groups
 from jaxlag._solver.settings import Settings

@@ -3,23 +3,25 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from jaxlag._adapt.kinks import Curve
 from jaxlag._base.arrays import Array, DType, Shape, pad_last
 from jaxlag._base.loops import take
 from jaxlag._base.precision import epsilon, widen
 from jaxlag._base.pytree import changed
-from jaxlag._base.tracing import in_blocks, peek
+from jaxlag._base.tracing import peek
 from jaxlag._functions import projection, samples
-from jaxlag._problems import conditions, forcing, overflow, probe, transport
-from jaxlag._problems.forcing import Forcing
+from jaxlag._problems import conditions, transport
 from jaxlag._problems.problem import Problem
 from jaxlag._problems.transport import Transport
 from jaxlag._problems.varying import Varying
+from jaxlag._reader import probe
+from jaxlag._reader.forcing import Forcing
+from jaxlag._reader.profile import Profile
+from jaxlag._reader.reader import Coefficient, Excess, Reader
 from jaxlag._solver import estimate, folding, galerkin, limits, residual, settings
 from jaxlag._solver.estimate import Scale
 from jaxlag._solver.gauges import Gauges
@@ -35,6 +37,8 @@ BLOCK, LARGE_BATCH = 128, 256
 
 FINER = 2**0.25
 """With twice the degree and this times β, a series reaches further and has denser nodes too."""
+
+_Reader = TypeVar("_Reader", bound=Reader)
 
 
 class Sizes(NamedTuple):
@@ -89,8 +93,7 @@ class Examples:
 
     Attributes:
         solver: The solver for these members alone. Its functions are read a block at a time.
-        x: The probe's lattice.
-        values: f there.
+        profile: The members' forcings.
         on_solve: Is told the degree of each solve.
     """
 
@@ -109,12 +112,8 @@ class Examples:
             operator=operator,
             bc=conditions.map_members(self._take, solver.bc),
         )
-        self._raw = self._forcing(f)
-        self.x = probe.lattice(residual.PROBE_DENSITY, dtype)
-        self._life = overflow.of_samples(self.x, raw := self._raw(self.x))
-        self.values = self._life.forgive(self.x, raw)
-        forcing.require_finite("f", self.values, self.x, f)
-        self.residual = widen(peek(residual.prepare(self.solver, self.f, dtype)))
+        self.profile = Profile(self._reader(Excess, "f", f), np.zeros(()), residual.PROBE_DENSITY)
+        self.residual = widen(peek(residual.prepare(self.solver, self.profile.read, dtype)))
         self.on_solve: Callable[[int], object] = lambda n: None
         self.solve = functools.lru_cache(maxsize=8)(self._solve)
         self._at_nodes = functools.lru_cache(maxsize=8)(self._read_nodes)
@@ -131,36 +130,22 @@ class Examples:
         places = np.unravel_index(self.members, self.shape) if self.shape else ()
         return take(peek(a), places, trailing)
 
-    def _reader(self, read: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    def _reader(self, kind: type[_Reader], name: str, f: Forcing) -> _Reader:
         # A function gives every member at each call, whether it is wanted or not.
-        size = BLOCK if math.prod(self.shape) <= LARGE_BATCH else BLOCK // 2
-
-        def block(x: Array) -> Array:
-            return self._take(read(x), 1)
-
-        return lambda x: in_blocks(block, size, np.asarray(x, self.dtype))
-
-    def _forcing(self, f: Any) -> Callable[[Array], Array]:
-        return self._reader(functools.partial(forcing.sample_raw, f))
+        block = BLOCK if math.prod(self.shape) <= LARGE_BATCH else BLOCK // 2
+        reader = kind(
+            name, f, self.dtype, arrange=lambda sides: self._take(sides[0], 1), block=block
+        )
+        return reader.frozen(host=True)
 
     def _coefficient(self, name: str, coefficient: Any) -> Any:
         if not callable(coefficient):
             return self._take(coefficient, min(coefficient.ndim, 1))
-        return jax.tree_util.Partial(
-            self._reader(functools.partial(transport.read, name, coefficient))
-        )
-
-    def f(self, x: Array) -> Array:
-        """The members' forcings."""
-        return self._life.forgive(x, self._raw(x))
-
-    def curve(self) -> Curve:
-        """f, for a search of its jumps and kinks."""
-        return Curve(self._raw, self.dtype, abs(self.values).max(-1), epsilon(self.dtype))
+        return jax.tree_util.Partial(self._reader(Coefficient, name, coefficient).__call__)
 
     def _read_nodes(self, m: int, beta: float, blocks: int) -> Array:
         """f at the first blocks of nodes, which all counts of samples within them share."""
-        return self.f(Sizes(m, beta, m, m).nodes[: blocks * BLOCK])
+        return self.profile.read(Sizes(m, beta, m, m).nodes[: blocks * BLOCK])
 
     def _project(self, solver: Settings) -> tuple[Array, Array, Array, Gauges]:
         """f's values, its coefficients, its moments, and the gauges for those values."""
@@ -197,7 +182,7 @@ class Examples:
     def scale(self) -> Scale:
         """What the errors are relative to."""
         problem = settings.problem_of(settings.sampled(self.solver))
-        return estimate.scale(self.solver, problem, self.values, epsilon(self.dtype))
+        return estimate.scale(self.solver, problem, self.profile.values, epsilon(self.dtype))
 
     def _missed(self, solved: Solved) -> Array:
         """The residual between and past the nodes, for each member that is more than rounding."""
@@ -228,13 +213,17 @@ class Examples:
 class GriddedExamples(Examples):
     """Examples whose f is an `OnGrid` with sorted knots. No part of such an f can be missed."""
 
-    def _forcing(self, f: OnGrid) -> Callable[[Array], Array]:
+    def _reader(self, kind: type[_Reader], name: str, f: Forcing) -> _Reader:
+        if not isinstance(f, OnGrid):
+            return super()._reader(kind, name, f)
         self.data = OnGrid(*widen((self._take(f.values, 1), f.knots)))
-        return functools.partial(samples.spline, self.data.knots, self.data.values)
+        self.spline = functools.partial(samples.spline, self.data.knots, self.data.values)
+        block = len(probe.lattice(residual.PROBE_DENSITY, self.dtype))
+        return kind(name, self.spline, self.dtype, block=block).frozen(host=True)
 
     def _project(self, solver: Settings) -> tuple[Array, Array, Array, Gauges]:
         t, weights = projection.spline_rule(solver.beta * self.data.knots, solver.n)
-        f = self.f(t / solver.beta) * weights
+        f = self.spline(t / solver.beta) * weights
         c = recurrence.moments(f, solver.n, t)
         return self.data.values, c, np.stack([f.sum(-1), f @ t], -1), self.data.gauges(solver)
 

@@ -7,7 +7,7 @@ import jax
 from jaxlag._base import checks
 from jaxlag._base.pytree import PyTree
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.forcing import Forcing
+from jaxlag._reader.forcing import Forcing
 from jaxlag._solver import checking, stages
 from jaxlag._solver.settings import Settings
 from jaxlag._solver.stages import Call, Points

@@ -22,7 +22,7 @@ MAX_DEGREE = 512
 """Up to here the second product is quicker than the paper's two scans."""
 
 
-class Modes(NamedTuple):
+class SineModes(NamedTuple):
     """φ_0, and then the sine modes."""
 
     functions: Array
@@ -37,7 +37,7 @@ class Modes(NamedTuple):
 
 
 @cached
-def tables(n: int, m: int, used: int, dtype: DType) -> Modes:
+def tables(n: int, m: int, used: int, dtype: DType) -> SineModes:
     """The modes, for samples at the first `used` nodes of m."""
     k = np.arange(n + 1)
     # Reduced in integers, so that a large angle loses nothing.
@@ -47,13 +47,13 @@ def tables(n: int, m: int, used: int, dtype: DType) -> Modes:
     mass, stiffness = (4 * np.sin(np.pi * j / (2 * n + 2)) ** 2 for j in (k, n + 1 - k))
     mass[0] = stiffness[0] = 1
     loads = analysis.host_table(n, m, used, 0.0) @ functions.T
-    modes = Modes(functions, loads, mass, stiffness, shapes[:, 1])
+    modes = SineModes(functions, loads, mass, stiffness, shapes[:, 1])
     return jax.tree.map(lambda a: to_device(np.ascontiguousarray(a, dtype)), modes)
 
 
 @kernel()
 @relaxed
-def respond(problem: Problem, beta: Array, samples: Array, data: Array, modes: Modes) -> Array:
+def respond(problem: Problem, beta: Array, samples: Array, data: Array, modes: SineModes) -> Array:
     """From the samples of f, and the wall's datum, to the coefficients of u_N in l_k."""
     xp, beta, valid = namespace(problem, samples), positive(beta), is_well_posed(problem)
     a0, a1 = (poison(a, valid)[..., None] for a in problem.a)

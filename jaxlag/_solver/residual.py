@@ -25,13 +25,14 @@ from jaxlag._base.arrays import (
 )
 from jaxlag._base.precision import real_dtype, with_precision
 from jaxlag._base.tracing import constant, peek
-from jaxlag._problems import conditions, probe, transport
+from jaxlag._problems import conditions, transport
 from jaxlag._problems.conditions import Dirichlet, Flux
-from jaxlag._problems.forcing import Forcing, sample
 from jaxlag._problems.operators import wavenumbers
 from jaxlag._problems.problem import Problem, pose
 from jaxlag._problems.transport import Transport
 from jaxlag._problems.varying import Varying
+from jaxlag._reader import forcing, probe
+from jaxlag._reader.forcing import Forcing, sample
 from jaxlag._solver import settings, variable
 from jaxlag._solver.settings import Settings
 from jaxlag._spectral import analysis, calculus, synthesis
@@ -46,7 +47,7 @@ LIFETIME = 40.0
 """A solution has sunk below rounding after this many of its lengths of decay."""
 
 
-class Grid(NamedTuple):
+class ResidualGrid(NamedTuple):
     """The points, their weights in log x, and the lengths that placed them."""
 
     x: Array
@@ -63,7 +64,7 @@ class Residual(NamedTuple):
     known only at the nodes, and `typical` holds the a₀ and a₁ that stand in for it in the weight.
     """
 
-    grid: Grid
+    grid: ResidualGrid
     f: Array
     operator: Transport | None = None
     typical: tuple[Array, ...] = ()
@@ -88,7 +89,7 @@ def prepare(solver: Settings, f: Forcing, dtype: DType) -> Residual:
 
     def on_lattice(name: str, a: Any) -> Array:
         if callable(a) or transport.is_uniform(a):
-            return peek(transport.read(name, a, x))
+            return peek(forcing.sample_held(name, a, x))
         nodes, values = peek((settings.distances(solver), a))
         return values[..., namespace(nodes).searchsorted(nodes[: a.shape[-1] - 1], x)]
 
@@ -119,7 +120,7 @@ def _typical(x: Array, operator: Transport) -> tuple[tuple[Array, Array], tuple[
 
 
 @kernel()
-def _lay(like: Array, extent: probe.Extent, rates: tuple[Array, Array]) -> Grid:
+def _lay(like: Array, extent: probe.Extent, rates: tuple[Array, Array]) -> ResidualGrid:
     xp, dtype = namespace(extent, rates), like.dtype
     inner, bulk, far = (length.astype(dtype) for length in extent)
     slow, fast = (xp.where((k > 0) & (k < np.inf), 1 / k.astype(dtype), np.nan) for k in rates)
@@ -137,7 +138,7 @@ def _lay(like: Array, extent: probe.Extent, rates: tuple[Array, Array]) -> Grid:
     window = low + (high - low) * np.linspace(0, 1, WINDOW_POINTS, dtype=dtype)
     octaves = xp.clip(xp.concatenate([low - margin[::-1], window, high + margin]), *probe.OCTAVES)
     cells = xp.gradient(octaves) * float(np.log(2))
-    return Grid(xp.exp2(octaves), cells, shortest, bulk, xp.exp2(high))
+    return ResidualGrid(xp.exp2(octaves), cells, shortest, bulk, xp.exp2(high))
 
 
 @kernel()
@@ -175,7 +176,7 @@ def _varying(residual: Residual, problem: Varying, beta: Array, c: Array, terms:
 
 
 def _relative(
-    problem: Problem, grid: Grid, f: Array, defects: list[Array], walls: tuple[Array, Array]
+    problem: Problem, grid: ResidualGrid, f: Array, defects: list[Array], walls: tuple[Array, Array]
 ) -> Array:
     xp, weight = namespace(defects), with_rank(_weight(problem, grid), f.ndim)
     source, wall = weight * abs(f), with_rank(walls[0][..., None], f.ndim)
@@ -201,7 +202,7 @@ def _apply_operator(a: tuple[Array, ...], c: Array, beta: Array) -> Array:
     return total
 
 
-def _wall_terms(problem: Problem, grid: Grid, c: Array, beta: Array) -> tuple[Array, Array]:
+def _wall_terms(problem: Problem, grid: ResidualGrid, c: Array, beta: Array) -> tuple[Array, Array]:
     """The size of u due to the wall data, and each condition's defect in the same units."""
     xp, rank, fast = namespace(c), c.ndim - 1, wavenumbers(problem.a)[1]
     rate = with_rank(xp.where(fast > 0, fast, 1 / grid.bulk), rank)[..., None]
@@ -215,7 +216,7 @@ def _wall_terms(problem: Problem, grid: Grid, c: Array, beta: Array) -> tuple[Ar
     return (abs(data) / unit).max(-1), defect / unit.astype(c.dtype)
 
 
-def _weight(problem: Problem, grid: Grid) -> Array:
+def _weight(problem: Problem, grid: ResidualGrid) -> Array:
     """w on the grid, times the square root of each cell."""
     xp, (a, bc), rank = namespace(problem, grid), problem, len(problem.shape)
     sizes = [with_rank(abs(value), rank)[..., None] for value in a]

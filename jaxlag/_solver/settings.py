@@ -10,13 +10,14 @@ from jaxlag._base import checks
 from jaxlag._base.arrays import Array, DType, Shape, is_traced
 from jaxlag._base.precision import common_dtype, real_dtype, with_precision
 from jaxlag._base.pytree import PyTree, changed, fields, keep, remember
-from jaxlag._problems import forcing, transport
+from jaxlag._problems import transport
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.problem import Problem, pose
 from jaxlag._problems.transport import Transport
 from jaxlag._problems.varying import Varying
+from jaxlag._reader import forcing
+from jaxlag._reader.forcing import Forcing
 from jaxlag._spectral import quadrature
 
 
@@ -114,7 +115,7 @@ def at_origin(solver: Settings, f: Forcing) -> tuple[Settings, Forcing]:
         return solver, f
 
     def shifted(name: str, a: Any) -> Any:
-        read = functools.partial(transport.read, name, a)
+        read = functools.partial(forcing.sample_held, name, a)
         return jax.tree_util.Partial(lambda x: read(start + x)) if callable(a) else a
 
     operator = solver.operator

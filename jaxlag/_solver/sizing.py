@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxlag._adapt import scan, search
+from jaxlag._adapt import scaling, search
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.precision import epsilon
 from jaxlag._problems.transport import Transport
@@ -77,13 +77,13 @@ class Sufficient(search.Method[Reference | None]):
             if self.steps:
                 starts = [covering, self.steps[-1] + STEPS]
             else:
-                count = min((finest - covering) // (3 * STEPS), scan.MANY)
+                count = min((finest - covering) // (3 * STEPS), scaling.MANY)
                 shorter = np.linspace(covering, finest, count).astype(int)
                 # The bulk is only a guess where the operator has no rate of decay.
                 starts = [covering, *shorter, covering - 3 * STEPS, covering - 6 * STEPS]
             stride = STEPS
         step = _descend(score, int(min(starts, key=score)), stride, STEPS // 2)
-        self.steps, self.resolved = [*self.steps, step], score(step) < scan.RESOLVED
+        self.steps, self.resolved = [*self.steps, step], score(step) < scaling.RESOLVED
         sizes, reference = Sizes.lean(n, _beta(step)), None
         error = ESTIMATE_MARGIN * examples.solve(sizes).error
         # With no larger size to try, a near miss of the estimate may yet prove to be none.

@@ -11,13 +11,14 @@ from jaxlag._base.precision import common_dtype, with_precision
 from jaxlag._base.pytree import remember, unchecked
 from jaxlag._functions import samples
 from jaxlag._functions.expansion import Expansion
-from jaxlag._problems import forcing, varying
+from jaxlag._problems import varying
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.problem import Problem, operator_leaves, pose, require_well_posed
 from jaxlag._problems.transport import Transport
 from jaxlag._problems.varying import Varying
+from jaxlag._reader import forcing
+from jaxlag._reader.forcing import Forcing
 from jaxlag._solver import basis, checking, residual, settings, stages, variable
 from jaxlag._solver.grid import GridSolver, GridToGridSolver
 from jaxlag._solver.stages import Call

@@ -14,10 +14,10 @@ from jaxlag._base.tracing import untraced_to_host
 from jaxlag._functions import projection
 from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.samples import Samples
-from jaxlag._problems import forcing
-from jaxlag._problems.forcing import Forcing
-from jaxlag._problems.moving_breaks import guard_samples
 from jaxlag._problems.transport import Transport
+from jaxlag._reader import forcing
+from jaxlag._reader.forcing import Forcing
+from jaxlag._reader.moving_breaks import guard_samples
 from jaxlag._solver import gauges, settings
 from jaxlag._solver.gauges import Gauges
 from jaxlag._solver.settings import Settings
@@ -97,7 +97,7 @@ def _spline_tables(t: bytes, dtype: DType, n: int) -> tuple[Array, Array]:
     return concretely(functools.partial(projection.spline_tables, np.frombuffer(t, dtype), n=n))
 
 
-class Series(NamedTuple):
+class AsSeries(NamedTuple):
     """The coefficients of f in l_k, which need no transform."""
 
     values: Array
@@ -124,7 +124,7 @@ class Series(NamedTuple):
         checks.parameter("f.coefficients", self.values)
 
 
-Source: TypeAlias = AtNodes | OnGrid | Series
+Source: TypeAlias = AtNodes | OnGrid | AsSeries
 
 
 def _varies(solver: Settings) -> bool:
@@ -140,7 +140,7 @@ def read(solver: Settings, f: Forcing, inputs: Array | None = None) -> Source:
         source = OnGrid(f.values, f.x)
     elif isinstance(f, Expansion) and _may_share_the_basis(solver, f):
         sizes, dtype = (solver.n, solver.num_nodes), common_dtype(solver, f)
-        source = Series(projection.series_coefficients(f, *sizes, solver.beta, dtype))
+        source = AsSeries(projection.series_coefficients(f, *sizes, solver.beta, dtype))
     else:
         source = AtNodes(_values(solver, f, None))
     settings.batch(solver, source.values.shape[:-1])

@@ -13,9 +13,9 @@ from jaxlag._base.pytree import PyTree, keep, remember
 from jaxlag._base.tracing import constant, is_known, peek, untraced_to_host
 from jaxlag._problems import conditions
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.forcing import Forcing
 from jaxlag._problems.problem import Problem
 from jaxlag._problems.varying import Varying
+from jaxlag._reader.forcing import Forcing
 from jaxlag._solver import estimate, folding, limits, modes, settings, sources
 from jaxlag._solver.estimate import Estimate, Scale
 from jaxlag._solver.settings import Settings

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._adapt.scan import least
+from jaxlag._adapt.scaling import least
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.loops import loop
@@ -16,9 +16,10 @@ from jaxlag._base.progress import progress_bar
 from jaxlag._base.pytree import STORED, PyTree, changed, restore, unchecked
 from jaxlag._base.tracing import constant, peek
 from jaxlag._functions import plots
-from jaxlag._problems import forcing, transport
-from jaxlag._problems.forcing import Forcing
+from jaxlag._problems import transport
 from jaxlag._problems.transport import Transport
+from jaxlag._reader import forcing
+from jaxlag._reader.forcing import Forcing
 from jaxlag._solver import residual, settings
 from jaxlag._solver.settings import Settings
 from jaxlag._solver.solver import Solver
@@ -193,7 +194,7 @@ def _adam(rate: float, steps: int) -> "optax.GradientTransformation":
 
 
 @jax.jit
-def _search(objective: _Objective, grid: residual.Grid, start: Array) -> Array:
+def _search(objective: _Objective, grid: residual.ResidualGrid, start: Array) -> Array:
     n = objective.solver.n
     low, high = jnp.log(0.5 / grid.bulk), jnp.log(4 * (n + 2) / grid.shortest)
     coarse = jnp.append(jnp.linspace(low, high, COARSE_POINTS - 1, dtype=start.dtype), start)

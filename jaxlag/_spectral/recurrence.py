@@ -27,7 +27,7 @@ FAR = 1e7
 """A t at which every Laguerre function of an allowed degree has underflowed to zero."""
 
 
-class State(NamedTuple):
+class Scaled(NamedTuple):
     """L_k^α and L_{k−1}^(α+1), each divided by e^exponent."""
 
     value: Array
@@ -68,13 +68,13 @@ def _rescaling(t: Array) -> tuple[float, int]:
 
 
 def run(
-    visit: Callable[[State], Any],
+    visit: Callable[[Scaled], Any],
     n: int,
     t: Array,
     alpha: Array | float = 0.0,
     r: int = 0,
     damped: bool = True,
-) -> tuple[State, Any]:
+) -> tuple[Scaled, Any]:
     """Scan over the degrees 0 … n of e^(−t/2) L_k^α(t), or of L_k^α(t) if not `damped`.
 
     Under NumPy `visit` gets several degrees at once, along a new first axis of the state's value.
@@ -85,19 +85,19 @@ def run(
     xp, (leap, group) = namespace(t, alpha), _rescaling(t)
     zero = xp.zeros_like(t)
     exponent = -leap * xp.floor(t / (2 * leap)) if damped else zero
-    state = State(xp.exp(-t / 2 - exponent) if damped else zero + 1, zero, exponent)
+    state = Scaled(xp.exp(-t / 2 - exponent) if damped else zero + 1, zero, exponent)
 
-    def advance(state: State, keep: Array, growth: Array, reciprocal: Array) -> State:
+    def advance(state: Scaled, keep: Array, growth: Array, reciprocal: Array) -> Scaled:
         raised = state.value + (keep * state.raised if r > 1 else state.raised)
-        return State(growth * state.value - reciprocal * t * raised, raised, state.exponent)
+        return Scaled(growth * state.value - reciprocal * t * raised, raised, state.exponent)
 
-    def rescaled(state: State, judged_by: Array) -> State:
+    def rescaled(state: Scaled, judged_by: Array) -> Scaled:
         large = abs(judged_by) > math.exp(leap)
         shrink = xp.where(large, math.exp(-leap), 1.0).astype(t.dtype)
         exponent = xp.where(large, state.exponent + leap, state.exponent)
-        return State(state.value * shrink, state.raised * shrink, exponent)
+        return Scaled(state.value * shrink, state.raised * shrink, exponent)
 
-    def step(state: State, row: tuple[Array, Array, Array]) -> tuple[State, Any]:
+    def step(state: Scaled, row: tuple[Array, Array, Array]) -> tuple[Scaled, Any]:
         return rescaled(advance(state, *row), state.value), visit(state)
 
     steps = _steps(n + 1, t, alpha, r)
@@ -133,7 +133,7 @@ def clenshaw(c: Array, t: Array, alpha: float = 0.0) -> Array:
     columns = c, *(a.astype(c.dtype) for a in _steps(len(c), t, alpha, r))
     points = t.astype(c.dtype)
 
-    def steps(carry: tuple[State, Array], rows: Any) -> tuple[tuple[State, Array], None]:
+    def steps(carry: tuple[Scaled, Array], rows: Any) -> tuple[tuple[Scaled, Array], None]:
         (value, raised, exponent), unit = carry
         large = abs(value) > math.exp(leap)
         shrink = xp.where(large, math.exp(-leap), 1.0).astype(c.dtype)
@@ -143,11 +143,11 @@ def clenshaw(c: Array, t: Array, alpha: float = 0.0) -> Array:
             raised = raised - reciprocal * points * value
             value = (growth * value if alpha else value) + c_k * unit + raised
             raised = keep * raised if r > 1 else raised
-        return (State(value, raised, xp.where(large, exponent + leap, exponent)), unit), None
+        return (Scaled(value, raised, xp.where(large, exponent + leap, exponent)), unit), None
 
     zero = xp.zeros(np.broadcast_shapes(c.shape[1:], t.shape), c.dtype)
     rows = [a.reshape(len(c) // group, group, *a.shape[1:]) for a in columns]
-    (last, _), _ = scan(steps, (State(zero, zero, zero.real), zero + 1), rows, reverse=True)
+    (last, _), _ = scan(steps, (Scaled(zero, zero, zero.real), zero + 1), rows, reverse=True)
     return last._replace(exponent=last.exponent - t / 2).unscaled(last.value) * size
 
 
@@ -178,7 +178,7 @@ def combinations(c: Array, t: Array) -> Array:
     """c @ `table` at NumPy points, for a matrix c, with no memory spent on the table."""
     total, first = np.zeros((len(c), len(t))), 0
 
-    def add(state: State) -> None:
+    def add(state: Scaled) -> None:
         nonlocal first
         if (columns := c[:, first : first + len(state.value)]).any():
             total[...] += columns @ state.unscaled(state.value)
@@ -192,7 +192,7 @@ def envelope(n: int, t: Array, alpha: float) -> Array:
     """Σ_k |l_k^α(t)| up to degree n, at NumPy points."""
     total = np.zeros(t.shape)
 
-    def add(state: State) -> None:
+    def add(state: Scaled) -> None:
         total[...] += abs(state.unscaled(state.value)).sum(0)
 
     run(add, n, t, alpha, wall_order(alpha))

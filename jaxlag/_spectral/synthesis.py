@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlag._base.arrays import Array, kernel, matmul, namespace, with_rank
 from jaxlag._base.checks import positive
 from jaxlag._base.loops import ENTRIES, VECTOR, over_points
-from jaxlag._base.switches import SMOOTH_SCOPE
+from jaxlag._base.tracing import SMOOTH_SCOPE
 from jaxlag._spectral import calculus, recurrence
 
 BLOCK = 32768

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 import jaxlag as jl
-from jaxlag._evolve import pacing
+from jaxlag._evolve import step_control
 from tests.evolve.catalogue import (
     EXACT_IN_TIME,
     HOT,
@@ -145,7 +145,7 @@ def test_a_warning_names_the_cause(u0, options, message):
 
 
 def test_the_steps_have_a_limit(monkeypatch):
-    monkeypatch.setattr(pacing, "MAX_STEPS", 20)
+    monkeypatch.setattr(step_control, "MAX_STEPS", 20)
     with pytest.warns(jl.AccuracyWarning, match="steps reach only t="):
         assert not heat(0.0, 1.0, bc=lambda t: jl.Dirichlet(jnp.sin(1e4 * t))).converged
 

@@ -1,0 +1,1 @@
+"""Reading a user's function: its values, its limit, its scales, its breaks and its tangents."""

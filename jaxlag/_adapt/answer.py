@@ -26,7 +26,7 @@ def answer(
 ) -> Trial[Found]:
     """Search unless n is given. Then warn of a miss, and make sure of any gradient.
 
-    `explain` gives the likely causes of a miss, and is told which sizes the user fixed.
+    `explain` gives the likely cause of a miss, and is told which sizes the user fixed.
     `derivatives` gives what judges a trial's gradients, or None if nothing needs judging.
     """
     n, beta = request.n, request.beta
@@ -40,9 +40,10 @@ def answer(
         trial = stated(method.attempt(Resolution(n, method.breakpoints)))
     if not trial.verdict.met:
         given = {name for name, size in (("n", n), ("beta", beta)) if size is not None}
-        explaining.report_miss(method.caller, trial.verdict, explain(trial, given), request.check)
+        causes = explain(trial, given)
+        explaining.report_miss(method.caller, trial.verdict, causes, request.check)
     elif n is None and is_transforming() and (judge := derivatives(trial)):
-        trial = stated(gradients.secure(method.caller, judge, trial))
+        trial = stated(gradients.secure(judge, trial))
     return trial
 
 
@@ -57,7 +58,7 @@ def _choose(method: Method[Found]) -> Trial[Found]:
         if most < APART * least or errors[wanted].max() == 1:
             break
         latest = method.only_for(wanted).choose()
-        if _count_met(latest) > _count_met(best):
+        if latest.verdict.count_met > best.verdict.count_met:
             best = latest
         elif _shortfalls(latest, wanted.shape).min() > least / APART:
             break
@@ -69,7 +70,3 @@ def _shortfalls(trial: Trial[Found], members: tuple[int, ...]) -> Array:
     errors = np.nan_to_num(trial.verdict.error / trial.verdict.tol, nan=1e30).clip(1, 1e30)
     errors = np.where(trial.verdict.counts, errors, 1)
     return errors.reshape(*members, -1).max(-1)
-
-
-def _count_met(trial: Trial[Found]) -> int:
-    return int(np.sum(trial.verdict.error <= trial.verdict.tol))

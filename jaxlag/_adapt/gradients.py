@@ -1,17 +1,19 @@
 """Making sure of gradients, where the search chooses n.
 
 A basis that resolves u need not resolve its derivative in a parameter, such as the response to a
-source whose amplitude is 0. Each front door measures the error of those derivatives, and searches
-again with them if it is too large. In a Hessian the second derivatives are checked too.
+source whose amplitude is 0. So those derivatives go through the method's own estimate, and
+its search resumes with them if their error is too large. In a Hessian so do the second ones.
 """
 
 from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
-from jaxlag._adapt import search
-from jaxlag._adapt.verdict import Found, Resolution, Trial
+from jaxlag._adapt.indicators import Indicators, stacked
+from jaxlag._adapt.search import Method
+from jaxlag._adapt.verdict import Found, Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array
 from jaxlag._base.warning import warn
 from jaxlag._reader.closure import MOST_DIRECTIONS, Closure
@@ -27,51 +29,67 @@ MANY_MEMBERS = 64
 """A larger batch gets only two directions. Most of its parameters belong to one member each."""
 
 
-class Derivatives(search.Method[Found]):
-    """A method whose solves also serve the derivatives in all that is traced."""
+class GradientError(NamedTuple):
+    """The largest relative error of some derivatives, where it lies, and their name."""
 
-    def errors(self, trial: Trial[Found]) -> dict[str, float]:
-        """The relative errors of a trial's gradients, by their names in a warning."""
+    error: float
+    indicators: Indicators | None = None
+    name: str = "the gradient"
+
+
+Judged: TypeAlias = tuple[Trial[Found], list[GradientError]]
+
+
+class Derivatives(Generic[Found]):
+    """The derivatives of a method's solves, in all that is traced."""
+
+    def __init__(self, method: Method[Found]) -> None:
+        self.method = method
+
+    def errors(self, trial: Trial[Found]) -> list[GradientError]:
+        """Estimate their errors at a trial's resolution, as the method does its own."""
         raise NotImplementedError
 
-    def kept_errors(self, trial: Trial[Found]) -> dict[str, float]:
-        """`errors`, measured once for each solve, since that may cost as much as the solve did."""
-        kept = vars(self).setdefault("_kept_errors", [])
-        if not any(found is trial.found for found, _ in kept):
-            kept.append((trial.found, self.errors(trial)))
-        return next(errors for found, errors in kept if found is trial.found)
+    def improve(self, trial: Trial[Found]) -> Judged[Found]:
+        """Resume the method's search, with the derivatives as more members."""
 
-    def improve(self, trial: Trial[Found]) -> Trial[Found]:
-        """Search again, from a trial whose derivatives are not good enough."""
+        def attempt(resolution: Resolution) -> Trial[Judged[Found]]:
+            new = self.method.attempt(resolution)
+            errors = self.errors(new)
+            return Trial(new.resolution, _together(new.verdict, errors), (new, errors))
 
-        def attempt(resolution: Resolution) -> Trial[Found]:
-            new = self.attempt(resolution)
-            verdict, error = new.verdict, _worst(self.kept_errors(new)) / SLACK
-            final = verdict.final & (error <= verdict.tol)
-            return new._replace(verdict=verdict._replace(secondary=error, final=final))
-
-        sizes = [n for n in self.sizes if n >= trial.resolution.n]
-        return search.search(attempt, search.doubling(sizes))
+        return self.method.resume(attempt, trial).found
 
 
-def secure(caller: str, derivatives: Derivatives[Found], trial: Trial[Found]) -> Trial[Found]:
+def secure(derivatives: Derivatives[Found], trial: Trial[Found]) -> Trial[Found]:
     """A trial whose gradients are good too, or else the best one and a warning."""
-    errors, tol = derivatives.kept_errors(trial), trial.verdict.tol
-    if _worst(errors) > SLACK * tol and (other := derivatives.improve(trial)).verdict.met:
-        pairs = (trial, errors), (other, derivatives.kept_errors(other))
-        trial, errors = min(pairs, key=lambda pair: _worst(pair[1]))
-    poor = [name for name, error in errors.items() if not error <= SLACK * tol]
-    if poor:
+    errors, tol = derivatives.errors(trial), trial.verdict.tol
+    if _worst(errors) > SLACK * tol:
+        other, others = derivatives.improve(trial)
+        if other.verdict.met and _worst(others) < _worst(errors):
+            trial, errors = other, others
+    if poor := [own for own in errors if not own.error <= SLACK * tol]:
         warn(
-            f"{caller} met tol={float(tol):.3g}, but {poor[0]} may be off by {errors[poor[0]]:.1e} "
-            "of its size. The problem's derivative in a parameter is rough, narrow or does not "
-            "decay: smooth it, loosen tol, or pass n to take the gradient of a fixed basis."
+            f"{derivatives.method.caller} met tol={float(tol):.3g}, but {poor[0].name} may be off "
+            f"by {poor[0].error:.1e} of its size. The problem's derivative in a parameter is "
+            "rough, narrow or does not decay: smooth it, loosen tol, or pass n to take the "
+            "gradient of a fixed basis."
         )
     return trial
 
 
-def _worst(errors: dict[str, float]) -> float:
-    return max(np.inf if np.isnan(error) else error for error in errors.values())
+def _together(verdict: Verdict, errors: list[GradientError]) -> Verdict:
+    error, seen = _worst(errors) / SLACK, verdict.indicators
+    if seen:
+        theirs = [own.indicators.times(np.asarray(1 / SLACK)) for own in errors if own.indicators]
+        worst = stacked([seen.times(verdict.counts), *theirs], verdict.tol)
+        seen = worst.of_the_worst(verdict.tol)
+    final = verdict.final & (error <= verdict.tol)
+    return verdict._replace(error=np.maximum(verdict.error, error), final=final, indicators=seen)
+
+
+def _worst(errors: list[GradientError]) -> float:
+    return max(np.inf if np.isnan(own.error) else own.error for own in errors)
 
 
 def most_directions(members: int) -> int:

@@ -14,9 +14,6 @@ from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.precision import epsilon
 from jaxlag._reader.scales import INHERITED
 
-LAST = 3
-"""So many terms stand for the end of a series, since one or two may fall on a zero."""
-
 
 class Screen(NamedTuple):
     """For each member, a rough estimate of its absolute error, and its size."""
@@ -32,8 +29,3 @@ class Screen(NamedTuple):
         largest = xp.where(self.size < np.inf, self.size, 0).max()
         negligible = xp.maximum(request.atol, INHERITED * epsilon(self.size.dtype) * largest)
         return ~(self.error <= xp.maximum(max(GROSS, request.tol) * self.size, negligible))
-
-
-def last_terms(c: Array) -> Array:
-    """The largest of the last coefficients, which lie along the last axis."""
-    return abs(c[..., -min(LAST, c.shape[-1] // 2) :]).max(-1)

@@ -1,8 +1,8 @@
-"""The one loop that chooses a resolution, and its simplest refinement, which doubles n."""
+"""The one loop that chooses a resolution, and its simplest schedule, which doubles n."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Generic, TypeAlias
+from typing import Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -10,17 +10,23 @@ from jaxlag._adapt.verdict import Found, Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, Shape, namespace
 from jaxlag._reader.scales import INHERITED
 
+_Other = TypeVar("_Other")
+
 STALL = 10.0
 """Doubling n squares the error of a smooth problem. A gain below this is algebraic convergence."""
 
-Refinement: TypeAlias = Callable[[list[Trial[Any]]], Iterator[Resolution]]
-"""Yields the resolutions to try. The list of trials grows as it goes, but holds no `found`."""
+Attempt: TypeAlias = Callable[[Resolution], Trial[Found]]
+
+Schedule: TypeAlias = Callable[[list[Trial[Any]]], Iterator[Resolution]]
+"""Yields the resolutions to try. The list of trials grows as it goes. It holds no `found`, and
+only the indicators of the worst members."""
 
 
 class Method(Generic[Found]):
     """One problem of a front door, as the search sees it."""
 
     caller: str
+    """The public function, as a warning names it."""
     sizes: list[int]
     """The values of n to try."""
     breakpoints: Array = np.zeros(0)
@@ -37,8 +43,12 @@ class Method(Generic[Found]):
         raise NotImplementedError
 
     def choose(self) -> Trial[Found]:
-        """Search, with the refinements that suit this problem."""
+        """Search, on the schedule that suits this problem."""
         return search(self.attempt, doubling(self.sizes))
+
+    def resume(self, attempt: Attempt[_Other], trial: Trial[Found]) -> Trial[_Other]:
+        """Search on from a trial, with an `attempt` that asks more than this method's own."""
+        return search(attempt, doubling([n for n in self.sizes if n >= trial.resolution.n]))
 
     def only_for(self, wanted: Array) -> "Method[Found]":
         """A new method for the same batch, in which only these members have a say."""
@@ -61,17 +71,24 @@ class Method(Generic[Found]):
         return verdict.weighted(xp.where(faint, size / largest, 1))
 
 
-def search(attempt: Callable[[Resolution], Trial[Found]], refine: Refinement) -> Trial[Found]:
+def search(attempt: Attempt[Found], schedule: Schedule) -> Trial[Found]:
     """Try resolutions until one settles the matter or they run out, and return the best trial."""
     tried: list[Trial[Any]] = []
     kept: list[Trial[Found]] = []
-    for resolution in refine(tried):
+    for resolution in schedule(tried):
         kept.append(attempt(resolution))
-        tried.append(Trial(kept[-1].resolution, kept[-1].verdict, None))
+        tried.append(Trial(kept[-1].resolution, _summary(kept[-1].verdict), None))
         kept = [best(*kept)]
         if tried[-1].verdict.settled:
             break
     return kept[0]
+
+
+def _summary(verdict: Verdict) -> Verdict:
+    if verdict.indicators is None or verdict.settled:
+        return verdict
+    worst = verdict.indicators.times(verdict.counts).of_the_worst(verdict.tol)
+    return verdict._replace(indicators=worst)
 
 
 def best(*trials: Trial[Found]) -> Trial[Found]:
@@ -89,13 +106,13 @@ def doubling(
     breakpoints: Array = Method.breakpoints,
     patience: float = math.inf,
     forecast: Callable[[int], float] = lambda n: 0.0,
-) -> Refinement:
+) -> Schedule:
     """Raise n on a fixed mesh, and from n = `patience` on give up when the gain stalls.
 
     `forecast` is a cheap, hopeful guess of the error over `tol`. A size that fails it is skipped.
     """
 
-    def refine(tried: list[Trial[Any]]) -> Iterator[Resolution]:
+    def schedule(tried: list[Trial[Any]]) -> Iterator[Resolution]:
         guess = shortfall = math.inf
         for n in sizes:
             guessed, guess = guess, forecast(n)
@@ -107,4 +124,4 @@ def doubling(
             if hopeless or (n >= patience and not shortfall < before / STALL):
                 return
 
-    return refine
+    return schedule

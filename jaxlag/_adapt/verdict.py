@@ -4,7 +4,8 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from jaxlag._base.arrays import Array, namespace
+from jaxlag._adapt.indicators import Indicators
+from jaxlag._base.arrays import Array
 
 Found = TypeVar("Found")
 
@@ -37,14 +38,14 @@ class Verdict(NamedTuple):
     """The part of `error` that is rounding."""
     final: Array
     """Whether a finer solve is known not to help."""
-    shares: Array | None = None
-    """The error that is due to each piece and then to the series, along a last axis."""
+    indicators: Indicators | None = None
+    """Where the error lies, if the method can split its domain."""
     secondary: Array | float = 0.0
     """Errors that the search also brings below `tol` if it can, but that make no miss."""
     counts: Array | bool = True
     """The members that a finer solve could mend. The others have no say in the search."""
     lost: Array | bool = False
-    """Whether an iteration failed, so that `shares` are those of no solution."""
+    """Whether an iteration failed, so that the indicators are those of no solution."""
     beyond: Array | float = 0.0
     """An error from past the last sample. It makes a miss, but no search could mend it."""
     pointwise: Array | None = None
@@ -56,7 +57,7 @@ class Verdict(NamedTuple):
         """The verdict with each member's errors times its weight, which is at most 1."""
         names = "error", "floor", "secondary", "beyond", "pointwise"
         own = {name: a * weights for name in names if (a := getattr(self, name)) is not None}
-        return self._replace(**own, shares=times_shares(self.shares, weights))
+        return self._replace(**own, indicators=self.indicators and self.indicators.times(weights))
 
     @property
     def of_values(self) -> Array:
@@ -84,6 +85,11 @@ class Verdict(NamedTuple):
         return bool(np.all(self.error <= self.tol))
 
     @property
+    def count_met(self) -> int:
+        """How many members are within the tolerance."""
+        return int(np.count_nonzero(self.error <= self.tol))
+
+    @property
     def shortfall(self) -> tuple[float, float]:
         """The worst error and secondary error, over the tolerance. Both are 1 if they are met."""
         first, second = (
@@ -98,16 +104,8 @@ class Verdict(NamedTuple):
         return bool(np.all(self.final)) or self.shortfall == (1, 1)
 
 
-def times_shares(shares: Array | None, weights: Array) -> Array | None:
-    """Shares of the error, along a last axis, times a weight for each member."""
-    if shares is None:
-        return None
-    weights = namespace(weights).asarray(weights)[..., None]
-    return namespace(shares, weights).where(weights == 0, 0, shares * weights)
-
-
 class Trial(NamedTuple, Generic[Found]):
-    """One judged solve. `found` holds the answer, and whatever the door's advice needs."""
+    """One judged solve. `found` holds the answer, and whatever explains a miss."""
 
     resolution: Resolution
     verdict: Verdict

@@ -33,11 +33,16 @@ class WideGrid(NamedTuple):
         return pad_last(self.near(c), 0, len(self.t) - self.table.shape[-1])
 
 
+def even_steps(first: float, end: float, step: float) -> Array:
+    """The points of a trapezoidal rule. `np.arange` would round the step, and so bias its sums."""
+    return first + step * np.arange(math.ceil((end - first) / step))
+
+
 @cached
 def wide_grid(n: int, density: int, dtype: DType) -> WideGrid:
     """t = exp(s − e^(−s)) at even steps in s, on which the trapezoidal rule is spectral."""
     step = math.log(2) / density
-    s = np.arange(FIRST_STEP, math.log(LAST / KNEE), step)
+    s = even_steps(FIRST_STEP, math.log(LAST / KNEE), step)
     t = probe.OFFSET * KNEE * np.exp(s - np.exp(-s))
     table = recurrence.table(n, t[t < recurrence.extinction(n)])
     return WideGrid(*(a.astype(dtype) for a in (t, t * (1 + np.exp(-s)) * step, table)))

@@ -1,9 +1,10 @@
-"""Saying why `solve_bvp` missed its tolerance."""
+"""The faults that only a nonlinear problem has: those of its guess, and of Newton's method."""
 
 import numpy as np
 
 from jaxlag._adapt import explaining
 from jaxlag._adapt.explaining import NEGATIVE_DIPS
+from jaxlag._adapt.indicators import last_terms
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.precision import epsilon
 from jaxlag._bvp.method import Nonlinear
@@ -28,11 +29,25 @@ def explain(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
     _require_finite_start(problem, roots)
     # Whether some trial did dip below far_field is a matter of rounding, so that is not asked.
     dips = f"The equation is not finite just below far_field. {NEGATIVE_DIPS}"
-    causes = advice.ill_posed(problem, roots, trial.verdict.tol) or _causes(method, trial, given)
-    return [dips] * (not _is_finite_below(problem, roots)) + causes
+    causes = advice.ill_posed(problem, roots, trial.verdict.tol)
+    causes = causes or _faults(method, trial, given)
+    causes = causes or method.unresolved(trial, given) + _symmetries(problem, roots)
+    return causes if _is_finite_below(problem, roots) else [dips, *causes]
 
 
-def _causes(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str]:
+def _symmetries(problem: BoundaryProblem, roots: Roots) -> list[str]:
+    """What to do about those that a nonlinear problem may have."""
+    if _is_linear(problem, roots):
+        return []
+    hints = []
+    if problem.fold.sides == 2 and not problem.slack and not problem.num_parameters:
+        hints.append("If the solution can slide along the line, pin it with a bc at x=0.")
+    if problem.fold.parts == 2:
+        hints.append("If any phase would do, fix it with bc.")
+    return hints
+
+
+def _faults(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str]:
     problem, (_, verdict, roots) = method.problem, trial
     sizes = explaining.given_sizes(roots.coarse.n, roots.coarse.mesh.beta, given)
     if not roots.fine.c.any() and method.far_from_guess:
@@ -48,14 +63,12 @@ def _causes(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
             *sizes,
         ]
     if _is_linear(problem, roots):
-        return advice.unresolved(problem, verdict, roots, given)
-    unpinned = problem.fold.sides == 2 and not problem.slack and not problem.num_parameters
-    slides = ["If the solution can slide along the line, pin it with a bc at x=0."] * unpinned
-    slides += ["If any phase would do, fix it with bc."] * (problem.fold.parts == 2)
+        return []
+    slides = _symmetries(problem, roots)
     if not roots.lost and _is_ill_conditioned(problem, roots, given):
         return [FOLD, *slides]
     if not roots.lost and not ("n" in given and roots.gap.max() > advice.UNRELATED):
-        return advice.unresolved(problem, verdict, roots, given) + slides
+        return []
     lost = (
         "Newton's method did not converge to a solution: pass a closer guess, such as the "
         "solution of an easier problem. There may also be no solution, as past a fold."
@@ -69,7 +82,7 @@ def _is_ill_conditioned(problem: BoundaryProblem, roots: Roots, given: set[str])
 
     A search has already tried more for the coarser one, but a given n may just be too small.
     """
-    coarse, fine = (abs(a.c[..., -4:]).max() / abs(a.c).max() for a in (roots.coarse, roots.fine))
+    coarse, fine = (last_terms(a.c).max() / abs(a.c).max() for a in (roots.coarse, roots.fine))
     amplified = roots.gap.max() > AMPLIFIED * max(coarse * ("n" in given), roots.unseen.max())
     return bool(amplified and fine < 10 * epsilon(problem.dtype) and not roots.at_floor)
 

@@ -7,7 +7,8 @@ import jax
 import numpy as np
 
 from jaxlag._adapt import gradients
-from jaxlag._adapt.verdict import Resolution, Trial
+from jaxlag._adapt.gradients import GradientError
+from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.tracing import SMOOTH_SCOPE, peek
 from jaxlag._bvp.method import Nonlinear, unbalanced
@@ -23,15 +24,12 @@ from jaxlag._reader.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
 from jaxlag._reader.switches import has_switches
 
 
-class Tangents(Nonlinear, gradients.Derivatives[Roots]):
-    """Solves that start from the solution of `first`, and refine for its derivatives too.
+class NewtonDerivatives(gradients.Derivatives[Roots]):
+    """`start` is the user's own, which the callables may close over as well."""
 
-    `start` is the user's own, which the callables may close over as well.
-    """
-
-    def __init__(self, traced: BoundaryProblem, start: Array, first: Nonlinear, p: Array) -> None:
-        problem = first.problem
-        super().__init__(problem, first.named, None, p, first.tol, first.beta, first.fixed)
+    def __init__(self, traced: BoundaryProblem, start: Array, method: Nonlinear, p: Array) -> None:
+        super().__init__(method)
+        problem = self.problem = method.problem
         inner = traced.equation.constants
         values = [start, traced.far_field, *inner, *traced.wall.constants]
         x, u, *moves = closure.directions(values)
@@ -40,36 +38,27 @@ class Tangents(Nonlinear, gradients.Derivatives[Roots]):
             u = np.zeros((count, problem.fields))
         inside = Moves(moves[: len(inner)], x, u.astype(problem.dtype))
         if is_traced(traced.far_field) or problem.far_field.any():
-            inside = inside._replace(u=inside.u + self._far_field_change(inside))
+            inside = inside._replace(
+                u=inside.u + self._far_field_change(inside, method.named[0], p)
+            )
         wall = Moves(moves[len(inner) :], x, inside.u)
         slopes = _slopes(problem.wall, wall), _slopes(problem.equation, inside)
         second = _bends(problem.equation, inside) if len(closure.orders(values)) > 1 else None
         self.sources = tangents.Sensitivities(*slopes, inside.u, second)
 
-    def _far_field_change(self, moves: Moves) -> Array:
+    def _far_field_change(self, moves: Moves, wall: Array, p: Array) -> Array:
         """What keeps u = far_field a solution far out, along each direction."""
-        problem, x = self.problem, self.named[0] + probe.lattice(1, np.dtype(float))
+        problem, x = self.problem, wall + probe.lattice(1, np.dtype(float))
         u = with_far_field(np.zeros((problem.order + 1, problem.fields)), problem.far_field)
-        by_u = problem.equation.linearize(x, u, self.p).by_u[:, :, 0]
-        sources = problem.equation.slopes(x, u, self.p, moves)
+        by_u = problem.equation.linearize(x, u, p).by_u[:, :, 0]
+        sources = problem.equation.slopes(x, u, p, moves)
         last = np.where(np.isfinite(by_u.sum((1, 2)) + sources.sum((1, 2))), x, -np.inf).argmax()
         change = np.linalg.lstsq(np.nan_to_num(by_u[last]), np.nan_to_num(sources[last].T))[0]
         return -change.T.astype(problem.dtype)
 
-    def errors(self, trial: Trial[Roots]) -> dict[str, float]:
-        error, _ = tangents.judge(self.problem, trial.found, self.sources, self.tol)
-        return {"the gradient": float(error.max())}
-
-    def attempt(self, resolution: Resolution) -> Trial[Roots]:
-        _, verdict, roots = super().attempt(resolution)
-        judged = tangents.judge(self.problem, roots, self.sources, self.tol)
-        verdict, self.symptoms = tangents.together(verdict, self.symptoms, *judged)
-        return Trial(resolution, verdict, roots)
-
-    def improve(self, trial: Trial[Roots]) -> Trial[Roots]:
-        self.start_from(trial.found.fine)
-        better = self.refine(self.edges_for(self.last)).resolution
-        return super().attempt(better)
+    def errors(self, trial: Trial[Roots]) -> list[GradientError]:
+        error, seen = tangents.judge(self.problem, trial.found, self.sources, trial.verdict.tol)
+        return [GradientError(float(error.max()), seen)]
 
 
 def _slopes(function: Pointwise, moves: Moves) -> Callable[[Array, Array, Array], Array]:

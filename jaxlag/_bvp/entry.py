@@ -21,13 +21,13 @@ from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._bvp import derivatives, guesses, noisy_fields
 from jaxlag._bvp.advice import explain
-from jaxlag._bvp.derivatives import Tangents
+from jaxlag._bvp.derivatives import NewtonDerivatives
 from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements import jacobian, newton, unfolding
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots, past_reach
-from jaxlag._elements.grading import most_pieces
 from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._elements.meshing import most_pieces
 from jaxlag._elements.screen import screen
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.spoiling import spoil
@@ -188,10 +188,10 @@ def _search(
     excess = excess and guesses.on_the_host(excess)
     method = Nonlinear(frozen, np.unique(widen(edges)), excess, widen(p), tol, widen(first), fixed)
 
-    def judge(trial: Trial[Roots]) -> Tangents | None:
+    def judge(trial: Trial[Roots]) -> NewtonDerivatives | None:
         if not is_traced(problem, named):
             return None
-        return Tangents(problem, start, method, trial.found.fine.p)
+        return NewtonDerivatives(problem, start, method, trial.found.fine.p)
 
     with one_thread():
         _, verdict, roots = answer(method, request, functools.partial(explain, method), judge)

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from jaxlag._adapt import search
+from jaxlag._adapt.explaining import Miss
 from jaxlag._adapt.scaling import FIRST_DEGREE, RESOLVED
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, resize_last
 from jaxlag._base.precision import epsilon
 from jaxlag._bvp import guesses
-from jaxlag._elements import indicators, newton, outline
+from jaxlag._elements import advice, indicators, newton, outline
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots, judge
-from jaxlag._elements.grading import around
 from jaxlag._elements.mesh import Fields, Mesh, with_far_field
 from jaxlag._elements.meshing import RAMP, Meshing, is_cut_short, tail_shares
 from jaxlag._elements.outline import Outline
@@ -45,6 +45,7 @@ class Nonlinear(Meshing[Roots]):
     """
 
     caller = "solve_bvp"
+    lost_on_pieces = False
 
     def __init__(
         self,
@@ -68,26 +69,34 @@ class Nonlinear(Meshing[Roots]):
         return found if found and found.decays else None
 
     def choose(self) -> Trial[Roots]:
-        trials, pieces = [], len(self.breakpoints) > 0
+        best = super().choose()
+        if self.lost_on_pieces and not best.found.lost and not best.found.fine.mesh.pieces:
+            return search.best(best, self._go_on_from(best))
+        return best
+
+    def unrefined(self) -> Trial[Roots] | None:
         beta = self.beta if self.fixed else None
-        if not self.sketch or (not pieces and self.sketch.fits_series(GUESS_SHAPE, beta)):
-            trials.append(search.search(self.attempt, self.while_promising))
-            if trials[0].verdict.settled and not pieces:
-                return trials[0]
-        if self.sketch:
-            self.last, edges = None, self.sketch.edges(GUESS_DETAIL)
-        else:
-            edges = self._after_series(trials[0].found)
-        if trials:
-            edges = np.append(edges, self.named[0] + around(self.symptoms.hidden - self.named[0]))
-        meshed = self.refine(edges)
-        if pieces:
-            return meshed
-        if meshed.verdict.met:
-            return self._as_series(meshed)
-        if meshed.found.lost and trials and not trials[0].found.lost:
-            trials.append(self._go_on_from(trials[0]))
-        return search.best(meshed, *trials)
+        if self.sketch and (
+            len(self.breakpoints) or not self.sketch.fits_series(GUESS_SHAPE, beta)
+        ):
+            return None
+        return super().unrefined()
+
+    def first_edges(self, trial: Trial[Roots] | None) -> Array:
+        """Pieces start from a good solution, from the guess, or else as the series did."""
+        if trial is None or (self.sketch and not trial.verdict.met):
+            assert self.sketch
+            self.last = None
+            return self.without_slivers(self.sketch.edges(GUESS_DETAIL))
+        found = trial.found.fine
+        if trial.found.lost:
+            beta: Any = self.beta if self.fixed else self.home
+            found = guesses.simplest(self.problem, Mesh(self.named[:1], beta), self.p)
+        self.start_from(found)
+        return self.edges_for(found)
+
+    def miss(self, trial: Trial[Roots]) -> Miss:
+        return advice.miss(self.problem, trial.verdict, trial.found)
 
     def start_from(self, found: Fields) -> None:
         """Have the next solve start from this solution, as though it were resolved."""
@@ -103,23 +112,16 @@ class Nonlinear(Meshing[Roots]):
         sizes = [n for n in self.sizes if n >= plain.resolution.n]
         return search.search(self.attempt, search.doubling(sizes, patience=0))
 
-    def _after_series(self, roots: Roots) -> Array:
-        """The first edges. The pieces start from the series, or where that failed as it did."""
-        found, wall = roots.fine, self.named[0]
-        if roots.lost:
-            beta: Any = self.beta if self.fixed else self.home
-            found = guesses.simplest(self.problem, Mesh(wall[None], beta), self.p)
-        self.start_from(found)
-        return self.edges_for(found)
-
-    def _as_series(self, meshed: Trial[Roots]) -> Trial[Roots]:
+    def simplified(self, trial: Trial[Roots], breaks: Array) -> Trial[Roots]:
         """One series in place of the pieces, if the solution turns out smooth enough."""
-        self.start_from(found := meshed.found.fine)
+        if len(self.breakpoints):
+            return trial
+        self.start_from(found := trial.found.fine)
         beta = self.beta if self.fixed else None
         for resolution in outline.as_series(found, self.problem, self.sizes, self.tol, beta):
             if (plain := self.attempt(resolution)).verdict.shortfall == (1, 1):
                 return plain
-        return meshed
+        return trial
 
     def attempt(self, resolution: Resolution) -> Trial[Roots]:
         self.place(resolution)
@@ -144,14 +146,17 @@ class Nonlinear(Meshing[Roots]):
             for a in (verdict.error, verdict.pointwise)
         )
         verdict = verdict._replace(error=error, pointwise=pointwise)
-        return Trial(resolution, verdict, roots._replace(unsettled=unsettled))
+        return Trial(
+            resolution._replace(beta=self.beta), verdict, roots._replace(unsettled=unsettled)
+        )
 
     def _examine(self, judged: Callable[[int], Any], mesh: Mesh) -> tuple[Verdict, Roots]:
         """Judge on the host. Only a trial that seems good gets the costly lattice on its pieces."""
         verdict, roots = judged(0 if mesh.pieces else probe.DENSITY)
         if mesh.pieces and verdict.met:
             verdict, roots = judged(probe.DENSITY)
-        verdict, self.symptoms = indicators.diagnose(self.problem, verdict, roots)
+        verdict = indicators.diagnose(self.problem, verdict, roots)
+        self.lost_on_pieces = bool(mesh.pieces and roots.lost)
         if not roots.fine.c.any() and self.far_from_guess:
             error = verdict.error + np.inf
             verdict = verdict._replace(
@@ -175,7 +180,7 @@ class Nonlinear(Meshing[Roots]):
         each = Mesh(self.xp.broadcast_to(self.edges, betas.shape + self.edges.shape), betas)
         return Fields(c, each, p), self.with_faults(scores, faults, scouting)
 
-    def residual(self) -> kinks.Curve:
+    def curve(self) -> kinks.Curve:
         problem = self.problem
 
         def read(x: Array) -> Array:

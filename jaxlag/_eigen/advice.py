@@ -1,10 +1,9 @@
-"""Refusing a medium that `eigensolve` cannot take, and saying why it missed its tolerance."""
+"""The faults that only `eigensolve` has: an unfit operator, and levels that are not there."""
 
 import numpy as np
 
 from jaxlag._adapt import explaining
 from jaxlag._adapt.verdict import Trial
-from jaxlag._base.precision import epsilon
 from jaxlag._eigen.lattice import Lattice
 from jaxlag._eigen.levels import Levels
 from jaxlag._eigen.method import JudgedStates
@@ -54,9 +53,9 @@ def explain(method: Levels, trial: Trial[JudgedStates], given: set[str]) -> list
         )
     exists = (found.levels < lattice.limit - floor * abs(found.levels)) | np.isnan(error)
     count, causes = int(exists.sum()), []
-    if count < method.k:
+    if count < len(error):
         causes.append(
-            f"Only {count} of the k={method.k} states were found to be bound, below the "
+            f"Only {count} of the k={len(error)} states were found to be bound, below the "
             f"continuum at {np.round(lattice.limit, 12) + 0.0:.6g}"
             + (
                 ", and there are no more."
@@ -70,19 +69,12 @@ def explain(method: Levels, trial: Trial[JudgedStates], given: set[str]) -> list
             f"A lower level was missed, in a well near x={_well(lattice, found):.4g} that is too "
             "far out or too narrow for the basis: pass breakpoints around it."
         )
-    elif wrong.any() and np.all(error[wrong] < 10 * floor[wrong]):
-        return [*causes, explaining.rounding_cause(epsilon(operator.dtype))]
     elif wrong.any():
-        edges = found.states.mesh.edges
-        worst = np.nan_to_num(np.asarray(trial.verdict.shares)[wrong]).max(0).argmax()
-        place = f" near |x|={abs(operator.start + edges[worst]):.4g}" * (len(edges) > 1)
-        remedy = "pass breakpoints" if "n" in given else "smooth it, ask for fewer, or loosen tol"
-        causes.append(
-            f"The states are not resolved{place}. A coefficient may have a jump, a narrow "
-            f"feature or a singularity: {remedy}."
-        )
-    unresolved = wrong.any() or method.possible > count
-    return causes + explaining.given_sizes(n, np.asarray(beta), given) * bool(unresolved)
+        bound = trial.verdict.weighted(exists)._replace(error=np.where(exists, error, 0))
+        return causes + method.unresolved(trial._replace(verdict=bound), given)
+    if wrong.any() or method.possible > count:
+        causes += explaining.given_sizes(n, np.asarray(beta), given)
+    return causes
 
 
 def _well(lattice: Lattice, found: JudgedStates) -> float:

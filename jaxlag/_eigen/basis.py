@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from numpy.polynomial.legendre import legvander
 
-from jaxlag._adapt.wide_grid import wide_grid
+from jaxlag._adapt.wide_grid import even_steps, wide_grid
 from jaxlag._base.arrays import Array, DType, matmul, namespace
 from jaxlag._base.cache import cached
 from jaxlag._spectral import calculus, legendre, quadrature, recurrence
@@ -37,7 +37,7 @@ def piece_rule(n: int, density: int, dtype: DType) -> ElementRule:
     """
     if density:
         step = np.log(2) / density
-        tau = np.arange(-12.5, 12.5, step) + step / 7
+        tau = even_steps(-12.5 + step / 7, 12.5, step)
         bend = np.exp(-9.0) * np.array([2 * np.sinh(tau), 2 * np.cosh(tau)])
         t = scipy.special.expit(tau + bend[0])
         weights = t * scipy.special.expit(-tau - bend[0]) * (1 + bend[1]) * step

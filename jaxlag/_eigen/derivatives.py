@@ -5,10 +5,12 @@ from typing import Any
 import numpy as np
 
 from jaxlag._adapt import gradients
-from jaxlag._adapt.verdict import SAFETY, Resolution, Trial
+from jaxlag._adapt.gradients import GradientError
+from jaxlag._adapt.indicators import Indicators
+from jaxlag._adapt.verdict import SAFETY, Trial
 from jaxlag._base.arrays import Array, is_traced, join
 from jaxlag._base.precision import epsilon
-from jaxlag._eigen import form, plan
+from jaxlag._eigen import form
 from jaxlag._eigen import wall as walls
 from jaxlag._eigen.coefficients import Coefficients, SturmLiouville
 from jaxlag._eigen.form import Form, Quadrature
@@ -30,34 +32,16 @@ def derivatives(
     return Perturbed(closure, first, trial) if closure and closure.count else None
 
 
-class Perturbed(Levels, gradients.Derivatives[JudgedStates]):
-    """Solves that refine for the derivatives too."""
+class Perturbed(gradients.Derivatives[JudgedStates]):
+    """The derivatives of the levels and of the states, along the directions of a closure."""
 
-    def __init__(self, closure: Closure, first: Levels, trial: Trial[JudgedStates]) -> None:
-        vars(self).update(vars(first))
-        self.closure = closure
-        self.sharp = trial.found.shape_error <= self.tol  # the others say already that they miss
+    def __init__(self, closure: Closure, method: Levels, trial: Trial[JudgedStates]) -> None:
+        super().__init__(method)
+        self.closure, self.lattice = closure, method.lattice
+        # The other states say already that they miss.
+        self.sharp = trial.found.shape_error <= method.tol
 
-    def errors(self, trial: Trial[JudgedStates]) -> dict[str, float]:
-        errors = (float(a.sum(-1).max(initial=0)) for a in self._shares(trial))
-        return dict(zip(NAMES, errors, strict=True))
-
-    def attempt(self, resolution: Resolution) -> Trial[JudgedStates]:
-        trial = super().attempt(resolution)
-        shares = np.nan_to_num(np.concatenate(self._shares(trial)), nan=1) / gradients.SLACK
-        both, worst = np.concatenate([trial.verdict.shares, shares]), shares.sum(-1).max(initial=0)
-        return trial._replace(
-            verdict=trial.verdict._replace(shares=both, secondary=worst, final=np.array(False))
-        )
-
-    def improve(self, trial: Trial[JudgedStates]) -> Trial[JudgedStates]:
-        edges, self.planner = trial.resolution.breakpoints, self.lattice
-        return self.refine(
-            edges if len(edges) else self.start + plan.edges(self.lattice, self.energy)
-        )
-
-    def _shares(self, trial: Trial[JudgedStates]) -> tuple[Array, Array]:
-        """The relative errors of the levels' and the states' derivatives, for each element."""
+    def errors(self, trial: Trial[JudgedStates]) -> list[GradientError]:
         (mesh, _, untamed, pencil, rows), layout, forms, levels, *_ = trial.found
         n = finer(trial.resolution.n)
         level = levels[:, None]
@@ -66,8 +50,8 @@ class Perturbed(Levels, gradients.Derivatives[JudgedStates]):
         peak = abs(forms[1].values(local)).max((-1, -2))
         floor = noise * forms[0].energies(local).quotients()[2][:, None]
         nodes, dense = form.grid(mesh, n), form.grid(mesh, n, self.lattice.density)
-        empty = np.zeros((0, mesh.pieces + 1))
-        of_levels, of_states = [empty], [empty]
+        of_levels: list[GradientError] = []
+        of_states: list[GradientError] = []
         for change, between in zip(
             self._changes(nodes, untamed),
             self._changes(dense, self._felt(forms[1], local)),
@@ -84,9 +68,12 @@ class Perturbed(Levels, gradients.Derivatives[JudgedStates]):
             moved = layout.gather(pencil.resolve(source) @ pencil.inverse)
             rough = forms[0].roughness(moved) - noise * peak[:, None]
             reached = np.maximum(abs(forms[1].values(moved)).max((-1, -2)), noise * peak)[:, None]
-            of_levels.append(SAFETY * unseen + forms[0].roughness(local) / peak[:, None] / 30)
-            of_states.append((np.maximum(rough, 0) / reached + unseen)[self.sharp])
-        return np.concatenate(of_levels), np.concatenate(of_states)
+            upper = forms[0].upper(moved)
+            shares = SAFETY * unseen + forms[0].roughness(local) / peak[:, None] / 30
+            of_levels.append(_error(shares, upper, NAMES[0]))
+            shares = np.where(self.sharp[:, None], np.maximum(rough, 0) / reached + unseen, 0)
+            of_states.append(_error(shares, upper, NAMES[1]))
+        return of_levels + of_states
 
     def _felt(self, dense: Form, local: Array) -> Array:
         """Where a state is above its rounding, which a huge derivative of V would magnify."""
@@ -113,3 +100,8 @@ class Perturbed(Levels, gradients.Derivatives[JudgedStates]):
                 form_on(lattice, points, Coefficients(p, v, w))._replace(wall=np.zeros(()))
             )
         return forms
+
+
+def _error(shares: Array, upper: Array, name: str) -> GradientError:
+    seen = Indicators(np.nan_to_num(shares, nan=1), upper)
+    return GradientError(float(shares.sum(-1).max()), seen, name)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlag._adapt.indicators import last_terms, upper_half
 from jaxlag._base.arrays import Array, at_run_time, join, matmul, namespace, product
 from jaxlag._eigen import basis
 from jaxlag._eigen.basis import ElementRule, Layout
@@ -99,8 +100,14 @@ class Form(NamedTuple):
 
     def roughness(self, local: Array) -> Array:
         """About the largest error of u on each element, from the last coefficients there."""
-        series = abs(self.series(local))
-        return 30 * series[..., -(series.shape[-1] // 8 + 1) :].sum(-1).max(-2)
+        return 30 * last_terms(self.series(local), 1 / 7).sum(-1).max(-2)
+
+    def upper(self, local: Array) -> Array:
+        """The upper half of each element's series, on the side where that is larger."""
+        halves = upper_half(self.series(local))
+        right, left = halves[..., 0, :, :], halves[..., -1, :, :]
+        is_rougher = abs(left).sum(-1, keepdims=True) > abs(right).sum(-1, keepdims=True)
+        return namespace(local).where(is_rougher, left, right)
 
     def values(self, local: Array) -> Array:
         """u at all the points, as `(..., sides, points)`."""

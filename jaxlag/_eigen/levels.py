@@ -1,14 +1,16 @@
 """Which bases `eigensolve` tries: one series while that promises to be enough, and then pieces."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from jaxlag._adapt import search
 from jaxlag._adapt.arguments import MAX_DENSE_DEGREE
-from jaxlag._adapt.refinement import Splitting
+from jaxlag._adapt.piecewise import Piecewise
+from jaxlag._adapt.refinement import Limits
+from jaxlag._adapt.scaling import covering
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base.arrays import Array, join, namespace
 from jaxlag._base.precision import epsilon
@@ -36,7 +38,7 @@ def most_pieces(sides: int) -> int:
     return MAX_UNKNOWNS // (finer(PIECE_DEGREE) * sides) - 1
 
 
-class Levels(search.Method[JudgedStates]):
+class Levels(Piecewise[JudgedStates]):
     """Solves for the k lowest states. `named` holds the wall and the user's breakpoints.
 
     Those are positions x, where a mesh has distances from the wall.
@@ -49,11 +51,11 @@ class Levels(search.Method[JudgedStates]):
         self, lattice: Lattice, named: Array, k: int, tol: Array, beta: Array | None, given: bool
     ) -> None:
         self.lattice, self.k, self.tol, self.beta, self.given = lattice, k, tol, beta, given
-        self.start, self.breakpoints = named[0], named[1:]
+        self.named, self.start, self.breakpoints = named, named[0], named[1:]
         self.planner = lattice if len(named) > 1 else lattice.thinned(QUICK)
         self.depth = 3.5 - lattice.xp.log(lattice.xp.minimum(tol, 1e-4)) / 2 + 2 * (not given)
         self.last = 2 * MAX_DENSE_DEGREE // 3 // lattice.operator.fold.sides
-        self.most = most_pieces(lattice.operator.fold.sides)
+        self.limits = Limits(most_pieces(lattice.operator.fold.sides))
 
     @functools.cached_property
     def sure(self) -> Array:
@@ -75,22 +77,27 @@ class Levels(search.Method[JudgedStates]):
         """An energy under all levels."""
         return plan.below_all(self.lattice)
 
-    def choose(self) -> Trial[JudgedStates]:
-        trials = []
-        if not len(self.breakpoints) and self._suits_a_series():
-            trials.append(plain := search.search(self.attempt, self._series))
-            if plain.verdict.settled and self._has_all(plain):
-                return plain
+    def unrefined(self) -> Trial[JudgedStates] | None:
+        if len(self.breakpoints) or not self._suits_a_series():
+            return None
+        return search.search(self.attempt, self._series)
+
+    def suffices(self, trial: Trial[JudgedStates]) -> bool:
+        found = int(trial.found.trapped.sum())
+        return trial.verdict.settled and (found == self.k or found >= self.possible)
+
+    def first_edges(self, trial: Trial[JudgedStates] | None) -> Array:
+        if trial and len(trial.resolution.breakpoints):
+            return trial.resolution.breakpoints
         self.planner = self.lattice
         vars(self).pop("sure", None)
         unsure = self.possible > self.sure
         self.energy = self.lattice.limit if unsure else plan.level(self.lattice, self.sure)
         edges = self.start + plan.edges(self.lattice, self.energy)
-        trials.append(self.refine(edges[:: -(-len(edges) // self.most)]))
-        return min(
-            trials,
-            key=lambda t: (-np.count_nonzero(t.verdict.error <= self.tol), t.verdict.shortfall),
-        )
+        return edges[:: -(-len(edges) // self.limits.pieces)]
+
+    def on_pieces(self, edges: Array) -> Resolution:
+        return Resolution(PIECE_DEGREE, edges[1:])
 
     @functools.cached_property
     def least_degree(self) -> float:
@@ -100,9 +107,6 @@ class Levels(search.Method[JudgedStates]):
 
     def _suits_a_series(self) -> bool:
         return self.least_degree < self.last and bool(self.last**-self.lattice.wall.rate < self.tol)
-
-    def _has_all(self, trial: Trial[JudgedStates]) -> bool:
-        return (found := int(trial.found.trapped.sum())) == self.k or found >= self.possible
 
     def _series(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
         """Each degree is what the digits of the last one suggest."""
@@ -119,12 +123,6 @@ class Levels(search.Method[JudgedStates]):
                 return
             n *= min(float(growth), 3)
 
-    def refine(self, edges: Array) -> Trial[JudgedStates]:
-        """Search from a mesh with these edges, and the named ones."""
-        named = np.append(self.start, self.breakpoints)
-        edges = np.union1d(named, edges.astype(self.lattice.operator.dtype))
-        return search.search(self.attempt, Halving(self._curve(), edges, self.most, self._skin))
-
     def attempt(self, resolution: Resolution) -> Trial[JudgedStates]:
         xp, (n, breakpoints, beta), lattice = self.lattice.xp, resolution, self.lattice
         edges = apart(join([self.start[None], breakpoints])) - self.start
@@ -135,26 +133,37 @@ class Levels(search.Method[JudgedStates]):
                 if len(edges) > 1
                 else xp.where(self.sure > 0, length, n)
             )
-            beta = xp.asarray(4 * n / (SPARE * length), edges.dtype)
+            beta = xp.asarray(covering(n, SPARE * length), edges.dtype)
         plain = lattice.operator.uniform and len(edges) == 1
         below = np.asarray(-np.inf, edges.dtype) if plain else self.below
         verdict, found = method.solve(
             lattice, Mesh(edges, beta), n, self.k, self.tol, below=below, n_given=self.given
         )
+        resolution = Resolution(n, edges[1:] + self.start, beta)
         if xp is np and not self.given:
             counts = (found.levels < lattice.limit) | (np.arange(self.k) < self.sure)
-            shares = np.nan_to_num(np.asarray(verdict.shares), nan=1) * counts[:, None]
             settled = (verdict.error < 4 * verdict.floor) | (verdict.error <= self.tol)
             final = ~counts | (settled & (verdict.secondary <= self.tol))
-            verdict = verdict._replace(counts=counts, shares=shares, final=final)
-        return Trial(Resolution(n, edges[1:] + self.start, beta), verdict, found)
+            verdict = verdict._replace(counts=counts, final=final)
+            if verdict.indicators and len(edges) > 1:
+                seen = verdict.indicators._replace(hidden=self._skins(edges))
+                verdict = verdict._replace(indicators=seen)
+        return Trial(resolution, verdict, found)
 
-    def _skin(self, x: Array) -> Array:
-        """The distance in which the highest state dies out, where it is forbidden."""
-        p, v, w = self.lattice(x - self.start)
-        return 25 / np.sqrt(((v - self.energy * w) / p).max(0))
+    def _skins(self, edges: Array) -> Array:
+        """For each end of a piece at which a barrier rises steeply, where the states have died out.
 
-    def _curve(self) -> kinks.Curve:
+        Such a skin needs its own piece at once, as splitting would show no gain for long.
+        """
+        ends = np.stack([edges[:-1], edges[1:]], -1)
+        spans = ends[:, ::-1] - ends
+        p, v, w = self.lattice(np.append(ends + spans / 1e4, ends - spans / 1e4).clip(0))
+        inside, outside = 25 / np.sqrt(((v - self.energy * w) / p).max(0)).reshape(2, -1, 2)
+        steep = (16 * inside < abs(spans)) & ~(outside < 16 * inside)
+        skins = np.where(steep, self.start + ends + inside * np.sign(spans), np.nan)
+        return np.vstack([skins, np.full(2, np.nan)])
+
+    def curve(self) -> kinks.Curve:
         """What jumps or kinks where a coefficient does. It stays finite at a hard wall."""
         unit = abs(self.energy - self.below)
 
@@ -167,41 +176,6 @@ class Levels(search.Method[JudgedStates]):
         return kinks.Curve(
             read, operator.dtype, np.ones(3 * operator.fold.sides), epsilon(operator.dtype), 1.0
         )
-
-
-class Halving(Splitting):
-    """Splits the pieces that hold the most error, for as long as that helps."""
-
-    def __init__(
-        self, curve: kinks.Curve, edges: Array, most: int, skin: Callable[[Array], Array]
-    ) -> None:
-        super().__init__(curve, edges, edges[-1], most)
-        self.skin = skin
-
-    def _cuts(self, edges: Array, bad: Array) -> Array:
-        """A barrier's skin gets its own piece at once, as halving would show no gain for long."""
-        if not len(bad):
-            return bad
-        ends = edges[np.append(bad, bad + 1)]
-        spans = edges[np.append(bad + 1, bad)] - ends
-        inside, outside = np.split(
-            self.skin(np.append(ends + spans / 1e4, ends - spans / 1e4).clip(edges[0])), 2
-        )
-        steep = (16 * inside < abs(spans)) & ~(outside < 16 * inside)
-        return np.append(super()._cuts(edges, bad), (ends + inside * np.sign(spans))[steep])
-
-    def _resolution(self, edges: Array) -> Resolution:
-        return Resolution(PIECE_DEGREE, edges[1:])
-
-    def _stalls(self, tried: list[Trial[Any]]) -> bool:
-        totals = [np.asarray(trial.verdict.shares).max(0).sum() for trial in tried]
-        patience = 2 if tried[-1].verdict.shortfall[0] in (1, np.inf) else 5
-        return len(tried) > patience and min(totals[-patience:]) > min(totals[:-patience]) / 2
-
-    def _ahead(self, distances: Array) -> Array:
-        """The plan is seldom far off, so the first step is short."""
-        planned = distances[-1] <= self.bulk - self.edges[0]
-        return distances[-1] * np.array([1.3, 3.0]) if planned else super()._ahead(distances)
 
 
 def apart(edges: Array) -> Array:

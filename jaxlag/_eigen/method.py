@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlag._adapt.indicators import Indicators
 from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import FLOOR_ROUNDINGS, SAFETY, Verdict
 from jaxlag._base.arrays import Array, namespace, product
@@ -29,6 +30,9 @@ SLOWEST = 5.0
 MARGIN = 0.02
 """Levels are counted up to this fraction of a state's kinetic energy above it. That is well above
 the error of the count's finite elements."""
+
+TABLE_ERROR = 16 * 2.0**-52
+"""About the relative error of the weights of a long Gauss rule."""
 
 VISIBLE = 1e-3
 """A state is positive where it first reaches this fraction of its peak."""
@@ -140,7 +144,7 @@ def _judge(
     apart = local - layout.gather(found.coarsened(states.rows, layout))
     own, lost, dense = forms[0].energies(local), forms[0].energies(apart), forms[1].energies(local)
     (levels, kinetic, size), mass = own.quotients(), own.mass.sum(-1, keepdims=True)
-    floor, level = FLOOR_ROUNDINGS * rounding * size, levels[:, None]
+    floor, level = (FLOOR_ROUNDINGS * rounding + TABLE_ERROR) * size, levels[:, None]
     gain = abs(lost.total - level * lost.mass) / mass * _slowness(lattice, states.mesh)
     unseen = abs(dense.total - own.total - level * (dense.mass - own.mass)) / mass
     unseen = unseen + forms[1].ripple(local, levels) / mass
@@ -165,8 +169,9 @@ def _judge(
         xp.where((missed | ~trapped) & ~xp.isnan(e), np.inf, e)
         for e in (error, shape_error + mixing)
     )
-    shares = xp.maximum(shares_of_level / scale[:, None], rough)
-    verdict = Verdict(error, tol, floor / scale, np.array(False), shares, rough.max(-1))
+    shares = xp.nan_to_num(xp.maximum(shares_of_level / scale[:, None], rough), nan=1)
+    seen = Indicators(shares, forms[0].upper(local))
+    verdict = Verdict(error, tol, floor / scale, np.array(False), seen, rough.max(-1))
     states = states._replace(rows=states.rows * _signs(u) / xp.sqrt(mass))
     return verdict, JudgedStates(states, layout, forms, levels, shape_error, trapped, missed)
 

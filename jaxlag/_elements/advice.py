@@ -1,13 +1,11 @@
-"""Saying why a solution on a mesh missed its tolerance. It examines one member."""
+"""What the estimate on a mesh knows of a miss. It examines one member."""
 
 import numpy as np
 
 from jaxlag._adapt import explaining
 from jaxlag._adapt.verdict import Verdict
 from jaxlag._base.arrays import Array
-from jaxlag._base.precision import epsilon
 from jaxlag._elements.error import Roots
-from jaxlag._elements.grading import most_pieces
 from jaxlag._elements.mesh import with_far_field
 from jaxlag._problems.equation import BoundaryProblem
 
@@ -41,40 +39,25 @@ def too_few_modes(problem: BoundaryProblem, roots: Roots) -> list[str]:
         return []
     return [
         f"There seems to be no decaying solution: {_counts(problem, roots)}. It is not resolved "
-        f"near x={_worst(problem, roots)[1]:.4g}, and may oscillate for ever. Drop conditions, or "
+        f"near x={_worst(problem, roots):.4g}, and may oscillate for ever. Drop conditions, or "
         "check the signs."
     ]
 
 
-def unresolved(
-    problem: BoundaryProblem, verdict: Verdict, roots: Roots, given: set[str]
-) -> list[str]:
-    """The causes of a miss in a problem that has a solution. `given` names the fixed sizes."""
-    (c, mesh, _), n, tol, error = roots.fine, roots.coarse.n, verdict.tol, np.max(verdict.error)
-    if ends := explaining.range_cause(abs(c).max((-3, -1)), problem.dtype):
-        return ends
-    if roots.at_floor or error < 10 * np.max(verdict.floor):
-        return [explaining.rounding_cause(epsilon(problem.dtype))]
-    (distance, x), sizes = _worst(problem, roots), explaining.given_sizes(n, mesh.beta, given)
-    reach = mesh.edges[-1] - mesh.edges[0] + 2 * n / mesh.beta
-    on_pieces = "add breakpoints around it" if "n" in given else "smooth it, or loosen tol"
-    if _is_source(problem, roots, distance) and roots.unseen.max() > max(tol, error / 2):
-        where = "past the basis's reach" if distance > 2 * reach else "between the nodes"
-        cause = (
-            f"The equation has a source or a sharp feature near x={x:.4g}, {where}: {on_pieces}."
-        )
-    elif distance > reach / (1 + 30 * (mesh.pieces > 8)) and "n" not in given:
-        cause = (
-            f"The solution shows slow decay or none, and is not resolved near x={x:.4g}: check "
-            "far_field, loosen tol, or subtract its asymptote."
-        )
-    else:
-        cause = (
-            f"The solution is not resolved near x={x:.4g}. It may be singular there, sensitive to "
-            f"rounding, or oscillate too often: {on_pieces}."
-        )
-    limit = f"The search stops at {most_pieces(problem.fields)} pieces, or once they stop helping."
-    return [cause, *sizes] + [limit] * ("n" not in given)
+def miss(problem: BoundaryProblem, verdict: Verdict, roots: Roots) -> explaining.Miss:
+    """The evidence on a problem that has a solution."""
+    (c, mesh, _), error, x = roots.fine, np.max(verdict.error), _worst(problem, roots)
+    place = float(problem.fold.places(x))
+    stands_out = bool(roots.unseen.max() > max(verdict.tol, error / 2))
+    return explaining.Miss(
+        "The equation",
+        abs(c).max((-3, -1)),
+        bool(roots.at_floor or error < 10 * np.max(verdict.floor)),
+        mesh.edges[0],
+        place,
+        is_source=stands_out and _is_source(problem, roots, place - mesh.edges[0]),
+        way=float(x / place) if place else 1.0,
+    )
 
 
 def _counts(problem: BoundaryProblem, roots: Roots) -> str:
@@ -88,11 +71,10 @@ def _counts(problem: BoundaryProblem, roots: Roots) -> str:
     )
 
 
-def _worst(problem: BoundaryProblem, roots: Roots) -> tuple[Array, Array]:
-    """Where the error is largest: the distance from the wall, and the user's x."""
+def _worst(problem: BoundaryProblem, roots: Roots) -> Array:
+    """The user's x at which the error is largest."""
     errors = max(roots.gap, roots.unseen.T, key=lambda errors: np.nan_to_num(errors).max())
-    x, wall = _place(problem, roots.grid.x, errors), roots.fine.mesh.edges[0]
-    return problem.fold.places(x) - wall, x
+    return _place(problem, roots.grid.x, errors)
 
 
 def _place(problem: BoundaryProblem, x: Array, errors: Array) -> Array:

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlag._adapt.indicators import last_terms
 from jaxlag._adapt.verdict import FLOOR_ROUNDINGS, SAFETY, Verdict
 from jaxlag._base.arrays import Array, DType, join, namespace, resize_last
 from jaxlag._base.precision import epsilon, range_error
@@ -93,9 +94,7 @@ def judge(
         for a in (gap.max(-1), xp.maximum(gap.max(-1), of_integral))
     )
 
-    tails = ratio(
-        abs(coarse.c[..., -max(n // 8, 2) :]).max((-1, -3)), judged_peaks(coarse.c, problem)
-    )
+    tails = ratio(last_terms(coarse.c, 1 / 4).max((-1, -3)), judged_peaks(coarse.c, problem))
     resolved = (problem.watched * tails).max(-1) < 30 * rounding
     at_floor = resolved & (unseen.max((-1, -2)) < 1e4 * rounding)
     slopes = _wall_slopes(problem, series, mesh.jets(apart, problem.order - 1), jets, mesh.pieces)
@@ -212,7 +211,7 @@ def _wall_slopes(
     for k in range(1, problem.order):
         own, gap = series[k][..., 0, :, :], apart[k][..., 0, :, :]
         gap = abs((gap * calculus.signs(gap) if pieces else gap).sum(-1))
-        error = xp.minimum(gap, 30 * abs(own[..., -max(n // 4, 2) :]).sum(-1))
+        error = xp.minimum(gap, 30 * last_terms(own, 1 / 4).sum(-1))
         error = ratio(error, shared(abs(jets[k]).max(-1), problem.copies))
         errors.append(
             (error - 100 * epsilon(problem.dtype) * n**k) * (k < np.array(problem.orders))

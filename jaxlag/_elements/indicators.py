@@ -1,9 +1,8 @@
 """Which elements of a mesh hold the error of a judged solution. It runs in NumPy."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from jaxlag._adapt.indicators import MARGIN, RATIO, Indicators, upper_half
 from jaxlag._adapt.verdict import Verdict
 from jaxlag._base.arrays import Array
 from jaxlag._base.precision import epsilon
@@ -13,12 +12,6 @@ from jaxlag._elements.mesh import field_sizes, masses
 from jaxlag._functions import power_law
 from jaxlag._problems.equation import BoundaryProblem
 
-RATIO = 4.0
-"""Pieces grow or shrink by this factor, over which a power law takes 21 degrees to reach 1e-10."""
-
-MARGIN = 20.0
-"""A refinement aims so far below the tolerance."""
-
 NARROW = 0.02
 """A feature is narrow if it ends within this share of its distance from the wall."""
 
@@ -26,28 +19,13 @@ SLOWEST = 1.25
 """Pieces follow the integral of a power law too, if it decays faster than x to minus this."""
 
 
-class Symptoms(NamedTuple):
-    """What a refinement goes by. Any batch axes come first."""
-
-    shares: Array
-    """The error that is due to each element."""
-    upper: Array
-    """For each element, the coefficients that the coarser solve lacks, in its roughest field."""
-    hidden: Array
-    """For each element, the place of a narrow feature that its nodes miss, or NaN."""
-    spent: Array
-    """For each element, whether the solution has died away on it and left only noise."""
-    growth: Array
-    """By how many factors of `RATIO` the last edge should move out, if the tail is at fault."""
-
-
-def diagnose(problem: BoundaryProblem, verdict: Verdict, roots: Roots) -> tuple[Verdict, Symptoms]:
-    """The symptoms, and the verdict with the integral of a slow tail among its secondary errors."""
+def diagnose(problem: BoundaryProblem, verdict: Verdict, roots: Roots) -> Verdict:
+    """The verdict with its indicators, and the integral of a slow tail as a secondary error."""
     (c, mesh, _), tol = roots.fine, verdict.tol
     relative = problem.watched[:, None] * c / field_sizes(c, problem)[..., None, :, None]
-    found = of_series(relative, roots.unseen.max(-1), roots.grid, tol, epsilon(problem.dtype))
+    found = of_series(problem, relative, roots.unseen.max(-1), roots.grid, tol)
     if not mesh.pieces:
-        return verdict, found
+        return verdict._replace(indicators=found)
     shares, slopes = found.shares, np.nan_to_num(verdict.secondary)
     # The gap also holds what a sensitive problem has made of the local errors.
     error, most = verdict.error.max(-1, keepdims=True), shares.max(-1, keepdims=True)
@@ -71,12 +49,15 @@ def diagnose(problem: BoundaryProblem, verdict: Verdict, roots: Roots) -> tuple[
     found = found._replace(shares=shares, growth=np.maximum(found.growth, growth.max(-1)))
     secondary = np.maximum(slopes, overhang)
     lost = roots.lost | np.isinf(roots.unseen).any((-1, -2))
-    return verdict._replace(shares=shares, secondary=secondary, lost=lost), found
+    return verdict._replace(indicators=found, secondary=secondary, lost=lost)
 
 
-def of_series(c: Array, unseen: Array, grid: CheckGrid, tol: Array, rounding: float) -> Symptoms:
-    """The symptoms of coefficients of size 1, and of the error at each point that they miss."""
-    upper, sizes = np.nan_to_num(c[..., c.shape[-1] // 2 + 1 :], nan=1), abs(c).max(-1)
+def of_series(
+    problem: BoundaryProblem, c: Array, unseen: Array, grid: CheckGrid, tol: Array
+) -> Indicators:
+    """The indicators of coefficients of size 1, and of the error at each point that they miss."""
+    rounding, order = epsilon(problem.dtype), problem.order
+    upper, sizes = np.nan_to_num(upper_half(c), nan=1), abs(c).max(-1)
     noise = (sizes < tol / MARGIN) & (sizes <= 100 * abs(upper).max(-1))
     sums = abs(upper).sum(-1)
     upper = np.take_along_axis(upper, sums.argmax(-1)[..., None, None], -2)[..., 0, :]
@@ -92,7 +73,11 @@ def of_series(c: Array, unseen: Array, grid: CheckGrid, tol: Array, rounding: fl
     beyond = 1.3 * (places[..., -1] - start) / (grid.mesh.edges[-1] - start)
     growth = np.where(missed[..., -1] > tol, np.log(beyond) / np.log(RATIO), 0)
     spent = noise.all(-1) & (missed < tol / MARGIN)
-    return Symptoms(shares, upper, hidden, spent, np.maximum(growth, 1))
+    # A stiff series is mostly the polynomial that vanishes at the nodes.
+    top, rest = np.split(abs(upper), [max(upper.shape[-1] - order - 1, 0)], -1)[::-1]
+    stiff = top.max(-1) > 3 * rest.max(-1, initial=0)
+    brackets = start + (hidden - start)[..., None] * np.array([1 - NARROW / 2, 1 + NARROW / 2])
+    return Indicators(shares, upper, stiff, brackets, spent, np.maximum(growth, 1))
 
 
 def _worst_points(unseen: Array, grid: CheckGrid) -> tuple[Array, Array]:

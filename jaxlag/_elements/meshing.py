@@ -1,4 +1,4 @@
-"""A method that solves on a mesh: how it scores a β, and how it refines."""
+"""A method that solves on a mesh: how it scores a β, and where its pieces begin."""
 
 import functools
 from collections.abc import Iterator
@@ -7,19 +7,28 @@ from typing import Any
 import numpy as np
 
 from jaxlag._adapt import search
-from jaxlag._adapt.scaling import FIRST_DEGREE, RESOLVED, Scanning
+from jaxlag._adapt.indicators import last_terms
+from jaxlag._adapt.piecewise import Piecewise
+from jaxlag._adapt.refinement import Limits
+from jaxlag._adapt.scaling import FIRST_DEGREE, RESOLVED, Scanning, covering
 from jaxlag._adapt.verdict import Found, Resolution, Trial
 from jaxlag._base.arrays import Array, DType, join, matmul, namespace
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
 from jaxlag._elements.error import past_reach, ratio
-from jaxlag._elements.grading import MAX_PIECES, Grading, most_pieces
-from jaxlag._elements.indicators import Symptoms
 from jaxlag._elements.mesh import Fields, judged_peaks
 from jaxlag._elements.outline import Outline
 from jaxlag._problems.equation import BoundaryProblem
-from jaxlag._reader import kinks
 from jaxlag._spectral import recurrence
+
+MAX_PIECES, MAX_ENTRIES = 2048, 2**24
+"""The search's limits: on the pieces, and on the entries of all their matrices together."""
+
+TAIL_REACH = 8 / 3
+"""Past the pieces of a search, the tail reaches so many times their length."""
+
+SLIVER = 0.1
+"""Two edges make a sliver if their distances from the wall differ by less than this share."""
 
 PROMISE = 192
 """One series goes first while it promises to be enough at this n."""
@@ -32,16 +41,17 @@ LATE, RAMP = 2.5, 0.1
 """At t = 2.5n, of a reach of 4n, a solution must be below this share of its largest coefficient."""
 
 
-class Meshing(Scanning[Found]):
+def most_pieces(fields: int) -> int:
+    """The limit of the search for so many real fields."""
+    return int(np.clip(MAX_ENTRIES // ((2 * FIRST_DEGREE + 1) * fields) ** 2, 48, MAX_PIECES))
+
+
+class Meshing(Scanning[Found], Piecewise[Found]):
     """Solves of one problem. `named` holds the wall and the user's breakpoints.
 
     They run in NumPy if `named` does. β is `beta` if it is `fixed`, and otherwise is looked for
     near it, or everywhere if it is None.
     """
-
-    most = MAX_PIECES
-    symptoms: Symptoms
-    """The symptoms of the latest trial."""
 
     def __init__(
         self, problem: BoundaryProblem, named: Array, tol: Array, beta: Any, fixed: bool
@@ -49,12 +59,20 @@ class Meshing(Scanning[Found]):
         super().__init__(beta, fixed, like=named, cheap=FIRST_DEGREE)
         self.problem, self.named, self.edges, self.tol = problem, named, named, tol
         self.sizes, self.breakpoints = [FIRST_DEGREE], named[1:]
+        # Past these lengths a derivative of this order would leave the range of the dtype.
+        longest = float(np.finfo(problem.dtype).max) ** (0.8 / max(problem.order, 2))
+        self.limits = Limits(
+            most_pieces(problem.fields) + len(named), 1 / longest, min(longest, 1e30)
+        )
 
-    def residual(self) -> kinks.Curve:
-        """What jumps or kinks where the equation does."""
-        raise NotImplementedError
+    def unrefined(self) -> Trial[Found] | None:
+        return search.search(self.attempt, self._while_promising)
 
-    def while_promising(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
+    def on_pieces(self, edges: Array) -> Resolution:
+        beta = covering(FIRST_DEGREE, TAIL_REACH * (edges[-1] - edges[0]))
+        return Resolution(FIRST_DEGREE, edges[1:], np.asarray(self.beta if self.fixed else beta))
+
+    def _while_promising(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
         """Raise the n of one series while its digits, growing like √n, could reach `tol`."""
         for n in self.sizes:
             yield Resolution(n)
@@ -69,20 +87,15 @@ class Meshing(Scanning[Found]):
             return mesh.edges
         rows = c[..., self.problem.watched, :].reshape(1, -1, c.shape[-1])
         shape = Outline(functools.partial(mesh.evaluate, rows), mesh.edges[0], self.problem)
-        return shape.edges(1.0) if shape.decays else mesh.edges + 16 / mesh.beta
+        return self.without_slivers(
+            shape.edges(1.0) if shape.decays else mesh.edges + 16 / mesh.beta
+        )
 
-    def refine(self, edges: Array) -> Trial[Found]:
-        """Search from a mesh with these edges, and the named ones."""
-        problem, named, wall = self.problem, self.named, self.named[0]
-        if len(named) > 1:
-            near = abs(np.log((edges[:, None] - wall) / (named[1:] - wall))).min(-1)
-            edges = edges[np.isin(edges, self.edges) | (near > 0.1)]
-        edges = np.union1d(named, edges.astype(problem.dtype))
-        most = min(self.most, most_pieces(problem.fields)) + len(named)
-        limits: Any = {"order": problem.order, "most": most, "tol": self.tol}
-        beta = self.beta if self.fixed else None
-        grading = Grading(lambda: self.symptoms, self.residual(), edges, named, beta, **limits)
-        return search.search(self.attempt, grading)
+    def without_slivers(self, edges: Array) -> Array:
+        """The edges less those that lie next to a breakpoint of the user's."""
+        wall = self.named[0]
+        apart = abs(np.log((edges[:, None] - wall) / (self.breakpoints - wall)))
+        return edges[(apart > SLIVER).all(-1)]
 
     def place(self, resolution: Resolution) -> None:
         """Take up the edges of a resolution, and its β or else a scanned one."""
@@ -115,7 +128,7 @@ class Meshing(Scanning[Found]):
 
 def tail_shares(some: Array, c: Array, problem: BoundaryProblem) -> Array:
     """The largest of the last quarter of the coefficients of some elements, over all of c's."""
-    last = abs(some[..., -max(c.shape[-1] // 4, 2) :]).max((-1, -3))
+    last = last_terms(some, 1 / 4).max((-1, -3))
     return namespace(c).nan_to_num(problem.watched * ratio(last, judged_peaks(c, problem))).max(-1)
 
 

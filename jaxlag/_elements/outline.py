@@ -5,10 +5,11 @@ from functools import partial
 
 import numpy as np
 
-from jaxlag._adapt.scaling import FIRST_DEGREE, least
+from jaxlag._adapt import scaling
+from jaxlag._adapt.indicators import RATIO, last_terms
+from jaxlag._adapt.scaling import FIRST_DEGREE
 from jaxlag._adapt.verdict import Resolution
 from jaxlag._base.arrays import Array
-from jaxlag._elements.indicators import RATIO
 from jaxlag._elements.mesh import Fields, Mesh, field_sizes, shared
 from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._reader import probe
@@ -49,7 +50,7 @@ class Outline:
         edges = self.start + np.append(0, last * RATIO ** -np.arange(count)[::-1])
         for _ in range(ROUNDS):
             c = Mesh(edges, np.asarray(1 / last)).interpolate(self.function, FIRST_DEGREE)[:-1]
-            rough = abs(c[..., -4:] / self.sizes).max((-1, -2)) > tol
+            rough = last_terms(c / self.sizes, 1 / 6).max((-1, -2)) > tol
             if not rough.any() or len(edges) > MOST_PIECES:
                 break
             edges = np.union1d(edges, (edges[:-1] + np.diff(edges) / 2)[rough])
@@ -93,10 +94,10 @@ def _fit(
 ) -> Array | None:
     """A β at which the interpolant of degree n meets the `values` of a function at x."""
     reach = (x - start)[abs(values).max(0) > tol].max(initial=0)
-    betas = 4 * n / (REACHES * reach) if beta is None else beta[None]
+    betas = scaling.covering(n, REACHES * reach) if beta is None else beta[None]
     c = Mesh(start[None], betas).interpolate(function, n)
-    tails = abs(c[..., -n // 12 :]).sum(-1).max((-1, -2))
-    if not tails[best := least(tails)] < tol:
+    tails = last_terms(c, 1 / 12).sum(-1).max((-1, -2))
+    if not tails[best := scaling.best(tails, betas, betas[0])] < tol:
         return None
     misses = abs(Mesh(start[None], np.asarray(betas[best])).evaluate(c[best], x) - values)
     return np.asarray(betas[best]) if misses.max() < 2 * tol else None

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxlag._adapt.screening import Screen, last_terms
+from jaxlag._adapt.indicators import last_terms
+from jaxlag._adapt.screening import Screen
 from jaxlag._base.arrays import Array, DType, matmul, namespace
 from jaxlag._base.cache import cached
 from jaxlag._elements.error import ratio
@@ -25,7 +26,7 @@ def screen(c: Array, copies: int, gain: float) -> Screen:
     xp = namespace(c)
     values = abs(matmul(c[..., -1, :, :], _table(c.shape[-1] - 1, c.real.dtype)))
     size = shared(xp.maximum(values.max(-1), abs(c).max((-3, -1))), copies)
-    unresolved = ratio(last_terms(c).max(-2), peaks(c, copies)) * size
+    unresolved = ratio(last_terms(c).max((-3, -1)), peaks(c, copies)) * size
     error = xp.maximum(gain * unresolved, LATE_GAIN * unresolved**0.5 * values[..., -1] ** 0.5)
     return Screen(shared(error, copies), size)
 

@@ -11,13 +11,13 @@ import jax
 import numpy as np
 
 from jaxlag._adapt import gradients
-from jaxlag._adapt.verdict import SAFETY, Verdict
+from jaxlag._adapt.indicators import Indicators
+from jaxlag._adapt.verdict import SAFETY
 from jaxlag._base.arrays import Array, or_one, resize_last
 from jaxlag._base.precision import epsilon
 from jaxlag._elements import indicators, jacobian
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots, lever_arm, own_length, response, strength
-from jaxlag._elements.indicators import Symptoms
 from jaxlag._elements.mesh import Fields, field_sizes, with_far_field
 from jaxlag._problems.equation import BoundaryProblem
 
@@ -37,8 +37,8 @@ class Sensitivities(NamedTuple):
 
 def judge(
     problem: BoundaryProblem, roots: Roots, sources: Sensitivities, tol: Array
-) -> tuple[Array, Symptoms]:
-    """The relative error of the derivative along each direction, and its symptoms."""
+) -> tuple[Array, Indicators]:
+    """The relative error of the derivative along each direction, and its indicators."""
     rough, fine = (_derivatives(problem, found, sources) for found in roots[:2])
     judged = _judge(problem, roots, rough[0], *fine, sources, tol)
     if sources.second is None:
@@ -77,7 +77,7 @@ def _judge(
     p: Array,
     sources: Sensitivities,
     tol: Array,
-) -> tuple[Array, Symptoms]:
+) -> tuple[Array, Indicators]:
     grid, rounding, watched = roots.grid, epsilon(problem.dtype), problem.watched
     units = field_sizes(roots.fine.c, problem)
     relative, rough = (watched[:, None] * a / units[..., None, :, None] for a in (c, rough))
@@ -86,30 +86,16 @@ def _judge(
     unseen = _unseen(problem, roots, c, p, sources, units)
     noise = gradients.NOISE * rounding * roots.fine.c.any((-1, -2, -3))
     error = np.maximum(SAFETY * gap + unseen.max(-1) - noise, 0)
-    # Where a derivative is all rounding, it has no symptoms.
+    # Where a derivative is all rounding, it has no indicators.
     scale = np.where(error == 0, np.inf, np.maximum(size, error))
     relative, unseen = relative / scale[..., None, None, None], unseen / scale[..., None]
     error, limit = error / scale, gradients.SLACK * tol
-    found = indicators.of_series(relative, unseen, grid, limit, rounding)
+    found = indicators.of_series(problem, relative, unseen, grid, limit)
     worst = found.shares.max(-1, keepdims=True)
     shares = (
         found.shares * np.maximum(error[..., None] / or_one(worst), 1) * (error > limit)[..., None]
     )
-    return error, found._replace(
-        shares=shares / gradients.SLACK, growth=np.maximum(found.growth, 2)
-    )
-
-
-def together(
-    verdict: Verdict, own: Symptoms, error: Array, others: Symptoms
-) -> tuple[Verdict, Symptoms]:
-    """A solution's verdict and symptoms, with those of its derivatives as more members."""
-    rank = error.ndim - 1
-    found = jax.tree.map(
-        lambda a, b: np.moveaxis(np.concatenate([a[None], b]), 0, rank), own, others
-    )
-    worst = np.maximum(verdict.error, np.nan_to_num(error, nan=np.inf).max(0) / gradients.SLACK)
-    return verdict._replace(error=worst, shares=found.shares, final=np.array(False)), found
+    return error, found._replace(shares=shares, growth=np.maximum(found.growth, 2))
 
 
 def _derivatives(

@@ -91,12 +91,12 @@ class WithSlopes(Envelope):
         return np.vstack([a.reshape(-1, len(distance)) for a in (values, slopes)])
 
 
-class EvolutionDerivatives(Evolving, gradients.Derivatives[JudgedRun]):
-    """Solves that refine in space and time for the derivatives too."""
+class FinerSteps(Evolving):
+    """Solves whose β and steps suit the derivatives too."""
 
-    def __init__(self, live: Model, first: Evolving, closures: dict[str, Closure]) -> None:
+    def __init__(self, first: Evolving, closures: dict[str, Closure]) -> None:
         vars(self).update(vars(first))
-        self.live, self.closures, self.survey = live, closures, WithSlopes(first.survey, closures)
+        self.survey = WithSlopes(first.survey, closures)
 
     def plan(self, n: int, beta: Array) -> Plan:
         plan, span = super().plan(n, beta), self.model.numbers.t[-1]
@@ -106,8 +106,16 @@ class EvolutionDerivatives(Evolving, gradients.Derivatives[JudgedRun]):
         more = [(plan.steps[1:] + plan.steps[:-1]) / 2, np.linspace(0, span, n // 8)[1:], graded]
         return plan._replace(steps=np.unique(np.concatenate([plan.steps, *more], axis=None)))
 
-    def errors(self, trial: Trial[JudgedRun]) -> dict[str, float]:
-        return {"the gradient": self._error(trial.found)}
+
+class EvolutionDerivatives(gradients.Derivatives[JudgedRun]):
+    """The derivatives in all that the `live` model depends on."""
+
+    def __init__(self, live: Model, first: Evolving, closures: dict[str, Closure]) -> None:
+        super().__init__(method := FinerSteps(first, closures))
+        self.live, self.closures, self.survey = live, closures, method.survey
+
+    def errors(self, trial: Trial[JudgedRun]) -> list[gradients.GradientError]:
+        return [gradients.GradientError(self._error(trial.found))]
 
     def _error(self, found: JudgedRun) -> float:
         live, plan, n = self.live, live_plan(self.live, found.plan), found.plan.n
@@ -123,7 +131,7 @@ class EvolutionDerivatives(Evolving, gradients.Derivatives[JudgedRun]):
         both = Pair(slopes[..., : n + 1], slopes[..., n + 1 : -1], abs(slopes[..., -1]))
         size, error, *_ = trajectory.measure(both, np.zeros(()), live.rounding, OWN_SIZES)
         noise = gradients.NOISE * live.rounding * found.errors.size
-        excess = np.where(self.model.numbers.t > 0, error * size - noise, 0).max(-1)
+        excess = np.where(self.survey.model.numbers.t > 0, error * size - noise, 0).max(-1)
         return float(np.where(excess <= 0, 0, excess / size.max(-1)).max())
 
 

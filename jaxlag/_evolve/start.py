@@ -11,7 +11,8 @@ import scipy
 from numpy.polynomial.legendre import leggauss, legvander
 
 from jaxlag._adapt import search
-from jaxlag._adapt.refinement import Splitting
+from jaxlag._adapt.indicators import Indicators, upper_half
+from jaxlag._adapt.refinement import Limits, Refinement
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, matmul, merged, namespace, resize_last
 from jaxlag._base.precision import with_precision
@@ -154,9 +155,15 @@ def pieces(members: kinks.Curve, distance: Array, values: Array) -> Cuts:
         )
         shares = np.bincount(piece, np.maximum(abs(miss) - noise, 0) * weights, len(edges)) / mass
         error, tol = shares.sum(), np.asarray(16 * members.noise)
-        return Trial(resolution, Verdict(error, tol, tol, np.zeros((), bool), shares), c)
+        seen = Indicators(shares, np.pad(upper_half(c), [(0, 1), (0, 0)]))
+        return Trial(resolution, Verdict(error, tol, tol, np.zeros((), bool), seen), c)
 
-    splitting = Splitting(curve, np.array([0.0, last]), np.asarray(last), MAX_PIECES)
-    (_, edges, _), verdict, c = search.search(attempt, splitting)
+    def on_pieces(edges: Array) -> Resolution:
+        return Resolution(MODES[0], edges[1:])
+
+    refinement = Refinement(
+        on_pieces, curve, np.array([0.0, last]), np.zeros(1), Limits(MAX_PIECES)
+    )
+    (_, edges, _), verdict, c = search.search(attempt, refinement)
     resolved = bool(verdict.error < 1e3 * verdict.tol)
-    return Cuts(np.append(0, edges), resolved, np.array(splitting.breaks), c)
+    return Cuts(np.append(0, edges), resolved, np.array(refinement.breaks), c)

@@ -76,18 +76,21 @@ def _is_series(a: Array) -> bool:
     return size.shape[-1] >= 8 and size[..., -1].max() < 1e-4 * size.max()
 
 
-class ModeDerivatives(Modes, gradients.Derivatives[JudgedModes]):
-    """Solves that refine for the derivatives along some directions in the problem's leaves too."""
+class ModeDerivatives(gradients.Derivatives[JudgedModes]):
+    """The derivatives along some directions in the problem's leaves."""
+
+    method: Modes
 
     def __init__(self, first: Modes, moves: list[Array | None], orders: range) -> None:
-        vars(self).update(vars(first))
+        super().__init__(first)
+        self.problem, self.rounding = first.problem, first.rounding
         count = len(next(a for a in moves if a is not None))
         self.directions = [[a if a is None else a[i] for a in moves] for i in range(count)]
         self.orders = orders
 
-    def errors(self, trial: Trial[JudgedModes]) -> dict[str, float]:
+    def errors(self, trial: Trial[JudgedModes]) -> list[gradients.GradientError]:
         n, beta = 2 * trial.resolution.n, np.asarray(trial.resolution.beta)
-        (own, _), inspection = self.pencil(n, beta), self.inspection(n, beta)
+        (own, _), inspection = self.method.pencil(n, beta), self.method.inspection(n, beta)
         x, errors = np.append(pencil.nodes(n, beta), inspection.grid.x[: inspection.grid.count]), []
         models = [(mode, own.newton(mode, self.rounding)) for mode in map(Mode, *trial.found.modes)]
         for moves, order in itertools.product(self.directions, self.orders):
@@ -98,7 +101,7 @@ class ModeDerivatives(Modes, gradients.Derivatives[JudgedModes]):
                 rest = own.residual(mode._replace(z=change.z)) - change.lam * model.mass + source
                 change = Mode(*map(np.add, change, model.correction(rest)))
                 errors.append(self._error(own, inspection, terms[:, n + 1 :], mode, change))
-        return {"the gradient": float(np.max(errors))}
+        return [gradients.GradientError(float(np.max(errors)))]
 
     def _error(
         self, own: Pencil, inspection: Inspection, slopes: Array, mode: Mode, change: Mode

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from jaxlag._adapt import gradients
+from jaxlag._adapt.gradients import GradientError
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, is_traced, with_rank
 from jaxlag._base.precision import with_precision
@@ -31,23 +32,24 @@ class JointSolve(gradients.Derivatives[Solution]):
     """Solves for u and its derivatives as one batch."""
 
     def __init__(self, traced: Task, method: Linear, f: Closure) -> None:
-        self.traced, self.method, self.f = traced, method, f
+        super().__init__(method)
         needed = f.count or (traced.problem.r > 1 and is_traced(traced))
         self.joint = needed and Linear(_with_derivatives(method.sampled, f, traced), method.beta)
 
-    def errors(self, trial: Trial[Solution]) -> dict[str, float]:
+    def errors(self, trial: Trial[Solution]) -> list[GradientError]:
         if not self.joint:
-            return {"the gradient": 0.0}
+            return [GradientError(0.0)]
         joint, error = self.joint.sampled, self.joint.attempt(trial.resolution).verdict.error
         sizes = joint.peak
         noise = (sizes > 0) & (sizes < gradients.NOISE * joint.f.rounding * sizes[0])
         error = np.where(joint.remainder(joint.task.tol) != 0, np.inf, error)
-        return {"the gradient": np.where(noise, 0, error)[1:].max(initial=0)}
+        return [GradientError(np.where(noise, 0, error)[1:].max(initial=0))]
 
-    def improve(self, trial: Trial[Solution]) -> Trial[Solution]:
-        if not self.joint or self.joint.sampled.remainder(trial.verdict.tol).any():
-            return trial
-        return self.method.attempt(self.joint.choose().resolution)
+    def improve(self, trial: Trial[Solution]) -> gradients.Judged[Solution]:
+        """The joint solve searches by itself, so that the derivatives have a say in β too."""
+        if self.joint and not self.joint.sampled.remainder(trial.verdict.tol).any():
+            trial = self.method.attempt(self.joint.choose().resolution)
+        return trial, self.errors(trial)
 
 
 def _with_derivatives(sampled: Sampled, f: Closure, traced: Task) -> Sampled:

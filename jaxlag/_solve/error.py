@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from jaxlag._adapt.indicators import Indicators
 from jaxlag._adapt.verdict import SAFETY, Verdict
 from jaxlag._base.arrays import Array, DType, join, kernel, matmul, namespace, or_one, resize_last
 from jaxlag._base.cache import cached
@@ -137,7 +138,7 @@ def judge(
     shares = shares + missed
     # Final if every miss is mostly rounding.
     final = (error <= task.tol) | ((floor > 0.8 * task.tol) & (error < 4 * floor))
-    verdict = Verdict(error, task.tol, floor, final, shares, beyond=SAFETY * beyond)
+    verdict = Verdict(error, task.tol, floor, final, Indicators(shares), beyond=SAFETY * beyond)
     return verdict._replace(pointwise=pointwise, size=xp.where(scale == np.inf, 0, scale))
 
 

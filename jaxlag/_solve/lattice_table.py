@@ -4,15 +4,25 @@ import math
 
 import numpy as np
 
-from jaxlag._adapt.scaling import STEPS_PER_OCTAVE
 from jaxlag._base.arrays import Array, DType, matmul, namespace, pad_last, with_rank
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import real_dtype
 from jaxlag._reader import probe
 from jaxlag._spectral import recurrence
 
+STEPS_PER_OCTAVE = 16
+"""A scanned β is a whole power of 2^(1/16), so that it maps the probe's lattice onto itself."""
+
 _FIRST_OCTAVE, _MAX_TABLE_ENTRIES = -58, 5_000_000
 """The table of l_k starts where each is 1 to rounding, and takes at most 40 MB."""
+
+
+def beta_of(steps: Array, like: Array) -> Array:
+    """2^(steps/16), in the dtype of `like`."""
+    xp = namespace(steps)
+    octaves, rest = xp.divmod(steps, STEPS_PER_OCTAVE)
+    fractions = np.exp2(np.arange(STEPS_PER_OCTAVE) / STEPS_PER_OCTAVE).astype(like.dtype)
+    return xp.ldexp(xp.asarray(fractions)[rest], octaves)
 
 
 def on_lattice(c: Array, steps: Array, density: int) -> Array:

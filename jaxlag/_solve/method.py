@@ -5,27 +5,35 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlag._adapt import refinement, search
+from jaxlag._adapt import explaining, search
+from jaxlag._adapt.indicators import upper_half
+from jaxlag._adapt.piecewise import Piecewise
+from jaxlag._adapt.refinement import Limits
 from jaxlag._adapt.screening import Screen
-from jaxlag._adapt.verdict import Resolution, Trial, Verdict, times_shares
-from jaxlag._base.arrays import Array, kernel, matmul, namespace
+from jaxlag._adapt.verdict import Resolution, Trial, Verdict
+from jaxlag._base.arrays import Array, kernel, matmul, namespace, pad_last
 from jaxlag._base.checks import poison
 from jaxlag._base.loops import Members, over_members, take
 from jaxlag._base.precision import epsilon, with_precision
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._functions.solution import Solution
+from jaxlag._reader.kinks import Curve
 from jaxlag._reader.profile import Rows
 from jaxlag._solve import error
 from jaxlag._solve.assembly import Task, assemble, source_beta
-from jaxlag._solve.lattice_table import fits_lattice_table
+from jaxlag._solve.lattice_table import beta_of, fits_lattice_table
+from jaxlag._solve.leftover import Scan
 from jaxlag._solve.sampling import Evidence, Sampled
-from jaxlag._solve.scaling import Scan, beta_of
 from jaxlag._solve.screen import screen
 from jaxlag._spectral import analysis, legendre, quadrature
 
 SERIES_SIZES, PIECE_SIZES = search.doublings(16, 2048), search.doublings(16, 128)
 """The first ends where the transform outgrows its table. Past the second, splitting is cheaper."""
+
+DEGREE, RATIO, GROWTH = 32, 3.0, 4
+"""The n of the search's pieces, which reaches rounding over this factor of a power law. So many
+such pieces at a time follow a slow decay."""
 
 PATIENCE = 512
 """A bell 30 widths from the wall shows no progress until n is near this."""
@@ -51,7 +59,7 @@ class _Solved(NamedTuple):
     """The values at each piece's nodes, to which its series was fitted."""
 
 
-class Linear(search.Method[Solution]):
+class Linear(Piecewise[Solution]):
     """Solves of one task. β is chosen for each resolution unless it is given."""
 
     def __init__(self, sampled: Sampled, beta: Array | None) -> None:
@@ -59,21 +67,48 @@ class Linear(search.Method[Solution]):
         self.dtype = sampled.f.dtype
         self.caller = "solve" if sampled.task.problem.r else "approximate"
         self.members, self.rounding = sampled.scales.share.shape, sampled.f.rounding
-        self.most = int(np.clip(WORK // max(sampled.members, 1), refinement.DEGREE, MAX_PIECES))
+        most = int(np.clip(WORK // max(sampled.members, 1), DEGREE, MAX_PIECES))
+        self.named, self.limits = sampled.task.edges, Limits(most, ratio=RATIO)
         self._scans: dict[float, Scan] = {}
         self._latest: dict[float, Rows] = {}
 
-    def choose(self) -> Trial[Solution]:
-        sampled, plain = self.sampled, self._raise_n(self.breakpoints)
-        if plain.verdict.settled or sampled.task.problem.r > 1:
-            return plain
-        edges, bulk = sampled.task.edges, sampled.bulk
-        split = refinement.Splitting(sampled.curve(), edges, bulk, self.most)
-        meshed = search.search(self.attempt, split)
-        if split.breaks and meshed.verdict.met:
-            # Often the breaks are all that is needed, and they are what a user wants to see.
-            return search.best(self._raise_n(np.union1d(self.breakpoints, split.breaks)), meshed)
-        return search.best(plain, meshed)
+    def curve(self) -> Curve:
+        return self.sampled.curve()
+
+    def unrefined(self) -> Trial[Solution]:
+        return self._raise_n(self.breakpoints)
+
+    def suffices(self, trial: Trial[Solution]) -> bool:
+        return trial.verdict.settled or self.sampled.task.problem.r > 1
+
+    def first_edges(self, trial: Trial[Solution] | None) -> Array:
+        return self.named if len(self.breakpoints) else self.named + 1.3 * self.sampled.bulk
+
+    def on_pieces(self, edges: Array) -> Resolution:
+        return Resolution(DEGREE, edges[1:])
+
+    def simplified(self, trial: Trial[Solution], breaks: Array) -> Trial[Solution]:
+        """Often the breaks are all that is needed, and they are what a user wants to see."""
+        if not len(breaks):
+            return trial
+        return search.best(self._raise_n(np.union1d(self.breakpoints, breaks)), trial)
+
+    def miss(self, trial: Trial[Solution]) -> explaining.Miss:
+        sampled, u, (error, tol, floor, *_) = self.sampled, trial.found, trial.verdict
+        error = np.nan_to_num(np.where(error <= tol, 0, u.error), nan=np.inf)
+        member = np.unravel_index(error.argmax(), sampled.shape)
+        is_small = error.max() < 1e3 * max(np.max(floor), self.rounding)
+        placed = super().miss(trial)
+        return placed._replace(
+            subject="f",
+            sizes=np.append(sampled.peak, sampled.peaks_of(u)),
+            is_rounding=bool(is_small),
+            way=sampled.unfold(1.0, member)[0],
+            distances=sampled.points_after(sampled.start) - sampled.start,
+            values=np.broadcast_to(sampled.values, sampled.shape + sampled.x.shape)[member],
+            level=max(float(tol), 1e3 * self.rounding),
+            remedy="" if sampled.task.problem.r <= 1 else "loosen tol, or use jl.solve_bvp",
+        )
 
     def only_for(self, wanted: Array) -> "Linear":
         other = type(self)(self.sampled, self.beta)
@@ -89,7 +124,7 @@ class Linear(search.Method[Solution]):
 
         sizes = SERIES_SIZES
         if len(breakpoints):
-            room = refinement.DEGREE * self.most // len(breakpoints)
+            room = DEGREE * self.limits.pieces // len(breakpoints)
             sizes = [n for n in PIECE_SIZES if n <= room] or [PIECE_SIZES[0] // 2]
         return search.search(self.attempt, search.doubling(sizes, breakpoints, PATIENCE, forecast))
 
@@ -128,6 +163,11 @@ class Linear(search.Method[Solution]):
             own = task.of(members)
             solved = _solve(own, n, beta, read_at, samples(members), epsilon(self.dtype))
             verdict = self._judge(own, steps, solved, after, checks, members)
+            if verdict.indicators and solved.f_pieces is not None:
+                upper = pad_last(upper_half(solved.f_pieces).mT, 0, 1).mT
+                upper = np.broadcast_to(upper, solved.u.shape + upper.shape[-2:])
+                seen = verdict.indicators._replace(upper=upper, growth=GROWTH)
+                verdict = verdict._replace(indicators=seen)
             return changed(solved.u, error=verdict.error, breakpoints=None), verdict
 
         # For each node, the checks and the stacked series take up to four entries.
@@ -136,8 +176,7 @@ class Linear(search.Method[Solution]):
         u = changed(u, breakpoints=breakpoints)
         verdict = self.weigh(u, verdict)
         final: Any = (verdict.final | (verdict.error <= verdict.tol) | ~self.wanted).all()
-        shares = times_shares(verdict.shares, self.wanted)
-        verdict = verdict._replace(final=final, counts=self.wanted, shares=shares)
+        verdict = verdict._replace(final=final, counts=self.wanted)
         return Trial(Resolution(n, breakpoints, u.beta), verdict, u)
 
     def weigh(self, u: Solution, verdict: Verdict) -> Verdict:

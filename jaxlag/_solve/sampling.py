@@ -9,6 +9,8 @@ from jaxlag._base.arrays import Array, Shape, namespace
 from jaxlag._base.devices import replicated
 from jaxlag._base.precision import widen
 from jaxlag._base.tracing import constant, peek
+from jaxlag._functions.part_sum import excess
+from jaxlag._functions.solution import Solution
 from jaxlag._reader import probe, scales
 from jaxlag._reader.kinks import Curve
 from jaxlag._reader.profile import Profile
@@ -84,6 +86,10 @@ class Sampled(Profile):
         """The user's x and batch index, for a point of this member."""
         index = [int(i) for i in member]
         return (float(x) * (-1) ** index[0], index[2:]) if self.folded else (float(x), index)
+
+    def peaks_of(self, u: Solution) -> Array:
+        """About the largest |u − far_field| of each member."""
+        return np.nanmax(abs(excess(u, u.start + self.x[:: self.density])), -1, initial=0)
 
     def curve(self) -> Curve:
         limit = abs(self.task.problem.a[0] * self.task.far_field).max()

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from jaxlag._adapt.screening import Screen, last_terms
+from jaxlag._adapt.indicators import last_terms
+from jaxlag._adapt.screening import Screen
 from jaxlag._base.arrays import Array, kernel, matmul, namespace
 from jaxlag._functions import part_sum
 from jaxlag._functions.solution import Solution
@@ -55,7 +56,7 @@ def screen(
         missed = misfits * _response(problem, ends, widths, offset + reach)
         error = xp.maximum(error, PIECE_GAIN * xp.where(widths > 0, missed, 0).max(-1))
     if problem.r > 1:
-        error = xp.maximum(error, TAIL_GAIN * last_terms(u.series.coefficients))
+        error = xp.maximum(error, TAIL_GAIN * last_terms(u.series.coefficients).max(-1))
 
     x = task.origin + reach * (np.arange(POINTS, dtype=beta.dtype) / POINTS) ** 3
     size = xp.maximum(abs(part_sum.excess(u, x)).max(-1), size_at_features(task, u))

@@ -2,14 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlag._adapt import search
+from jaxlag._adapt.explaining import Miss
 from jaxlag._adapt.scaling import FIRST_DEGREE
-from jaxlag._adapt.verdict import Resolution, Trial, Verdict, times_shares
+from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, kernel, namespace, or_one
 from jaxlag._base.loops import Members, over_members, take
 from jaxlag._base.precision import joint_dtype
@@ -19,8 +20,6 @@ from jaxlag._elements import advice, indicators, jacobian, newton
 from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots, judge, ratio
-from jaxlag._elements.grading import around
-from jaxlag._elements.indicators import Symptoms
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.meshing import Meshing, is_cut_short
 from jaxlag._reader import kinks, probe
@@ -36,8 +35,21 @@ FEW = 6
 """So many members, from all over the batch, stand for it when β and the first edges are chosen."""
 
 
-class Transported(Meshing[Fields]):
-    """Solves of one frozen `TransportData`. `found` is the finer solution, unless n is `given`."""
+class Solved(NamedTuple):
+    """Each member's coefficients at n and at 2n, and how far rounding leaves the latter off."""
+
+    coarse: Array
+    fine: Array
+    remaining: Array
+    mesh: Mesh
+
+    def of(self, members: Members) -> "Solved":
+        """Those of some members."""
+        return Solved._make([*(take(a, members, a.ndim - 1) for a in self[:3]), self.mesh])
+
+
+class Transported(Meshing[Solved]):
+    """Solves of one frozen `TransportData`."""
 
     caller = "solve"
     problem: FluxProblem
@@ -48,16 +60,14 @@ class Transported(Meshing[Fields]):
         named: Array,
         tol: Array,
         beta: Array | None,
-        given: bool,
         scales: Scales,
     ) -> None:
-        self.data, self.given, self.memo = data, given, dict[Any, Any]()
-        problem = flux.pose(self._read, data.wall(), data.fold, data.dtype)
+        self.data, self.memo = data, dict[Any, Any]()
+        problem = flux.pose(self.read, data.wall(), data.fold, data.dtype)
         super().__init__(problem, named, tol, beta, beta is not None)
-        self.sizes, self.most = (
-            search.doublings(FIRST_DEGREE, LAST),
-            max(WORK // data.members, 64),
-        )
+        self.sizes = search.doublings(FIRST_DEGREE, LAST)
+        most = min(self.limits.pieces, max(WORK // data.members, 64) + len(named))
+        self.limits = self.limits._replace(pieces=most)
         self.members, self.rounding, self.scales = (data.members,), data.rounding, scales
         self.density = probe.density(data.members)
 
@@ -71,48 +81,46 @@ class Transported(Meshing[Fields]):
 
     def only_for(self, wanted: Array) -> "Transported":
         beta = self.beta if self.fixed else None
-        other = Transported(self.data, self.named, self.tol, beta, self.given, self.scales)
+        other = Transported(self.data, self.named, self.tol, beta, self.scales)
         other.wanted = wanted
         return other
 
-    def choose(self) -> Trial[Fields]:
-        # With breakpoints or sources one series cannot be the answer, but it shows where u lives.
-        plain, pieces = search.search(self.attempt, self.while_promising), len(self.breakpoints) > 0
-        if plain.verdict.settled and not pieces:
-            return plain
-        edges, wall = self.edges_for(plain.found._replace(c=plain.found.c[self.few])), self.named[0]
-        hidden = self.symptoms.hidden[self.few].ravel()
-        meshed = self.refine(np.append(edges, wall + around(hidden - wall)))
-        return meshed if pieces else search.best(meshed, plain)
+    def first_edges(self, trial: Trial[Solved] | None) -> Array:
+        assert trial is not None
+        return self.edges_for(Fields(trial.found.fine[self.few], trial.found.mesh, np.zeros(0)))
 
-    def attempt(self, resolution: Resolution) -> Trial[Fields]:
+    def attempt(self, resolution: Resolution) -> Trial[Solved]:
         self.place(resolution)
-        n, mesh, members = resolution.n, Mesh(self.edges, self.beta), (self.data.members,)
+        n, mesh = resolution.n, Mesh(self.edges, self.beta)
         self.memo.clear()
-        density = self.density if self.xp is np else probe.TRACED_DENSITY
-        grid = CheckGrid(mesh, 2 * n, density, 0 * self.beta, self.problem.dtype)
         if self.xp is not np:
-            verdict, roots = self.examine((), grid, *self._pair((), n, mesh))
-            return Trial(resolution, self._weigh(verdict), roots.coarse)
+            found = Solved(*self._pair((), n, mesh), mesh)
+            return Trial(
+                resolution, self._weigh(self._judge((), found, self._grid(found))[0]), found
+            )
 
-        wall, terms = self.problem.wall, self._read(self.edges[-1:] + 1 / self.beta)
+        wall, terms = self.problem.wall, self.read(self.edges[-1:] + 1 / self.beta)
         shared = all(len(a) == 1 for a in (*terms[:3], wall.rows))
         unknowns = (2 * n + 1) * self.problem.fields
         width = len(self.edges) * unknowns * (1 if shared else unknowns // 4)
-        solved = over_members(lambda some: self._pair(some, n, mesh), members, width)
-
-        def examine(some: Members) -> tuple[Verdict, Symptoms]:
-            return self.diagnose(
-                some, *self.examine(some, grid, *(take(a, some, a.ndim - 1) for a in solved))
-            )
-
-        verdict, seen = over_members(examine, members, len(grid.x) * self.problem.fields)
-        verdict = self._weigh(verdict)
-        shares = times_shares(verdict.shares, self.wanted)
-        verdict = verdict._replace(shares=shares, counts=self.wanted)
-        self.symptoms = seen._replace(shares=shares)
-        found = Fields(solved[not self.given], mesh, np.zeros(0))
+        pair = over_members(lambda some: self._pair(some, n, mesh), self.members, width)
+        found = Solved._make([*pair, mesh])
+        verdict = self._weigh(self.examine(found, self._diagnose))._replace(counts=self.wanted)
         return Trial(resolution._replace(beta=self.beta), verdict, found)
+
+    def examine(self, found: Solved, function: Callable[[Members, Verdict, Roots], Any]) -> Any:
+        """Judge a block of members at a time, and join what `function` makes of each."""
+        grid = self._grid(found)
+
+        def block(some: Members) -> Any:
+            return function(some, *self._judge(some, found, grid))
+
+        return over_members(block, self.members, len(grid.x) * self.problem.fields)
+
+    def _grid(self, found: Solved) -> CheckGrid:
+        density = self.density if self.xp is np else probe.TRACED_DENSITY
+        n, mesh = found.fine.shape[-1] - 1, found.mesh
+        return CheckGrid(mesh, n, density, 0 * mesh.beta, self.problem.dtype)
 
     def _weigh(self, verdict: Verdict) -> Verdict:
         assert verdict.size is not None
@@ -123,18 +131,16 @@ class Transported(Meshing[Fields]):
         """The problem of some members. An integer picks one, and drops their axis."""
 
         def own(x: Array) -> Terms:
-            return Terms(*(pick(a, members) for a in (read or self._read)(x)))
+            return Terms(*(pick(a, members) for a in (read or self.read)(x)))
 
         wall = self.problem.wall
         wall = changed(wall, rows=take(wall.rows, members, 2), data=take(wall.data, members, 1))
         return flux.pose(own, wall, self.problem.fold, self.problem.dtype)
 
-    def examine(
-        self, members: Members, grid: CheckGrid, coarse: Array, fine: Array, remaining: Array
-    ) -> tuple[Verdict, Roots]:
-        """Judge the coefficients of some members."""
+    def _judge(self, members: Members, solved: Solved, grid: CheckGrid) -> tuple[Verdict, Roots]:
         xp, p = self.xp, np.zeros(0, self.named.dtype)
-        found = Fields(coarse, grid.mesh, p), Fields(fine, grid.mesh, p)
+        coarse, fine, remaining, mesh = solved.of(members)
+        found = Fields(coarse, mesh, p), Fields(fine, mesh, p)
         verdict, roots = judge(self.of(members), *found, remaining, self.tol, grid)
         # The user's u carries the rounding of its limit, which these fields leave out.
         size, limit = abs(fine[..., ::2, :]).max((-3, -2, -1)), take(self.data.limits, members, 1)
@@ -145,29 +151,29 @@ class Transported(Meshing[Fields]):
         secondary = xp.max(verdict.secondary, -1)
         return verdict._replace(size=xp.asarray(verdict.size)[..., 0], secondary=secondary), roots
 
-    def diagnose(
-        self, members: Members, verdict: Verdict, roots: Roots
-    ) -> tuple[Verdict, Symptoms]:
-        """The symptoms of some members."""
+    def _diagnose(self, members: Members, verdict: Verdict, roots: Roots) -> Verdict:
         error, secondary = (np.expand_dims(a, -1) for a in (verdict.error, verdict.secondary))
         judged = verdict._replace(error=error, secondary=secondary)
-        judged, found = indicators.diagnose(self.of(members), judged, roots)
+        judged = indicators.diagnose(self.of(members), judged, roots)
         secondary = np.max(judged.secondary, -1) * np.ones(len(verdict.error))
-        return verdict._replace(shares=found.shares, secondary=secondary, lost=judged.lost), found
+        return verdict._replace(indicators=judged.indicators, secondary=secondary, lost=judged.lost)
 
-    def explain(self, trial: Trial[Fields], given: set[str]) -> list[str]:
+    def explain(self, trial: Trial[Solved], given: set[str]) -> list[str]:
         """The likely causes of the worst member's miss."""
-        member, mesh = (
-            int(np.nan_to_num(trial.verdict.error, nan=np.inf).argmax()),
-            trial.found.mesh,
-        )
-        n, problem = trial.resolution.n, self.of((member,))
-        grid = CheckGrid(mesh, 2 * n, self.density, 0 * mesh.beta, problem.dtype)
-        verdict, roots = self.examine((member,), grid, *self._pair((member,), n, mesh))
-        if len(suspects := grid.x[np.isinf(roots.unseen).any(-1)]):
+        member, _, roots = self._worst(trial)
+        if len(suspects := roots.grid.x[np.isinf(roots.unseen).any(-1)]):
             self.data.require_finite(suspects, member)
-        causes = advice.ill_posed(problem, roots, self.tol)
-        return causes or advice.unresolved(problem, verdict, roots, given)
+        return advice.ill_posed(self.of((member,)), roots, self.tol) or self.unresolved(
+            trial, given
+        )
+
+    def miss(self, trial: Trial[Solved]) -> Miss:
+        member, verdict, roots = self._worst(trial)
+        return advice.miss(self.of((member,)), verdict, roots)
+
+    def _worst(self, trial: Trial[Solved]) -> tuple[int, Verdict, Roots]:
+        member = int(np.nan_to_num(trial.verdict.error, nan=np.inf).argmax())
+        return member, *self._judge((member,), trial.found, self._grid(trial.found))
 
     def score(self, n: int, betas: Array, scouting: bool) -> tuple[Array, Array]:
         xp, problem, mesh = self.xp, self.of(self.few), Mesh(self.edges, betas[:, None])
@@ -177,7 +183,7 @@ class Transported(Meshing[Fields]):
         scores = xp.where(live | ~live.any(), scores, 0).max(-1)
         return betas, self.with_faults(scores, 1 * is_cut_short(c, problem).any(-1), scouting)
 
-    def residual(self) -> kinks.Curve:
+    def curve(self) -> kinks.Curve:
         def read(x: Array) -> Array:
             return np.concatenate([a.mT.reshape(-1, len(x)) for a in self.data.terms(x)[:4]])
 
@@ -191,7 +197,7 @@ class Transported(Meshing[Fields]):
         problem = self.of(members)
         return solve_at(problem, n, mesh)[0], *solve_at(problem, 2 * n, mesh)
 
-    def _read(self, x: Array) -> Terms:
+    def read(self, x: Array) -> Terms:
         """A callable gives all the members at once, so its values are kept for the next block."""
         if not self.data.f.host:
             return self.data.terms(x)

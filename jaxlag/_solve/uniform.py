@@ -130,7 +130,7 @@ def _searched(
     if not task.problem.r:
         _require_bounded(sampled)
     _, verdict, u = answer(
-        method, request, partial(explain, sampled), lambda _: derivatives(task, method)
+        method, request, partial(explain, method), lambda _: derivatives(task, method)
     )
     if is_transforming():
         task = _following(_with_edges(task, u.breakpoints), breaks)

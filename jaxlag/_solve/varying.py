@@ -5,22 +5,20 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._adapt import arguments, gradients
+from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.scaling import FIRST_DEGREE
 from jaxlag._adapt.screening import Screen
-from jaxlag._adapt.verdict import Resolution, Trial, Verdict
+from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced, join, namespace
-from jaxlag._base.loops import Members
 from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
 from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek
-from jaxlag._elements import tangents, unfolding
+from jaxlag._elements import unfolding
 from jaxlag._elements.collocation import Collocation
-from jaxlag._elements.error import Roots, ratio
-from jaxlag._elements.indicators import Symptoms
+from jaxlag._elements.error import ratio
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.screen import screen
 from jaxlag._functions.solution import Solution
@@ -31,12 +29,12 @@ from jaxlag._problems.domain import Domain, require_members
 from jaxlag._problems.problem import require_conditions
 from jaxlag._problems.transport import NAMES, Transport
 from jaxlag._reader import coverage, features, forcing
-from jaxlag._reader.closure import Closure
 from jaxlag._reader.forcing import Forcing
 from jaxlag._reader.moving_breaks import Complaint, MovingBreaks, on_each_side
 from jaxlag._solve import flux, transported
 from jaxlag._solve.flux import Terms
 from jaxlag._solve.transport_data import TransportData
+from jaxlag._solve.transport_derivatives import derivatives
 from jaxlag._solve.transported import WORK, Transported
 
 
@@ -105,19 +103,13 @@ def _search(
     coverage.check_excess(frozen.f, frozen.start, request.tol)
     edges, beta = np.union1d(widen(named), frozen.places), widen(peek(request.beta))
     _require_room(len(edges), frozen, request.n)
-    method = Transported(
-        frozen, edges, request.tol, beta, request.n is not None, frozen.scales(request)
-    )
-
-    def derivatives(_: Trial[Fields]) -> Tangents | None:
-        x = np.resize(frozen.inside(np.ones(1)), forcing.SMALL_BLOCK).astype(data.dtype)
-        most = gradients.most_directions(data.members)
-        closure = gradients.closure(data.rows, x, most)
-        return Tangents(data, method, closure) if closure else None
-
+    method = Transported(frozen, edges, request.tol, beta, frozen.scales(request))
     with one_thread():
-        _, verdict, found = answer(method, request, method.explain, derivatives)
-    return found, verdict.outcome(request.check)
+        _, verdict, found = answer(
+            method, request, method.explain, lambda _: derivatives(data, method)
+        )
+    c = found.fine if request.n is None else found.coarse
+    return Fields(c, found.mesh, np.zeros(0)), verdict.outcome(request.check)
 
 
 def _judge_traced(data: TransportData, named: Array, request: Request) -> tuple[Fields, Array]:
@@ -125,11 +117,9 @@ def _judge_traced(data: TransportData, named: Array, request: Request) -> tuple[
     edges, _ = _with_sources(edges, frozen)
     _require_room(len(edges), frozen, n)
     beta = None if request.beta is None else checks.positive(constant(request.beta))
-    method = Transported(
-        frozen, jnp.asarray(edges), request.tol, beta, True, frozen.scales(request)
-    )
+    method = Transported(frozen, jnp.asarray(edges), request.tol, beta, frozen.scales(request))
     _, verdict, found = constant(method.attempt(Resolution(n, edges[1:])))
-    return found, method.stated(verdict, request.tol).error
+    return Fields(found.coarse, found.mesh, np.zeros(0)), method.stated(verdict, request.tol).error
 
 
 def _screen(c: Array, sides: int) -> Screen:
@@ -184,86 +174,3 @@ def _differentiable(data: TransportData, n: int, mesh: Mesh) -> Fields:
     terms = Terms(a, b, c, excess, data.step(element[:, None] < index[:, None]))
     root = transported.differentiable(*with_precision((problem.at(terms), mesh), data.dtype), n=n)
     return Fields(checks.poison(root, ~negative[..., None]), mesh, np.zeros(0))
-
-
-class Tangents(Transported, gradients.Derivatives[Fields]):
-    """Solves that refine for the derivatives too."""
-
-    def __init__(self, traced: TransportData, first: Transported, closure: Closure) -> None:
-        data = first.data
-        beta = first.beta if first.fixed else None
-        super().__init__(data, first.named, first.tol, beta, False, first.scales)
-        self.first, self.closure, self.beta = first, closure, first.beta
-        self.wall = is_traced(traced.start, traced.limits, traced.condition)
-        self.sources = is_traced(traced.places, traced.strengths)
-        far = data.inside(np.array([2.0**50]))
-        self.counts = np.cumsum([len(a) * data.fold.sides for a in data.terms(far)[:3]])
-        self.limits = np.zeros((1, 1, 1, data.fold.sides))
-        if is_traced(traced.limits) or data.limits.any():
-            # The far field is free to follow the parameters, and takes up a derivative's limit.
-            self.limits = np.nan_to_num(
-                self._slopes(far).excess / data.terms(far).reaction, posinf=0, neginf=0
-            )
-
-    def _slopes(self, x: Array, order: int = 1) -> Terms:
-        """The derivatives of the terms, with the responses to the wall and the sources last."""
-        if (key := ("slopes", order, x.tobytes())) in self.memo:
-            return self.memo[key]
-        data, own = self.data, self._read(x)
-        rows: Any = np.zeros((0, self.counts[-1] + own.excess[..., 0, :].size, len(x)))
-        rows = self.closure.slopes(x, order) if self.closure.count else rows
-        rows = np.concatenate([rows, np.zeros((2, *rows.shape[1:]))])
-        values = [
-            a.reshape(len(a), -1, data.fold.sides, len(x)).mT
-            for a in np.split(rows, self.counts, 1)
-        ]
-        weights = np.linspace(1, 2, data.places.shape[-1])
-        step = ((x[:, None] < data.places[:, None]) * weights).sum(-1, keepdims=True)
-        last = (np.arange(len(rows)) == len(rows) - 1) * (self.sources and order == 1)
-        self.memo[key] = Terms._make([*values, last[:, None, None, None] * step])
-        return self.memo[key]
-
-    def diagnose(
-        self, members: Members, verdict: Verdict, roots: Roots
-    ) -> tuple[Verdict, Symptoms]:
-        verdict, own = super().diagnose(members, verdict, roots)
-        problem, limits = (
-            self.of(members, lambda x: self._read(x).finite()),
-            transported.pick(self.limits, members),
-        )
-
-        ways = problem.equation.ways
-
-        def inner(x: Array, u: Array, p: Array) -> Array:
-            slopes = Terms(*(transported.pick(a, members) for a in self._slopes(x)))
-            slopes = slopes._replace(
-                excess=slopes.excess - limits * problem.equation.read(x).reaction
-            )
-            return slopes.residual(u, ways, flux=False)
-
-        def wall(x: Array, u: Array, p: Array) -> Array:
-            unit = np.eye(self.closure.count + 2)[self.closure.count] * self.wall
-            return unit[:, None, None, None] * np.ones((len(u), 1, problem.num_conditions))
-
-        def second(x: Array, u: Array, p: Array, v: Array, q: Array) -> Array:
-            slopes, bends = (
-                Terms(*(transported.pick(a, members) for a in self._slopes(x, order)))
-                for order in (1, 2)
-            )
-            zero = np.zeros(())
-            crossed = slopes._replace(excess=zero, step=zero).residual(v.sum(0), ways, flux=False)
-            return bends.residual(u, ways, flux=False) + 2 * crossed
-
-        far, twice = np.repeat(limits[..., 0, :], 2, -1), len(self.closure.orders) > 1
-        sources = tangents.Sensitivities(wall, inner, far, second if twice else None)
-        error, others = tangents.judge(problem, roots, sources, self.tol)
-        verdict, found = tangents.together(verdict, own, error, others)
-        return verdict._replace(secondary=0 * verdict.error), found
-
-    def errors(self, trial: Trial[Fields]) -> dict[str, float]:
-        error = self.attempt(trial.resolution).verdict.error.max()
-        return {"the gradient": gradients.SLACK * float(error)}
-
-    def improve(self, trial: Trial[Fields]) -> Trial[Fields]:
-        edges = self.edges_for(trial.found._replace(c=trial.found.c[self.few]))
-        return self.first.attempt(self.refine(edges).resolution)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxlag._adapt import arguments, explaining
-from jaxlag._adapt.verdict import Verdict
+from jaxlag._adapt.verdict import Resolution, Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
-from jaxlag._base.precision import common_dtype, epsilon, real_dtype
+from jaxlag._base.precision import common_dtype, real_dtype
 from jaxlag._base.progress import progress_bar
 from jaxlag._base.pytree import changed
 from jaxlag._base.threads import one_thread
@@ -20,7 +20,7 @@ from jaxlag._problems import transport
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.transport import Transport
-from jaxlag._reader import forcing, kinks, probe
+from jaxlag._reader import forcing, probe
 from jaxlag._reader.forcing import Forcing
 from jaxlag._solver import settings, sizing, sources
 from jaxlag._solver.examples import BLOCK, Examples, GriddedExamples, Sizes
@@ -111,9 +111,8 @@ def choose_solver(
     sizes, error = _search(everyone, allowed, progress)
     if not (error <= allowed).all():
         missed = Verdict(error, np.asarray(allowed), np.zeros(()), np.ones((), bool))
-        explaining.report_miss(
-            "choose_solver", missed, [_explain(everyone, error, first.start)], check=False
-        )
+        causes = _explain(everyone, sizes, error, first.start)
+        explaining.report_miss("choose_solver", missed, causes, check=False)
     return first.replace(tol=allowed, **sizes._asdict())
 
 
@@ -187,41 +186,37 @@ def _require_decay(examples: Examples, tol: float) -> None:
         )
 
 
-def _explain(examples: Examples, error: Array, start: float) -> str:
+def _explain(examples: Examples, sizes: Sizes, error: Array, start: float) -> list[str]:
     """The likely cause of a miss."""
-    x, rounding = examples.profile.x, epsilon(examples.dtype)
-    if error.max() < 1e3 * rounding:
-        return explaining.rounding_cause(rounding)
-    grid = examples.residual.grid
-    if (
-        grid.bulk > FAR_APART * grid.shortest
-        and not probe.is_singular(abs(examples.profile.values)).any()
-    ):
-        return (
+    f, grid, operator = examples.profile, examples.residual.grid, examples.solver.operator
+    is_rounding, remedy = error.max() < 1e3 * f.f.rounding, "use jl.solve, or loosen tol"
+    is_wide = grid.bulk > FAR_APART * grid.shortest and not probe.is_singular(abs(f.values)).any()
+    if is_wide and not is_rounding:
+        return [
             f"The scales are too far apart for one series, from {grid.shortest:.1e} to "
             f"{grid.bulk:.1e}: split the family, or use jl.solve."
-        )
-    if isinstance(examples, GriddedExamples):
-        return (
+        ]
+    if isinstance(examples, GriddedExamples) and not is_rounding:
+        return [
             "The data are too rough for a series, or end before they have died away: loosen tol, "
             "smooth them, or use jl.solve, which follows their spline piece by piece."
-        )
+        ]
+    if isinstance(operator, Transport):
+        remedy = f"a coefficient may also jump or be singular, or u decay slowly, so {remedy}"
+    elif operator and np.any(operator.coefficients[0] == 0):
+        return ["With a0=0, u need not decay, and a series does: use jl.solve."]
     worst = np.nan_to_num(error, nan=np.inf).argmax()
-    f = np.broadcast_to(examples.profile.values, error.shape + x.shape)[worst]
-    if len(places := kinks.find(examples.profile.curve(), x, f)):
-        place = start + places[0]
-        return f"f has a jump or a kink near x={place:.6g}, which no series holds: use jl.solve."
-    if probe.is_singular(abs(f)):
-        return "f is singular at the wall, which no series holds: use jl.solve."
-    if (extent := probe.extent(x, f)).far > 100 * extent.bulk:
-        return "f shows slow decay, like a power of x: use jl.solve, or loosen tol."
-    if (turns := probe.turns(f, error.max() / 100)) > probe.MANY_TURNS:
-        return f"f is rough or oscillates, with {turns} turns or more: use jl.solve, or loosen tol."
-    if isinstance(examples.solver.operator, Transport):
-        return (
-            "A coefficient may jump or be singular, or u may decay slowly or not at all: use "
-            "jl.solve, smooth the coefficients, or loosen tol."
-        )
-    if examples.solver.operator and np.any(examples.solver.operator.coefficients[0] == 0):
-        return "With a0=0, u need not decay, and a series does: use jl.solve."
-    return "f is too rough, or has too narrow a feature, for a series: use jl.solve, or loosen tol."
+    miss = explaining.Miss(
+        "f",
+        f.peak,
+        bool(is_rounding),
+        np.asarray(start),
+        distances=f.x,
+        values=np.broadcast_to(f.values, error.shape + f.x.shape)[worst],
+        level=min(float(error.max()), 1) / 100,
+        remedy=remedy,
+    )
+    curve = f.curve()._replace(read=lambda x: f.f(x - start))
+    return explaining.unresolved(
+        miss, curve, Resolution(sizes.n, beta=np.asarray(sizes.beta)), set()
+    )

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxlag._adapt import scaling, search
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
+from jaxlag._base.arrays import Array
 from jaxlag._base.precision import epsilon
 from jaxlag._problems.transport import Transport
 from jaxlag._solver import estimate, variable
@@ -45,46 +46,41 @@ DEGREE_RATIOS = 2**0.5, 1.0, 2**-0.5, 2**-0.25, 2**-0.125
 """n is multiplied by each of these in turn, for as long as that gives a cheaper solver."""
 
 
-class Sufficient(search.Method[Reference | None]):
+class Sufficient(scaling.Scanning[Reference | None]):
     """Doubles n, with β near its best, until the estimate is met and a solve at 2n bears it out."""
 
+    octaves, counts_of_beta = (1.0, 2.0), (5, 5)
+
     def __init__(self, examples: Examples, tol: float) -> None:
+        super().__init__(None, False, like=np.zeros(()), cheap=FIRST_DEGREE)
         dense = isinstance(examples.solver.operator, Transport)
         self.examples, self.tol = examples, tol
         self.sizes = search.doublings(
             FIRST_DEGREE, variable.MAX_DEGREE // 2 if dense else MAX_DEGREE
         )
         self.patience = PATIENCE if dense else math.inf
-        self.steps: list[int] = []
-        self.resolved = False
+        # The densest nodes that cover the problem have the best chance to see all of it. But the
+        # bulk is only a guess where the operator has no rate of decay.
+        grid = examples.residual.grid
+        low, high = (
+            scaling.covering(FIRST_DEGREE // 2, float(a)) for a in (grid.bulk, grid.shortest)
+        )
+        self.first_scan = low / 2**OCTAVES, low, high
 
     def choose(self) -> Trial[Reference | None]:
         return search.search(self.attempt, search.doubling(self.sizes, patience=self.patience))
 
+    def score(self, n: int, betas: Array, scouting: bool) -> tuple[Array, Array]:
+        return betas, np.array([self.examples.score(Sizes.lean(n, float(beta))) for beta in betas])
+
     def attempt(self, resolution: Resolution) -> Trial[Reference | None]:
         n, examples = resolution.n, self.examples
-        score = functools.cache(lambda step: examples.score(Sizes.lean(n, _beta(step))))
-        grid = examples.residual.grid
-        if self.resolved:
-            # The best β grows with n, at most in proportion to it, and keeps its pace.
-            pace = np.clip(np.diff(self.steps[-2:]).sum(), 0, STEPS)
-            starts, stride = [self.steps[-1] + int(pace)], STEPS // 2
-        else:
-            # The densest nodes that cover the problem have the best chance to see all of it.
-            covering, finest = (
-                _step(4 * n / float(length)) for length in (grid.bulk, grid.shortest)
-            )
-            if self.steps:
-                starts = [covering, self.steps[-1] + STEPS]
-            else:
-                count = min((finest - covering) // (3 * STEPS), scaling.MANY)
-                shorter = np.linspace(covering, finest, count).astype(int)
-                # The bulk is only a guess where the operator has no rate of decay.
-                starts = [covering, *shorter, covering - 3 * STEPS, covering - 6 * STEPS]
-            stride = STEPS
-        step = _descend(score, int(min(starts, key=score)), stride, STEPS // 2)
-        self.steps, self.resolved = [*self.steps, step], score(step) < scaling.RESOLVED
-        sizes, reference = Sizes.lean(n, _beta(step)), None
+        if self.beta is not None:  # the best β grows with n, at most in proportion to it
+            self.beta, self.home = 2**0.5 * self.beta, 2 * self.beta
+        self.adjust(n)
+        if self.tol < ESTIMATE_MARGIN * self.last_score < NEAR_MISS * self.tol:
+            self.scan_around(n, self.beta, 0.25, 3)  # which may save doubling n
+        sizes, reference = Sizes.lean(n, float(np.asarray(self.beta))), None
         error = ESTIMATE_MARGIN * examples.solve(sizes).error
         # With no larger size to try, a near miss of the estimate may yet prove to be none.
         if error.max() <= self.tol * (NEAR_MISS if n == self.sizes[-1] else 1):
@@ -142,7 +138,7 @@ def cheapest(examples: Examples, reference: Reference, enough: Sizes, tol: float
         # The densest nodes that are still cheaper have the best chance, up to those of `enough`.
         steps = range(_step(enough.beta) - OCTAVES * STEPS, _step(enough.beta) + 1)
         count = bisect.bisect(steps, False, key=lambda step: not is_cheaper(step))
-        step = _descend(miss, steps[max(count - 1, 0)], STEPS // 8, STEPS // 8, enough=1)
+        step = _descend(miss, steps[max(count - 1, 0)], STEPS // 8)
         if miss(step) > 1:
             return best
         step = _lowest(lambda step: step >= steps[0] and miss(step) == 1, step, STEPS // 32)
@@ -163,14 +159,11 @@ def _step(beta: float) -> int:
     return round(STEPS * math.log2(beta))
 
 
-def _descend(
-    merit: Callable[[int], float], point: int, first: int, last: int, enough: float = -math.inf
-) -> int:
-    """A compass search with strides from `first` to `last`, or until the merit is `enough`."""
-    stride = first
-    while stride >= last and merit(point) > enough:
-        if (better := min(point, point - stride, point + stride, key=merit)) == point:
-            stride //= 2
+def _descend(shortfall: Callable[[int], float], point: int, stride: int) -> int:
+    """Step downhill until the shortfall is 1, or falls no further."""
+    while shortfall(point) > 1:
+        if (better := min(point, point - stride, point + stride, key=shortfall)) == point:
+            break
         point = better
     return point
 

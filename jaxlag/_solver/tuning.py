@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._adapt.scaling import least
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.loops import loop
@@ -202,13 +201,13 @@ def _search(objective: _Objective, grid: residual.ResidualGrid, start: Array) ->
 
     def score(i: Array, tried: tuple[jax.Array, jax.Array]) -> tuple[Array, Array]:
         points, values = tried
-        centre = points[least(values[:COARSE_POINTS])]
+        centre = points[_least(values[:COARSE_POINTS])]
         point = jnp.where(i < COARSE_POINTS, points[i], centre + points[i])
         return points.at[i].set(point), values.at[i].set(objective(point))
 
     points = jnp.concatenate([coarse, spread])
     points, values = loop(0, len(points), score, (points, jnp.zeros_like(points)))
-    return points[least(values)]
+    return points[_least(values)]
 
 
 class _Descent(NamedTuple):
@@ -245,5 +244,9 @@ def _descend(objective: _Objective, state: _Descent, first: int, end: int, optim
 
 @jax.jit
 def _finish(state: _Descent) -> tuple[Array, History]:
-    best = state.points[least(state.values)]
+    best = state.points[_least(state.values)]
     return jnp.exp(best), History(jnp.exp(state.points[:-1]), jnp.exp(state.values[:-1]))
+
+
+def _least(values: Array) -> Array:
+    return jnp.where(jnp.isnan(values), np.inf, values).argmin()

@@ -90,6 +90,10 @@ def peak():
     return jl.solve(0.0, gamma=1.0, start=-np.inf, point_sources=[(0.0, 2.0)], n=8)
 
 
+AS_CHOSEN = {"n": 32, "breakpoints": np.geomspace(1.3, 7e8, 17)}
+"""The sizes that 0.2.0 chose for `slow`. Another release may choose others."""
+
+
 def slow(x):
     return 1 / (1 + x)
 
@@ -225,7 +229,7 @@ SINCE_FORMAT_2 = {
         [2 / E, -2 / E, 2],
     ),
     "sum_undecided": Stored(
-        lambda: jl.approximate(slow) - jl.approximate(lambda x: slow(x) / 2),
+        lambda: (u := jl.approximate(slow, **AS_CHOSEN)) - u / 2,
         lambda u: [u(1.0), u.integral()],
         [0.25, np.nan],
     ),

@@ -1,6 +1,6 @@
-"""Choosing β for `solve`: the one at which n modes leave the least of the forcing.
+"""The score of a β in `solve`: how much of the forcing n modes leave over.
 
-That takes no solve, so unlike the other doors it can afford to try every scale at each n.
+That takes no solve, so it can afford to try every scale at each n.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxlag._adapt.scaling import STEPS_PER_OCTAVE
+from jaxlag._adapt import scaling
 from jaxlag._base.arrays import Array, Shape, kernel, namespace
 from jaxlag._base.loops import Members, over_members, take
 from jaxlag._problems.operators import decay_rates, wavenumbers
@@ -18,7 +18,7 @@ from jaxlag._reader import probe
 from jaxlag._reader.profile import Rows
 from jaxlag._solve.assembly import problem_of
 from jaxlag._solve.green import Green, green
-from jaxlag._solve.lattice_table import on_lattice
+from jaxlag._solve.lattice_table import STEPS_PER_OCTAVE, beta_of, on_lattice
 from jaxlag._solve.sampling import Sampled
 from jaxlag._spectral import analysis, quadrature
 
@@ -27,6 +27,9 @@ CANDIDATES, FEW_CANDIDATES, LARGE_BATCH = 48, 16, 256
 
 JUDGES = 16
 """A larger batch is judged by this many members, spread from the narrowest to the widest."""
+
+NATURAL = 14.0
+"""At this β times its bulk, an exponential is the first function of the basis."""
 
 LARGEST_SCAN = 512
 """A β that suits this many modes also serves more."""
@@ -133,7 +136,7 @@ def _view(
     xp, own = namespace(problem, x, values), problem_of(problem, judges)
     slow, bulk = xp.nanmin(wavenumbers(problem.a)[0]) if problem.r else 0.0, bulks.max()
     # With no forcing, this bulk leads to the natural β = 2κ.
-    bulk = xp.where(bulk > 0, bulk, 7 / xp.where(slow > 0, slow, 7))
+    bulk = xp.where(bulk > 0, bulk, NATURAL / 2 / xp.where(slow > 0, slow, NATURAL / 2))
     rates = None if problem.r <= 1 else _rows(decay_rates(own.a), judges)
     weights = green(own, offset + x, probe.cells(x))
     values, weights = jax.tree.map(lambda a: _rows(a, judges)[:, None], (values, weights))
@@ -147,7 +150,8 @@ def _candidates(view: _View, origin: Array, *, n: int, count: int) -> tuple[Arra
     if view.rates is not None:
         sizes = xp.where(abs(view.rates) > 0, abs(view.rates), 1 / view.bulk)
         low, high = xp.minimum(low, sizes.min()), xp.maximum(high, 4 * sizes.max())
-    steps = _steps(low, high, count)
+    steps = xp.round(STEPS_PER_OCTAVE * xp.log2(scaling.candidates(low, high, count)))
+    steps = steps.astype(np.int32)
     t = quadrature.rule(2 * n + 1, origin.dtype)[0]
     return steps, origin + t / beta_of(steps, origin)[:, None]
 
@@ -163,22 +167,5 @@ def _choose(view: _View, steps: Array, c: Array) -> Choice:
         ratios = xp.where(abs(rates) > 0, abs((rates - beta) / (rates + beta)), 0)
         scores += ratios.max(1) ** c.shape[-1]
     scores = scores.max(0)
-    # Among values that all reach rounding, take the one nearest the natural scale.
-    best = xp.argmin(scores + np.finfo(beta.dtype).eps / 4 * abs(xp.log(beta * view.bulk / 14)))
+    best = scaling.best(scores, beta, NATURAL / view.bulk)
     return Choice(steps[best], scores[best])
-
-
-def _steps(low: Array, high: Array, count: int) -> Array:
-    """Evenly spaced integers j for which the values 2^(j/16) span [low, high], largest first."""
-    xp = namespace(low, high)
-    top = xp.ceil(STEPS_PER_OCTAVE * xp.log2(high))
-    stride = xp.maximum(xp.ceil((top - STEPS_PER_OCTAVE * xp.log2(low)) / (count - 1)), 1)
-    return (top - stride * np.arange(count, dtype=top.dtype)).astype(np.int32)
-
-
-def beta_of(steps: Array, like: Array) -> Array:
-    """2^(steps/16), in the dtype of `like`."""
-    xp = namespace(steps)
-    octaves, rest = xp.divmod(steps, STEPS_PER_OCTAVE)
-    fractions = np.exp2(np.arange(STEPS_PER_OCTAVE) / STEPS_PER_OCTAVE).astype(like.dtype)
-    return xp.ldexp(xp.asarray(fractions)[rest], octaves)

@@ -91,4 +91,4 @@ class Piecewise(Method[Found]):
 
 def _rank(verdict: Verdict) -> tuple[float, ...]:
     """The better verdict has more members that meet the tolerance, or else fewer that are lost."""
-    return -verdict.count_met, np.count_nonzero(verdict.gross), *verdict.shortfall
+    return -verdict.count_met, int(verdict.gross.sum()), *verdict.shortfall

@@ -65,7 +65,7 @@ class Refinement:
         self.most, self.shortest, self.farthest, self.ratio = limits
         self.breaks: list[float] = []
         # For each end of a piece that was cut: its first and its last share, and the cuts made.
-        self._history: dict[tuple[float, bool], tuple[float, ...]] = {}
+        self._history: dict[tuple[Any, bool], tuple[float, ...]] = {}
 
     def __call__(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
         edges, dtype, work = self.edges, self.curve.dtype, 0

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxlag._base.arrays import Array, namespace, pad_last, product
+from jaxlag._base.arrays import Array, namespace, or_one, pad_last, product
 from jaxlag._base.devices import on_each_shard, varying_alike
 from jaxlag._base.tracing import constant
 
@@ -54,7 +54,24 @@ def _on_constants(name: str) -> Callable[[Array], Any]:
     return lambda a: getattr(np.linalg, name)(a) if namespace(a) is np else traced(constant(a))
 
 
-det, eig, eigh, eigvals, inv = map(_on_constants, ("det", "eig", "eigh", "eigvals", "inv"))
+det, eig, eigh, _eigvals, inv = map(_on_constants, ("det", "eig", "eigh", "eigvals", "inv"))
+
+
+def eigvals(matrix: Array) -> Array:
+    """The eigenvalues of constant matrices. Up to size 2 they need no LAPACK, which a GPU lacks."""
+    if matrix.shape[-1] > 2:
+        return _eigvals(matrix)
+    xp, matrix = namespace(matrix), constant(matrix).astype(np.result_type(matrix, np.complex64))
+    if matrix.shape[-1] == 1:
+        return matrix[..., 0]
+    a, b, c, d = (matrix[..., i, j] for i in (0, 1) for j in (0, 1))
+    # In these units no square overflows.
+    coupling = xp.sqrt(b) * xp.sqrt(c)
+    unit = or_one(abs(a) + abs(d) + abs(coupling)).astype(a.dtype)
+    a, d, coupling = a / unit, d / unit, coupling / unit
+    mean, root = (a + d) / 2, xp.sqrt(((a - d) / 2) ** 2 + coupling**2)
+    larger = mean + xp.where((mean.conj() * root).real < 0, -root, root)
+    return unit[..., None] * xp.stack([larger, (a * d - coupling**2) / or_one(larger)], -1)
 
 
 def inverse_cholesky(matrix: Array) -> Array:
@@ -78,7 +95,13 @@ def _inverse_cholesky(matrix: Array) -> Array:
 @jax.jit
 def lu(matrix: Array) -> tuple[Array, Array]:
     """The LU factors of constant matrices, and the order of their rows."""
-    return _one_at_a_time(lambda a: jax.lax.linalg.lu(a)[::2], constant(matrix))
+    return _one_at_a_time(_square_lu, constant(matrix))
+
+
+def _square_lu(a: Array) -> tuple[Array, Array]:
+    """A tall matrix is made square by zeros, since on a GPU JAX batches only square ones."""
+    factors, _, rows = jax.lax.linalg.lu(pad_last(a, 0, len(a) - a.shape[1]))
+    return factors[:, : a.shape[1]], rows
 
 
 @jax.jit
@@ -86,7 +109,7 @@ def completed_inverse(matrix: Array) -> Array:
     """The inverse of tall constant matrices, made square by unit columns at their spare rows."""
 
     def invert(a: Array) -> Array:
-        (factors, _, rows), identity = jax.lax.linalg.lu(a), jnp.eye(len(a), dtype=a.dtype)
+        (factors, rows), identity = _square_lu(a), jnp.eye(len(a), dtype=a.dtype)
         factors = jnp.concatenate([factors, identity[:, a.shape[1] :]], 1)
         solve = functools.partial(jax.lax.linalg.triangular_solve, factors, left_side=True)
         return solve(solve(identity[rows], lower=True, unit_diagonal=True))

@@ -58,15 +58,20 @@ def range_error(size: Array, terms: Array, count: int, dtype: DType) -> Array:
     return xp.where(terms > float(limits.max) / 16, np.inf, 4 * lost)
 
 
+def at_precision(own: DType, dtype: DType) -> DType:
+    """The dtype that is real or complex as `own` is, and has the precision of `dtype`."""
+    real = real_dtype(dtype)
+    return np.result_type(real, np.complex64) if own.kind == "c" else real
+
+
 def with_precision(tree: Any, dtype: DType) -> Any:
     """Give every leaf the precision of `dtype`, as a strongly typed JAX array.
 
     Real leaves stay real. Weak and strong types would otherwise compile separately.
     """
-    real = real_dtype(dtype)
 
     def convert(a: Array) -> Array:
-        target = np.result_type(real, np.complex64) if a.dtype.kind == "c" else real
+        target = at_precision(a.dtype, dtype)
         if isinstance(a, jax.Array) and a.dtype == target and not getattr(a, "weak_type", False):
             return a
         if is_traced(a) or spans_devices(a):

@@ -82,6 +82,8 @@ def peek(tree: Any) -> Any:
     """
 
     def value(a: Array) -> Array:
+        if type(a) is np.ndarray:
+            return a
         a = jax.extend.core.concrete_or_error(None, a) if is_traced(a) else a
         if spans_processes(a):
             return concretely(lambda: multihost_utils.process_allgather(a, tiled=True))
@@ -116,9 +118,9 @@ def in_blocks(read: Callable[..., Any], size: int, *points: Array, axis: int = -
 
     def block(place: tuple[Any, ...]) -> Any:
         first = place[axis].start
-        index = np.minimum(np.arange(first, first + size), count - 1)
-        values = peek(read(*(a.take(index, 0) for a in points)))
-        return jax.tree.map(lambda a: a[along(slice(count - first))], widen(values))
+        index, kept = np.arange(first, first + size), along(slice(count - first))
+        values = peek(read(*(a.take(index, 0, mode="clip") for a in points)))
+        return widen(jax.tree.map(lambda a: a[kept], values))
 
     def enlarge(shape: Shape) -> Shape:
         return (*shape[:-1], count) if axis else (count, *shape[1:])

@@ -247,9 +247,7 @@ def _attach_gradients(problem: BoundaryProblem, found: Fields, mesh: Mesh) -> Fi
     frozen = Collocation(constant(problem), found.n, constant(one))
     system = Collocation(problem, found.n, one)
     z = system.join(c[None], p)
-    z = newton.differentiable_root(
-        system.for_gradients(z, frozen), jacobian.linearize(frozen, z), z
-    )
+    z = newton.differentiable_root(system.for_gradients(z, frozen), jacobian.factor(frozen, z), z)
     c, p = system.split(z[0])
     return Fields(c, mesh, p)
 

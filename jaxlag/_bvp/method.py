@@ -45,7 +45,6 @@ class Nonlinear(Meshing[Roots]):
     """
 
     caller = "solve_bvp"
-    lost_on_pieces = False
 
     def __init__(
         self,
@@ -70,9 +69,9 @@ class Nonlinear(Meshing[Roots]):
 
     def choose(self) -> Trial[Roots]:
         best = super().choose()
-        if self.lost_on_pieces and not best.found.lost and not best.found.fine.mesh.pieces:
-            return search.best(best, self._go_on_from(best))
-        return best
+        if best.verdict.settled or best.found.lost or best.found.fine.mesh.pieces:
+            return best
+        return search.best(best, self._go_on_from(best))
 
     def unrefined(self) -> Trial[Roots] | None:
         beta = self.beta if self.fixed else None
@@ -103,7 +102,7 @@ class Nonlinear(Meshing[Roots]):
         self.last, self.last_score = found, np.zeros(())
 
     def _go_on_from(self, plain: Trial[Roots]) -> Trial[Roots]:
-        """Go back to one series and raise its n, after Newton's method has failed on pieces.
+        """Go back to one series and raise its n, after pieces have done no better.
 
         Pieces carry the wall conditions outwards, which is unstable if there are too many.
         """
@@ -156,7 +155,6 @@ class Nonlinear(Meshing[Roots]):
         if mesh.pieces and verdict.met:
             verdict, roots = judged(probe.DENSITY)
         verdict = indicators.diagnose(self.problem, verdict, roots)
-        self.lost_on_pieces = bool(mesh.pieces and roots.lost)
         if not roots.fine.c.any() and self.far_from_guess:
             error = verdict.error + np.inf
             verdict = verdict._replace(
@@ -227,6 +225,6 @@ def _misses_guess(system: Collocation, first: Array) -> Array:
     it, would find zero and report success.
     """
     c, p = system.split(first)
-    unforced = ~(abs(system(system.join(0 * c, p))) > 0).any()
+    unforced = ~(abs(system.residual(system.join(0 * c, p))) > 0).any()
     seen = abs(c).max((-3, -2, -1))
     return unforced & (is_cut_short(c, system.problem) | (seen < RAMP * seen.max()))

@@ -138,33 +138,35 @@ class Form(NamedTuple):
 
     def energies(self, local: Array) -> "Energies":
         """Computed as sums of squares, which keep the digits that the matrices would lose."""
-        each = []
+        return self._sums(local, self._densities(local))
+
+    def checked(self, local: Array, levels: Array) -> tuple["Energies", Array]:
+        """The `energies` on a fine grid, and half of what its even and odd points disagree by.
+
+        That is nothing where V − λw and p are smooth, and bounds the grid's own error at a jump.
+        """
+        densities, ripples = self._densities(local), []
+        for (kinetic, stored, _, mass), block in zip(densities, self.blocks, strict=True):
+            density = kinetic + stored - levels[..., None, None, None] * mass
+            # The signs fade out at the left end, where a singular wall's density does not.
+            signs = (1 - np.arange(len(block.rule.t)) % 2 * 2) * np.exp(-1e-7 / block.rule.t)
+            ripples.append(abs(matmul(density, signs.astype(density.dtype))).sum(-2))
+        return self._sums(local, densities), join(ripples)
+
+    def _densities(self, local: Array) -> list[tuple[Array, ...]]:
+        each: list[tuple[Array, ...]] = []
         for a, block in zip(self.split(local), self.blocks, strict=True):
             (values, slopes), (p, v, w) = block.sample(a), block.terms
             squares = values * values
-            sums = p * slopes * slopes, v * squares, abs(v) * squares, w * squares
-            each.append([part.sum((-1, -3)) for part in sums])
-        kinetic, stored, size, mass = (join(list(parts)) for parts in zip(*each, strict=True))
-        wall = (
-            self.wall * local[..., 0, 0, :1] ** 2 * np.eye(1, mass.shape[-1], dtype=mass.dtype)[0]
-        )
+            each.append((p * slopes * slopes, stored := v * squares, abs(stored), w * squares))
+        return each
+
+    def _sums(self, local: Array, densities: list[tuple[Array, ...]]) -> "Energies":
+        sums = ([a.sum((-1, -3)) for a in parts] for parts in zip(*densities, strict=True))
+        kinetic, stored, size, mass = map(join, sums)
+        first = np.eye(1, mass.shape[-1], dtype=mass.dtype)[0]
+        wall = self.wall * local[..., 0, 0, :1] ** 2 * first
         return Energies(kinetic + stored + wall, kinetic, kinetic + size + abs(wall), mass)
-
-    def ripple(self, local: Array, levels: Array) -> Array:
-        """Half of what the even and the odd points disagree by, on a fine grid's V − λw and p.
-
-        That is nothing where they are smooth, and bounds the grid's own error at a jump.
-        """
-        each = []
-        for a, block in zip(self.split(local), self.blocks, strict=True):
-            (values, slopes), (p, v, w) = block.sample(a), block.terms
-            density = (
-                p * slopes * slopes + (v - levels[..., None, None, None] * w) * values * values
-            )
-            # The signs fade out at the left end, where a singular wall's density does not.
-            signs = (-1.0) ** np.arange(len(block.rule.t)) * np.exp(-1e-7 / block.rule.t)
-            each.append(abs(matmul(density, signs.astype(density.dtype))).sum(-2))
-        return join(each)
 
 
 class Energies(NamedTuple):

@@ -142,12 +142,13 @@ def _judge(
     xp, found, rounding = lattice.xp, states.pencil, epsilon(lattice.operator.dtype)
     local = layout.gather(product(states.rows, found.inverse))
     apart = local - layout.gather(found.coarsened(states.rows, layout))
-    own, lost, dense = forms[0].energies(local), forms[0].energies(apart), forms[1].energies(local)
+    own, lost = forms[0].energies(local), forms[0].energies(apart)
     (levels, kinetic, size), mass = own.quotients(), own.mass.sum(-1, keepdims=True)
     floor, level = (FLOOR_ROUNDINGS * rounding + TABLE_ERROR) * size, levels[:, None]
     gain = abs(lost.total - level * lost.mass) / mass * _slowness(lattice, states.mesh)
+    dense, ripple = forms[1].checked(local, levels)
     unseen = abs(dense.total - own.total - level * (dense.mass - own.mass)) / mass
-    unseen = unseen + forms[1].ripple(local, levels) / mass
+    unseen = unseen + ripple / mass
     unseen = xp.maximum(unseen - 4 * FLOOR_ROUNDINGS * rounding * own.size / mass, 0)
     unseen = unseen + barred / mass
     scale, shares_of_level = xp.maximum(abs(levels), NEAR_ZERO * kinetic), gain + SAFETY * unseen

@@ -40,10 +40,14 @@ class Jets(NamedTuple):
 class Collocation:
     """The equations F(z) = 0 for z = (the coefficients, the parameters, the slack).
 
-    F holds the wall conditions, the rows of each piece, those of the tail, and the slack.
+    F holds the wall conditions, the rows of each piece, those of the tail, and the slack. In time
+    the system is M ż + F(z) = 0. `residual` gives F, `mass` applies M, and `jacobian.factor` solves
+    with F′ + shift · M. `by_ut` is the equation's derivative in ∂u/∂t, by default the identity.
     """
 
-    def __init__(self, problem: BoundaryProblem, n: int, mesh: Mesh) -> None:
+    def __init__(
+        self, problem: BoundaryProblem, n: int, mesh: Mesh, by_ut: Array | None = None
+    ) -> None:
         self.problem, self.n, self.mesh = problem, n, mesh
         self.xp, self.rounding, dtype = namespace(mesh), epsilon(problem.dtype), mesh.beta.dtype
         count = n + 1 - problem.net * (problem.fields == 1)
@@ -53,6 +57,7 @@ class Collocation:
         )
         self.x, self.nodes = mesh.points(s, t), len(s)
         self.powers = self.xp.stack([mesh.scales**k for k in range(problem.order + 1)], -1)
+        self.by_ut = np.eye(problem.fields, dtype=dtype) if by_ut is None else by_ut
         self.first = (self.piece if mesh.pieces else self.tail)[:, :1]
 
     def split(self, z: Array) -> tuple[Array, Array]:
@@ -64,7 +69,7 @@ class Collocation:
         """The inverse of `split`. The parameters may be shared by the batch."""
         return join([c.reshape(*c.shape[:-3], -1), p])
 
-    def __call__(self, z: Array) -> Array:
+    def residual(self, z: Array) -> Array:
         """F(z)."""
         state = self.state(z)
         inner = self.problem.equation(self.x, state.u, state.p)
@@ -73,6 +78,12 @@ class Collocation:
             dead = self._dead(excess, self.xp.isfinite(inner).all(-1))
             inner = self.xp.where(dead[..., None], excess, inner)
         return self.values(state, inner)
+
+    def mass(self, z: Array) -> Array:
+        """M z. It is 0 in the rows of the conditions and the joins, which are algebraic."""
+        rest = self.state(0 * z)
+        inner = (self.by_ut * (self.state(z).u - rest.u)[..., :1, :]).sum(-1)
+        return self.values(rest, inner, np.zeros((1, self.problem.num_conditions), z.dtype))
 
     def for_gradients(self, z: Array, frozen: "Collocation") -> Callable[[Array], Array]:
         """F near its root z, safe to differentiate. `frozen` is this collocation as a constant.

@@ -47,7 +47,10 @@ def far_modes(problem: BoundaryProblem, start: Array, reach: Array, p: Array) ->
     steps = (np.diag(ks) + np.diag(ks[1:] > 0, 1)).astype(x.dtype)
     matrix = steps + xp.where((ks == orders[fields] - 1)[:, None], top[..., fields, :], 0)
     known = xp.isfinite(matrix).all((-1, -2))
-    s = linalg.eigvals(xp.where(known[..., None, None], matrix, 0))
+    # The sides of the whole line do not feel each other, so each is a block of its own.
+    matrix, size = xp.where(known[..., None, None], matrix, 0), len(ks) // problem.fold.sides
+    blocks = (matrix[..., i : i + size, i : i + size] for i in range(0, len(ks), size))
+    s = xp.concatenate([linalg.eigvals(block) for block in blocks], -1)
     noise = 100 * epsilon(problem.dtype) * abs(s).max(-1, keepdims=True)
     pull = abs(by_p).max(-2)
     fixed = (pull[..., -1, :] > pull[..., 0, :] / 2).sum(-1)

@@ -23,9 +23,9 @@ class Linearized(NamedTuple):
     leverage: Array
     """The relative change in u that is worth a unit change in each parameter."""
 
-    def correction(self, values: Array) -> Array:
-        """The step that would cancel these values of the equations."""
-        b, count = -values / self.row_scale, len(self.weights)
+    def solve(self, b: Array) -> Array:
+        """The z that the factored matrix maps to b."""
+        b, count = b / self.row_scale, len(self.weights)
         conditions, rest = b[..., :count], b[..., count:]
         if self.pieces is None:
             return self.tail.solve(join([self.weights * conditions, rest]))
@@ -47,12 +47,15 @@ class _Rows(NamedTuple):
     leverage: Array
 
 
-def linearize(system: Collocation, z: Array) -> Linearized:
-    """Factor the Jacobian at z."""
+def factor(system: Collocation, z: Array, shift: Array | None = None) -> Linearized:
+    """Factor F′(z), or F′(z) + shift · M. The shift may be complex."""
     xp, problem, state = system.xp, system.problem, system.state(z)
     c, dtype, inside = system.split(z)[0], system.x.dtype, system.mesh.pieces * system.nodes
     wall, inner = system.at_wall(state), system.at_nodes(state)
     units, bends = _units(system, inner.by_u, c)
+    if shift is not None:
+        of_value = np.eye(problem.order + 1, 1, dtype=dtype)
+        inner = inner._replace(by_u=inner.by_u + shift * of_value * system.by_ut[..., None, :])
     # Heavy rows, so that least squares leaves the conditions all but exact.
     weights = np.full(problem.num_conditions, system.rounding ** (-1 / 3), dtype)
     by_u = [wall.by_u[..., 0, :, :, :], merged(inner.by_u[..., inside:, :, :, :], 2)]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.loops import while_loop
 from jaxlag._elements.collocation import Collocation
-from jaxlag._elements.jacobian import Linearized, linearize
+from jaxlag._elements.jacobian import Linearized, factor
 from jaxlag._elements.mesh import field_sizes, judged_peaks, masses
 
 LEAST_DAMPING = 2.0**-14
@@ -70,8 +70,8 @@ def find_root(system: Collocation, z: Array, most: int) -> Root:
 
 def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple[Root, Array]:
     xp, rounding, problem = system.xp, system.rounding, system.problem
-    model = linearize(system, z)
-    step = model.correction(model.values)
+    model = factor(system, z)
+    step = model.solve(-model.values)
     # A zero residual needs no step, even where the Jacobian is singular.
     step = xp.where((model.values == 0).all(-1, keepdims=True), 0, step)
     norm, plain = _norms(system, model, z, step)
@@ -83,7 +83,7 @@ def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple
 
     def halve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         damping = xp.where(search[2], search[0] / xp.where(search[0] > 0.1, 2, 4), search[0])
-        rest = model.correction(system(z + damping[:, None] * step))
+        rest = model.solve(-system.residual(z + damping[:, None] * step))
         return damping, rest, search[2] & fails(damping, rest) & (damping >= LEAST_DAMPING)
 
     pending = active & xp.isfinite(length) & ~last
@@ -137,7 +137,7 @@ def _norms(
 def differentiable_root(equations: Callable[[Array], Array], model: Linearized, z: Array) -> Array:
     """A known root z, with the derivatives that the implicit function theorem gives it."""
     # Multiplying by a fixed inverse leaves the root alone, and makes the Jacobian there −I.
-    return implicit_root(lambda z: model.correction(equations(z)), z)
+    return implicit_root(lambda z: model.solve(-equations(z)), z)
 
 
 def implicit_root(correction: Callable[[Any], Any], z: Any, sweeps: int = 0) -> Any:

@@ -103,11 +103,11 @@ def _derivatives(
 ) -> tuple[Array, Array]:
     system = Collocation(problem, found.n, found.mesh)
     z = system.join(found.c, found.p)
-    state, still, model = system.state(z), system.state(0 * z), jacobian.linearize(system, z)
+    state, still, model = system.state(z), system.state(0 * z), jacobian.factor(system, z)
     inside = sources.inner(system.x, state.u, state.p)
     changes = inside, sources.wall(found.mesh.edges[:1], state.wall, state.p)
     each = zip(*(np.nan_to_num(a, posinf=0, neginf=0) for a in changes), strict=True)
-    return system.split(np.stack([model.correction(system.values(still, *pair)) for pair in each]))
+    return system.split(np.stack([model.solve(-system.values(still, *pair)) for pair in each]))
 
 
 def _unseen(

@@ -32,6 +32,8 @@ class Fold(NamedTuple):
 
     def join(self, sides: list[Array]) -> Array:
         """The copies along a first axis, from each side's fields along theirs."""
+        if self.copies == 1:
+            return sides[0].real
         xp = namespace(sides)
         return xp.concatenate([b for a in sides for b in (a.real, a.imag)[: self.parts]])
 
@@ -42,6 +44,8 @@ class Fold(NamedTuple):
 
     def jets(self, u: Array) -> list[Array]:
         """Each side's derivatives in the user's x, from those of shape `(order + 1, copies)`."""
+        if self.copies == 1:
+            return [u]
         orders, sides = np.arange(len(u))[:, None], zip(self.split(u.T), self.slopes, strict=True)
         return [a.T if way == 1 else a.T * (way**-orders).astype(u.dtype) for a, way in sides]
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, align, is_traced, kernel, namespace, with_rank
 from jaxlag._base.devices import to_device
-from jaxlag._base.precision import exact_products, with_precision
+from jaxlag._base.precision import at_precision, exact_products, with_precision
 from jaxlag._base.tracing import constant, peek, untraced_to_host, with_derivatives_of
 from jaxlag._functions.samples import Samples
 from jaxlag._reader import overflow
@@ -210,10 +210,11 @@ def _spread(name: str, values: Array, x: Array) -> Array:
             f"{name} has shape {values.shape}, but its last axis must run over the {len(x)} points "
             f"at which it is sampled: give shape (..., {len(x)}), or c[..., None] for constants."
         )
-    if getattr(values, "weak_type", False):
-        values = with_precision(values, x.dtype)
+    is_weak = getattr(values, "weak_type", False)
     if not is_traced(values) and values.size == 1:
-        values = np.asarray(values)
+        values = np.asarray(values, at_precision(values.dtype, x.dtype) if is_weak else None)
+    elif is_weak:
+        values = with_precision(values, x.dtype)
     return namespace(values).broadcast_to(values, values.shape[:-1] + x.shape)
 
 

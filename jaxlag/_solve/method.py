@@ -17,6 +17,7 @@ from jaxlag._base.loops import Members, over_members, take
 from jaxlag._base.precision import epsilon, with_precision
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import constant, peek, untraced_to_host
+from jaxlag._elements.mesh import Mesh
 from jaxlag._functions.solution import Solution
 from jaxlag._reader.kinks import Curve
 from jaxlag._reader.profile import Rows
@@ -248,22 +249,17 @@ class Linear(Piecewise[Solution]):
 
 
 def _nodes(edges: Array, n: int, beta: Array) -> Array:
-    """The 2n + 1 nodes of the series, then those of each piece."""
-    xp = namespace(edges, beta)
-    nodes = edges[-1] + quadrature.rule(2 * n + 1, edges.dtype)[0] / beta
-    if len(edges) == 1:
-        return nodes
-    fraction = ((legendre.rule(min(n, MAX_PIECE_MODES)).nodes + 1) / 2).astype(edges.dtype)
-    inside = edges[:-1, None] + xp.diff(edges)[:, None] * fraction
-    return xp.concatenate([nodes, inside.reshape(-1)])
+    """The nodes of each piece, and then the 2n + 1 of the series."""
+    s, t = legendre.rule(min(n, MAX_PIECE_MODES)).nodes, quadrature.rule(2 * n + 1, edges.dtype)[0]
+    return Mesh(edges, beta).points(s.astype(edges.dtype), t)
 
 
 def _solve(task: Task, n: int, beta: Array, x: Array, samples: Array, rounding: float) -> _Solved:
     m, f_pieces, values = 2 * n + 1, None, None
-    f = analysis.analyze(samples[..., :m], m - 1, m)
+    f = analysis.analyze(samples[..., -m:], m - 1, m)
     if count := len(task.breakpoints):
-        values = samples[..., m:].reshape(*samples.shape[:-1], count, -1)
-        f_pieces, values = _on_pieces(task.edges, x[m:].reshape(count, -1), values)
+        values = samples[..., :-m].reshape(*samples.shape[:-1], count, -1)
+        f_pieces, values = _on_pieces(task.edges, x[:-m].reshape(count, -1), values)
     u, lost = assemble(task, beta, f[..., : task.modes(n)], f_pieces, rounding=rounding)
     return _Solved(u, lost, f, f_pieces, values)
 

@@ -224,14 +224,14 @@ def _first(problem: FluxProblem, mesh: Mesh, n: int) -> tuple[Collocation, Any, 
     system = Collocation(constant(problem), n, constant(mesh))
     size = (mesh.pieces + 1) * problem.fields * (n + 1)
     zero = system.xp.zeros(size, joint_dtype(problem, mesh))
-    model = jacobian.linearize(system, zero)
-    return system, model, model.correction(model.values)
+    model = jacobian.factor(system, zero)
+    return system, model, model.solve(-model.values)
 
 
 @kernel("n")
 def _solve(problem: FluxProblem, mesh: Mesh, *, n: int) -> tuple[Array, Array]:
     system, model, z = _first(problem, mesh, n)
-    c, step = (system.split(a)[0] for a in (z, model.correction(system(z))))
+    c, step = (system.split(a)[0] for a in (z, model.solve(-system.residual(z))))
     sizes = (abs(a[..., ::2, :]).max((-3, -2, -1)) for a in (step, c))
     return c + step, ratio(*sizes)
 
@@ -241,6 +241,5 @@ def differentiable(problem: FluxProblem, mesh: Mesh, *, n: int) -> Array:
     """The coefficients, as a function of the terms at the nodes, the conditions and the mesh."""
     frozen, model, z = _first(problem, mesh, n)
     system = Collocation(problem, n, mesh)
-    return system.split(newton.differentiable_root(system, model, z + model.correction(frozen(z))))[
-        0
-    ]
+    z = z - model.solve(frozen.residual(z))
+    return system.split(newton.differentiable_root(system.residual, model, z))[0]

@@ -7,7 +7,6 @@ import math
 from functools import partial
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._adapt import arguments
@@ -20,6 +19,7 @@ from jaxlag._base.devices import to_device
 from jaxlag._base.precision import common_dtype, epsilon, real_dtype, with_precision
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import is_transforming, peek, untraced_to_host
+from jaxlag._elements.unfolding import moving_edges
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.spoiling import spoil
 from jaxlag._problems import domain
@@ -161,12 +161,8 @@ def _with_features(
 
 def _with_edges(task: Task, planned: Array) -> Task:
     """The planned breakpoints, with the given ones, which may be traced, in their places."""
-    given, planned = task.breakpoints, planned.astype(task.start.dtype)
-    if not is_traced(given):
-        return task._replace(breakpoints=with_precision(planned, planned.dtype))
-    if len(found := np.setdiff1d(planned, peek(given))):
-        return task._replace(breakpoints=jnp.sort(jnp.concatenate([given, found])))
-    return task
+    edges = moving_edges(untraced_to_host(task).edges, np.append(peek(task.start), planned))
+    return task._replace(breakpoints=with_precision(edges[1:], edges.dtype))
 
 
 def _require_decay(sampled: Sampled) -> None:

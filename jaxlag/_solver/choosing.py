@@ -20,7 +20,8 @@ from jaxlag._problems import transport
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.operators import Elliptic
 from jaxlag._problems.transport import Transport
-from jaxlag._reader import forcing, probe
+from jaxlag._reader import features, forcing, probe
+from jaxlag._reader.folding import Fold
 from jaxlag._reader.forcing import Forcing
 from jaxlag._solver import settings, sizing, sources
 from jaxlag._solver.examples import BLOCK, Examples, GriddedExamples, Sizes
@@ -108,6 +109,9 @@ def choose_solver(
     shifted = changed(shifted, tol=allowed)
     everyone = kind(shifted, given, shape, dtype, np.arange(count))
     _require_decay(everyone, allowed)
+    wall = np.full(1, first.start, dtype)
+    formulas = features.formulas({"f": f}, Fold(), wall[0])
+    features.warn_of_narrow("choose_solver", wall, formulas, "use jl.solve, which resolves it")
     sizes, error = _search(everyone, allowed, progress)
     if not (error <= allowed).all():
         missed = Verdict(error, np.asarray(allowed), np.zeros(()), np.ones((), bool))

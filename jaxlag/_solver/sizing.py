@@ -79,7 +79,7 @@ class Sufficient(scaling.Scanning[Reference | None]):
             self.beta, self.home = 2**0.5 * self.beta, 2 * self.beta
         self.adjust(n)
         if self.tol < ESTIMATE_MARGIN * self.last_score < NEAR_MISS * self.tol:
-            self.scan_around(n, self.beta, 0.25, 3)  # which may save doubling n
+            self.scan_around(n, np.asarray(self.beta), 0.25, 3)  # which may save doubling n
         sizes, reference = Sizes.lean(n, float(np.asarray(self.beta))), None
         error = ESTIMATE_MARGIN * examples.solve(sizes).error
         # With no larger size to try, a near miss of the estimate may yet prove to be none.

@@ -1,5 +1,6 @@
 """The search of a method that can split its domain: one series if that will do, and else pieces."""
 
+from collections.abc import Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxlag._adapt.refinement import Limits, Refinement
 from jaxlag._adapt.search import Attempt, Method
 from jaxlag._adapt.verdict import Found, Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array
+from jaxlag._reader import features
 from jaxlag._reader.kinks import Curve
 
 _Other = TypeVar("_Other")
@@ -20,6 +22,8 @@ class Piecewise(Method[Found]):
     named: Array
     """The wall and the user's breakpoints."""
     limits: Limits
+    formulas: Sequence[features.Formula] = ()
+    """The user's functions, as the reader has opened them."""
 
     def curve(self) -> Curve:
         """What jumps or kinks where the problem does."""
@@ -69,7 +73,9 @@ class Piecewise(Method[Found]):
         return min(trials, key=lambda trial: _rank(trial.verdict))
 
     def resume(self, attempt: Attempt[_Other], trial: Trial[Found]) -> Trial[_Other]:
-        return search.search(attempt, self._refinement(trial))
+        # A derivative may jump where the function does not, as it does in an amplitude that is 0.
+        crossings = features.crossings(self.formulas, self.named[0].astype(self.curve().dtype))
+        return search.search(attempt, self._refinement(trial, *crossings))
 
     def unresolved(self, trial: Trial[Found], given: set[str]) -> list[str]:
         """The likeliest cause of a miss. `given` says which of n and β the user fixed."""
@@ -79,8 +85,8 @@ class Piecewise(Method[Found]):
         """One series across the user's breakpoints only shows where the solution lives."""
         return len(trial.resolution.breakpoints) >= len(self.breakpoints)
 
-    def _refinement(self, trial: Trial[Found] | None) -> Refinement:
-        edges, named = self.first_edges(trial), self.named
+    def _refinement(self, trial: Trial[Found] | None, *more: float) -> Refinement:
+        edges, named = np.append(self.first_edges(trial), more), self.named
         if trial and trial.verdict.indicators:
             hidden = np.ravel(trial.verdict.indicators.of_the_worst(trial.verdict.tol).hidden)
             edges = np.append(edges, hidden[~np.isnan(hidden)])

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlag._adapt.indicators import MARGIN, RATIO, Indicators
 from jaxlag._adapt.verdict import Resolution, Trial
-from jaxlag._base.arrays import Array
+from jaxlag._base.arrays import Array, join
 from jaxlag._base.precision import epsilon
 from jaxlag._reader import kinks, probe
 from jaxlag._spectral.calculus import signs
@@ -68,12 +68,12 @@ class Refinement:
         self._history: dict[tuple[Any, bool], tuple[float, ...]] = {}
 
     def __call__(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
-        edges, dtype, work = self.edges, self.curve.dtype, 0
+        edges: Array = self.edges
+        dtype, work, idle, length = self.curve.dtype, 0, 0, np.inf
         for _ in range(MAX_LEVELS):
             yield self.resolution(edges)
+            edges = join([edges[:1], tried[-1].resolution.breakpoints])  # a method may drop some
             work += len(edges)
-            if work > WORK * self.most or _stalls(tried):
-                return
             verdict, room = tried[-1].verdict, max(self.most - len(edges), 0)
             seen, tol = verdict.indicators, verdict.tol
             assert seen is not None
@@ -81,7 +81,15 @@ class Refinement:
             is_bad = (seen.shares[:-1] > tol / (4 * len(edges))) & wide
             worst_first = np.argsort(seen.shares[:-1])[::-1]
             bad = worst_first[is_bad[worst_first]][:room]
+            # While the trouble is being cornered, its error need not fall yet.
+            idle += 1
+            if 0 < (troubled := np.diff(edges)[is_bad].sum()) < length / 2:
+                idle, length = 1, troubled
+            if work > WORK * self.most or _stalls(tried, idle):
+                return
+            known = len(self.breaks)
             kept, new = edges, self._cuts(edges, bad, seen, tol)[:room]
+            idle = 0 if len(self.breaks) > known else idle
             if seen.shares[-1] > tol / 4 and room:
                 new = np.append(new, self._ahead(edges, seen))
             elif len(kept := self._kept(edges, seen, not (len(new) or verdict.met))) < len(edges):
@@ -112,35 +120,27 @@ class Refinement:
 
     def _cuts(self, edges: Array, bad: Array, seen: Indicators, tol: Array) -> Array:
         shares, upper, stiff, hidden = (np.asarray(a)[bad] for a in seen[:4])
-        left, right, total = edges[bad], edges[bad + 1], abs(upper).sum(-1)
+        left, right = ends = edges[np.stack([bad, bad + 1])]
         first, second = (abs(half).sum(-1) for half in np.array_split(upper, 2, -1))
         sharp = ~(second < SLOW * first)
-        leans = [abs((upper * way).sum(-1)) > LEANING * total for way in (signs(upper), 1)]
-        # A single large term, or those of one parity, add up at both ends and point to neither.
-        toward_left, toward_right = (
-            sharp & lean & ~stiff & (leans[0] != leans[1]) for lean in leans
-        )
+        # Each of these has a row for the left ends, and one for the right ends.
+        toward = sharp & ~stiff & _leans(upper)
+        known = np.isin(ends, np.append(self.named, self.breaks))
         # A layer that is far too thin for its piece stirs up the top coefficients of others too.
-        known = np.append(self.named, self.breaks)
-        toward_left |= stiff & np.isin(left, known)
-        toward_right |= stiff & np.isin(right, known)
-        at_known = (toward_left & np.isin(left, known)) | (toward_right & np.isin(right, known))
-        suspects = (sharp & ~stiff & ~at_known) | ~np.isnan(hidden).all(-1)
-        breaks = self._breaks(left, right, suspects)
+        toward |= stiff & known
         # What lies between an end and the first node leaves no trace in the coefficients. But after
-        # a split, the error stays with that end alone.
-        toward_left |= self._has_stayed(left, True, shares) & ~np.isin(bad + 1, bad)
-        toward_right |= self._has_stayed(right, False, shares) & ~np.isin(bad - 1, bad)
+        # a cut, the error stays with that end alone.
+        stays = self._shares_before(ends) < 2 * shares
+        toward |= stays & ~np.isin([bad + 1, bad - 1], bad)
+        may_break = sharp & ~stiff & (~(toward & known).any(0) | stays.any(0))
+        breaks = self._breaks(left, right, may_break | ~np.isnan(hidden).all(-1))
 
         unbroken = np.isnan(breaks)
         cuts = [hidden[unbroken[:, None] & ~np.isnan(hidden)], breaks[~unbroken]]
-        for i in np.flatnonzero(unbroken):
-            if toward_left[i]:
-                cuts.append(self._graded(left[i], right[i], shares[i], tol))
-            if toward_right[i]:
-                cuts.append(self._graded(right[i], left[i], shares[i], tol))
-        culprit_found = (stiff & (toward_left | toward_right)).any() or not unbroken.all()
-        for i in np.flatnonzero(unbroken & ~toward_left & ~toward_right & ~(stiff & culprit_found)):
+        for i, side in np.argwhere((toward & unbroken).T):
+            cuts.append(self._graded(ends[side, i], ends[1 - side, i], shares[i], tol))
+        culprit_found = (stiff & toward).any() or not unbroken.all()
+        for i in np.flatnonzero(unbroken & ~toward.any(0) & ~(stiff & culprit_found)):
             for key in (left[i], True), (right[i], False):
                 self._history[key] = shares[i], shares[i], 1
             parts = 2 if shares[i] < 1e5 * tol else 3 + sharp[i]
@@ -156,14 +156,18 @@ class Refinement:
             self.breaks += breaks[~np.isnan(breaks)].tolist()
         return breaks
 
-    def _has_stayed(self, ends: Array, is_left: bool, shares: Array) -> Array:
-        before = [self._history.get((end, is_left), (np.inf, np.inf))[1] for end in ends]
-        return np.array(before) < 2 * shares
+    def _shares_before(self, ends: Array) -> Array:
+        """Those of the pieces that had these left and right ends, when they were last cut."""
+        never, rows = (np.inf, np.inf), zip(ends, (True, False), strict=True)
+        return np.array(
+            [[self._history.get((x, side), never)[1] for x in row] for row, side in rows]
+        )
 
     def _graded(self, end: Any, other: Any, share: Any, tol: Array) -> Array:
         """As many cuts as the gain of the last ones at this end says are needed."""
         first, before, count = self._history.get(key := (end, other > end), (share, share, 1.0))
-        if before < min(first / 2, share, 1e3 * tol):  # as rounding grows near a singular point
+        # Rounding grows near a singular point, so a small error that had fallen may rise again.
+        if before < min(first / 2, share, 1e3 * float(tol), epsilon(self.curve.dtype) ** (1 / 3)):
             return np.zeros(0)
         gain = np.log(max(before / share, 1)) / count
         needed = np.log(MARGIN * share / tol) / gain if 0 < gain < np.inf else np.inf
@@ -171,12 +175,27 @@ class Refinement:
         count = np.ceil(np.clip(needed, 1, most))
         self._history[key] = first, share, count
         steps = (other - end) * RATIO ** -np.arange(1, count + 1)
-        least = max(self.shortest, 16 * epsilon(self.curve.dtype) * abs(end))
+        # A break is located only to rounding, so no node may come as near to it as that.
+        roundings = 4096 if end in self.breaks else 16
+        least = max(self.shortest, roundings * epsilon(self.curve.dtype) * abs(end))
         return end + steps[abs(steps) > least]
 
 
-def _stalls(tried: list[Trial[Any]]) -> bool:
-    """Whether to give up: on an error that stays, on rounding, or on a failed iteration."""
+def _leans(upper: Array) -> Array:
+    """Whether each series points to its left end, and to its right one.
+
+    A single large term, or those of one parity, add up at both ends and point to neither.
+    """
+    at_ends = abs(np.stack([(upper * signs(upper)).sum(-1), upper.sum(-1)]))
+    leans = at_ends > LEANING * abs(upper).sum(-1)
+    return leans & ~leans.all(0)
+
+
+def _stalls(tried: list[Trial[Any]], idle: int) -> bool:
+    """Whether to give up: on an error that stays, on rounding, or on a failed iteration.
+
+    The last `idle` trials have neither found a break nor halved the length of the bad pieces.
+    """
     if len(tried) < 2:
         return False
     tol = tried[-1].verdict.tol
@@ -186,8 +205,8 @@ def _stalls(tried: list[Trial[Any]]) -> bool:
     alike = errors[ends == ends[-1]]  # a shorter mesh can only guess at what lies past it
     worse = alike.min() * tol < 1e-4 and errors[-2:].min() > 3 * alike.min()
     earlier = alike[:-PLATEAU].min(initial=np.inf)
-    flat = earlier * tol < 0.3 and alike[-PLATEAU:].min() > earlier / 2
-    hopeless = len(tried) >= PATIENCE and errors[-PATIENCE:].min() * tol > 0.3
+    flat = idle > PLATEAU and earlier * tol < 0.3 and alike[-PLATEAU:].min() > earlier / 2
+    hopeless = idle >= PATIENCE and errors[-PATIENCE:].min() * tol > 0.3
     lost = sum(np.any(trial.verdict.lost) for trial in tried) > 2
     return bool(in_vain or worse or flat or hopeless or lost)
 

@@ -169,9 +169,10 @@ def _search(
 ) -> tuple[Fields, tuple[Array, Array]]:
     """The solution as a constant, and the verdict's `outcome`."""
     frozen, tol, (p, beta, edges) = problem.peek(), request.tol, peek((p, request.beta, named))
-    if not is_traced(frozen, edges, p):
+    formulas = [] if is_traced(frozen, edges, p) else [_formula(frozen, p)]
+    if formulas:
         most = most_pieces(problem.fields)
-        edges = features.with_edges("solve_bvp", edges, [_formula(frozen, p)], most, request.n)
+        edges = features.with_edges("solve_bvp", edges, formulas, most, request.n)
     excess = None if guess is None else guesses.excess_of(guess, frozen)
     first, fixed = beta, beta is not None
     if not fixed and (lent := unfolding.lent_beta(guess, len(edges) > 1)) is not None:
@@ -187,6 +188,7 @@ def _search(
 
     excess = excess and guesses.on_the_host(excess)
     method = Nonlinear(frozen, np.unique(widen(edges)), excess, widen(p), tol, widen(first), fixed)
+    method.formulas = formulas
 
     def judge(trial: Trial[Roots]) -> NewtonDerivatives | None:
         if not is_traced(problem, named):

@@ -114,9 +114,6 @@ def eigensolve(
     breaks = MovingBreaks(Complaint("eigensolve"), on_each_side(functions, fold), dtype)
     if host:
         live = frozen.thawed(where.start)
-        room = most_pieces(fold.sides) - len(edges)
-        formulas = features.formulas(functions, fold, edges[0])
-        edges = features.with_edges("eigensolve", edges, formulas, room, n)
         search, found, verdict, n = _search(frozen, live, edges, known_mu, k, request)
         error, gross = verdict.outcome(request.check)
     else:
@@ -188,6 +185,12 @@ def _wall(bc: Any) -> tuple[Array | None, Array]:
 def _search(
     operator: SturmLiouville, live: SturmLiouville, named: Array, mu: Any, k: int, request: Request
 ) -> tuple[Levels, JudgedStates, Verdict, int]:
+    functions, room = (
+        {read.name: read.f for read in operator.readers},
+        most_pieces(operator.fold.sides),
+    )
+    formulas = features.formulas(functions, operator.fold, named[0])
+    named = features.with_edges("eigensolve", named, formulas, room - len(named), request.n)
     lattice = Lattice(operator, widen(mu))
     if len(named) > 1:  # a well between two of them may hold no point of the lattice
         lattice = lattice.with_pieces(Mesh(widen(named) - operator.start, np.ones(())))
@@ -195,6 +198,7 @@ def _search(
     search = Levels(
         lattice, widen(named), k, request.tol, widen(request.beta), request.n is not None
     )
+    search.formulas = formulas
     judge = partial(derivatives, live, search)
     with one_thread():
         resolution, verdict, found = answer(search, request, partial(advice.explain, search), judge)

@@ -125,7 +125,8 @@ class Levels(Piecewise[JudgedStates]):
 
     def attempt(self, resolution: Resolution) -> Trial[JudgedStates]:
         xp, (n, breakpoints, beta), lattice = self.lattice.xp, resolution, self.lattice
-        edges = apart(join([self.start[None], breakpoints])) - self.start
+        places = apart(join([self.start[None], breakpoints]))
+        edges = places - self.start
         if (beta := self.beta if beta is None else beta) is None:
             length = plan.reach(self.planner, self.energy, self.depth, edges[-1]) - edges[-1]
             length = (
@@ -139,7 +140,7 @@ class Levels(Piecewise[JudgedStates]):
         verdict, found = method.solve(
             lattice, Mesh(edges, beta), n, self.k, self.tol, below=below, n_given=self.given
         )
-        resolution = Resolution(n, edges[1:] + self.start, beta)
+        resolution = Resolution(n, places[1:], beta)
         if xp is np and not self.given:
             counts = (found.levels < lattice.limit) | (np.arange(self.k) < self.sure)
             settled = (verdict.error < 4 * verdict.floor) | (verdict.error <= self.tol)

@@ -6,7 +6,7 @@ d, so that what is left of a smooth function grows like the next power. Where it
 slowly, the function is *rough* at that scale and a mesh needs an edge.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,6 +96,12 @@ def with_edges(
         if 0 < len(found) <= most:
             return np.union1d(edges, found)
     return edges
+
+
+def crossings(formulas: Sequence[Formula], wall: Array) -> Array:
+    """Every place at which a step flips, whether or not the function is rough there."""
+    each = [_crossings(formula.steps, wall) for formula in formulas]
+    return _distinct(np.sort(np.concatenate([np.zeros(0, wall.dtype), *each])), wall)
 
 
 def warn_of_narrow(caller: str, edges: Array, formulas: list[Formula], remedy: str) -> None:

@@ -73,7 +73,7 @@ def solve(
     if host := not is_traced(peek(numbers)):
         formulas = features.formulas(functions, fold, peek(named)[0])
         planned = features.with_edges("solve", peek(named), formulas, WORK // data.members, n)
-        found, (error, gross) = _search(data, planned, request)
+        found, (error, gross) = _search(data, planned, formulas, request)
         edges = unfolding.moving_edges(named, _kept(found.mesh.edges, planned, data))
     else:
         found, error = _judge_traced(data, named, request)
@@ -95,7 +95,7 @@ def solve(
 
 
 def _search(
-    data: TransportData, named: Array, request: Request
+    data: TransportData, named: Array, formulas: list[features.Formula], request: Request
 ) -> tuple[Fields, tuple[Array, Array]]:
     """The solution as a constant, and the verdict's `outcome`."""
     frozen = data.frozen(host=True)
@@ -104,6 +104,7 @@ def _search(
     edges, beta = np.union1d(widen(named), frozen.places), widen(peek(request.beta))
     _require_room(len(edges), frozen, request.n)
     method = Transported(frozen, edges, request.tol, beta, frozen.scales(request))
+    method.formulas = formulas
     with one_thread():
         _, verdict, found = answer(
             method, request, method.explain, lambda _: derivatives(data, method)

@@ -241,3 +241,8 @@ def test_a_diffusion_that_grows_for_ever():
     solver = jl.choose_solver(0.0, operator=operator, bc=jl.Dirichlet(1.0), tol=1e-4)
     z = 20 * np.exp(-(x := np.linspace(0, 20, 41)) / 20)
     assert abs(solver(0.0)(x) - z * iv(1, z) / (20 * iv(1, 20))).max() < 1e-4
+
+
+def test_it_warns_of_a_feature_too_narrow_for_its_samples():
+    with pytest.warns(jl.AccuracyWarning, match=r"narrow feature near \|x\|=7.*jl\.solve"):
+        jl.choose_solver(lambda x: np.exp(-x) + 1e3 * ((x > 7) & (x < 7.00001)), **ZERO)

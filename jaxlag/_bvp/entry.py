@@ -10,6 +10,7 @@ import numpy as np
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.call import moving_edges
 from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base import checks
@@ -148,7 +149,7 @@ def solve_bvp(
         problem, named, where.start, guess, p, request, is_traced(probed)
     )
     if is_traced(problem, beta, named):
-        edges = breaks.follow_mesh(unfolding.moving_edges(named, found.mesh.edges))
+        edges = breaks.follow_mesh(moving_edges(named, found.mesh.edges))
         mesh = Mesh(edges, found.mesh.beta if beta is None else beta)
         found = _attach_gradients(problem, found, mesh)
     index = slice(None) if isinstance(order, tuple) else 0

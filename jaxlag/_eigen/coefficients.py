@@ -87,19 +87,17 @@ def _stack(sides: list[Array]) -> Array:
     return namespace(sides).stack(sides)
 
 
-def probe(name: str, f: Any, x: Array) -> Array:
-    """A coefficient's number, or its values at x. It has to be real, and not a batch."""
-    values = forcing.sample_raw(f, x, name) if callable(f) else f
+def require_one_real(name: str, values: Array) -> None:
+    """Refuse a coefficient whose values at some points are complex, or a batch."""
     if values.dtype.kind == "c":
         raise TypeError(
             f"{name} is complex, so the problem is not symmetric: use jl.eigenmodes for it."
         )
     if values.ndim > 1:
         raise ValueError(
-            f"{name} has shape {values.shape} at {len(x)} points: return one value for each "
-            "point, and use jax.vmap for a batch of problems."
+            f"{name} has shape {values.shape} at {values.shape[-1]} points: return one value for "
+            "each point, and use jax.vmap for a batch of problems."
         )
-    return values
 
 
 def check(name: str, f: Any) -> Any:

@@ -9,10 +9,11 @@ import numpy as np
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.call import Call
 from jaxlag._adapt.verdict import Resolution, Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, product, relaxed
-from jaxlag._base.precision import common_dtype, widen, with_precision
+from jaxlag._base.precision import widen, with_precision
 from jaxlag._base.pytree import changed, unchecked
 from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek, untraced_to_host
@@ -27,12 +28,10 @@ from jaxlag._elements import unfolding
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._functions.pieces import PowerPieces
 from jaxlag._functions.spectrum import Spectrum
-from jaxlag._functions.spoiling import spoil
 from jaxlag._problems import conditions, domain
 from jaxlag._problems.conditions import Condition, Dirichlet, Flux, Neumann
-from jaxlag._reader import features
 from jaxlag._reader.forcing import Forcing
-from jaxlag._reader.moving_breaks import Complaint, MovingBreaks, on_each_side
+from jaxlag._reader.moving_breaks import Complaint
 
 MAX_STATES = 333
 
@@ -99,35 +98,30 @@ def eigensolve(
     domain.require_wall_or_none(bc, start, where.whole)
     mu, datum = _wall(Neumann(0.0) if where.whole else bc)
     n, beta = arguments.sizes(n, beta, 2 if len(where.breakpoints) else k)
-    numbers = where.start, mu, beta, where.typed
-    x = domain.first_points(where.start, common_dtype(numbers))
-    probed = [coefficients.probe(name, f, x) for name, f in functions.items()]
-    dtype, fold = common_dtype(numbers, probed), where.fold()
+    options, fold = (tol, n, beta, 0.0, check), where.fold()
+    call = Call(Complaint("eigensolve"), functions, where, fold, mu, options)
+    for name, values in call.probed.items():
+        coefficients.require_one_real(name, values)
+    dtype, request, named = call.dtype, call.request, where.edges(fold, call.dtype)
     start, mu, beta = untraced_to_host(with_precision((where.start, mu, beta), dtype))
-    named = where.edges(fold, dtype)
     _require_room(len(named), fold.sides, n, k)
 
-    request = arguments.request(tol, n, peek(beta), 0.0, check, dtype)
-    edges, known_mu = peek((named, mu))
-    host = not is_traced(edges, known_mu, request, peek(probed))
-    frozen = SturmLiouville.of(functions, peek(start), fold, host)
-    breaks = MovingBreaks(Complaint("eigensolve"), on_each_side(functions, fold), dtype)
-    if host:
-        live = frozen.thawed(where.start)
-        search, found, verdict, n = _search(frozen, live, edges, known_mu, k, request)
+    frozen = SturmLiouville.of(functions, peek(start), fold, call.host)
+    if call.host:
+        search, found, verdict, n = _search(call, frozen, named, peek(mu), k)
         error, gross = verdict.outcome(request.check)
     else:
-        search, found, error, n = _search_traced(frozen, edges, known_mu, k, request)
+        search, found, error, n = _search_traced(frozen, peek(named), peek(mu), k, request)
         gross = method.screen(search.lattice, found).gross(request)
     mesh, levels = found.states.mesh, found.levels
     origin = mesh._replace(edges=mesh.edges + peek(start))
     nodes, rows, power = found.forms[0], found.states.rows, search.lattice.wall.power
-    if host:
-        edges = breaks.follow_mesh(unfolding.moving_edges(named, origin.edges))
+    if call.host:
+        edges = call.moving(named, origin.edges)
     else:
-        moved = breaks.follow_mesh(named)
+        moved = call.breaks.follow_mesh(named)
         edges = origin.edges + (moved - constant(moved))
-    if is_traced(named, edges, mu, beta, probed):
+    if call.traced or is_traced(edges):
         origin = Mesh(edges, mesh.beta if beta is None else beta)
         live = frozen.thawed(start)
         nodes, rows, levels, power = _attach_gradients(search.lattice, live, mu, origin, n, found)
@@ -136,7 +130,7 @@ def eigensolve(
     vectors = product(rows, solved.inverse) if request.n is None else solved.coarsened(rows, layout)
     c = nodes.series(layout.gather(vectors))[..., : None if request.n is None else n + 1]
     results: Any = levels, c.swapaxes(1, 2), error, found.shape_error
-    if not host or is_traced(datum):
+    if not call.host or is_traced(datum):
         # Added as well, so that a gradient in the wall's value is NaN and not zero.
         datum = untraced_to_host(datum)
         posed = (datum == 0) & search.lattice.sound
@@ -150,8 +144,7 @@ def eigensolve(
         powers = namespace(power).broadcast_to(power, (k,))
         u = changed(u, pieces=unchecked(PowerPieces, coefficients=c[:, :-1, 0], power=powers))
     result = unchecked(Spectrum, values=levels, functions=u, error=error, tol=request.tol)
-    result = spoil(with_precision(result, dtype), gross)
-    return breaks.guard(result) if request.check else result
+    return call.checked(with_precision(result, dtype), gross)
 
 
 def _require_room(elements: int, sides: int, n: int | None, k: int) -> None:
@@ -183,23 +176,17 @@ def _wall(bc: Any) -> tuple[Array | None, Array]:
 
 
 def _search(
-    operator: SturmLiouville, live: SturmLiouville, named: Array, mu: Any, k: int, request: Request
+    call: Call, operator: SturmLiouville, named: Array, mu: Any, k: int
 ) -> tuple[Levels, JudgedStates, Verdict, int]:
-    functions, room = (
-        {read.name: read.f for read in operator.readers},
-        most_pieces(operator.fold.sides),
-    )
-    formulas = features.formulas(functions, operator.fold, named[0])
-    named = features.with_edges("eigensolve", named, formulas, room - len(named), request.n)
+    request, named = call.request, call.planned(named, most_pieces(call.fold.sides) - len(named))
     lattice = Lattice(operator, widen(mu))
     if len(named) > 1:  # a well between two of them may hold no point of the lattice
         lattice = lattice.with_pieces(Mesh(widen(named) - operator.start, np.ones(())))
     advice.require_sound(lattice)
-    search = Levels(
-        lattice, widen(named), k, request.tol, widen(request.beta), request.n is not None
-    )
-    search.formulas = formulas
-    judge = partial(derivatives, live, search)
+    beta = widen(peek(request.beta))
+    search = Levels(lattice, widen(named), k, request.tol, beta, request.n is not None)
+    search.formulas = call.formulas
+    judge = partial(derivatives, operator.thawed(call.where.start), search)
     with one_thread():
         resolution, verdict, found = answer(search, request, partial(advice.explain, search), judge)
     return search, found, verdict, resolution.n
@@ -208,7 +195,7 @@ def _search(
 def _search_traced(
     operator: SturmLiouville, named: Array, mu: Any, k: int, request: Request
 ) -> tuple[Levels, JudgedStates, Array, int]:
-    n, beta = request.fixed_n("eigensolve"), request.beta
+    n, beta = request.fixed_n("eigensolve"), peek(request.beta)
     beta = None if beta is None else checks.positive(beta)
     search = Levels(Lattice(operator, mu), named, k, request.tol, beta, given=True)
     _, verdict, found = search.attempt(Resolution(n, named[1:]))

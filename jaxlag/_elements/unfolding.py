@@ -2,11 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._adapt.scaling import FIRST_DEGREE
-from jaxlag._base.arrays import Array, is_traced, namespace
+from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.precision import with_precision
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import peek
@@ -28,20 +27,6 @@ def require_room(named: Array, fields: int, n: int | None) -> None:
             f"breakpoints makes {count} pieces, but this problem can have {most}"
             + (f" at n={n}: pass fewer, or a smaller n." if n else ": pass fewer.")
         )
-
-
-def moving_edges(named: Array, edges: Array) -> Array:
-    """The edges that a search found, with the named ones, which may be traced, in their places.
-
-    The others keep their distances from the wall.
-    """
-    if is_traced(known := peek(named)):
-        return named
-    edges = edges.astype(named.dtype)
-    if not is_traced(named):
-        return edges
-    index = np.searchsorted(known, edges).clip(max=len(known) - 1)
-    return jnp.where(known[index] == edges, named[index], edges + (named[0] - known[0]))
 
 
 def lent_beta(guess: Any, pieces: bool) -> Array | None:

@@ -101,13 +101,6 @@ def check(
     return Domain(start, limits, points, positions, strengths, typed)
 
 
-def require_members(**shapes: Shape) -> Shape:
-    """The batch shape, unless it is empty."""
-    if 0 in (shape := checks.batch_shape(**shapes)):
-        raise ValueError(f"f and the problem make an empty batch, {shape}: pass a member or more.")
-    return shape
-
-
 def is_whole_line(start: ArrayLike, far_left: ArrayLike) -> bool:
     """Whether `start` is −∞. If not, `far_left` has to be left as it is."""
     start = checks.numbers("start", start, real=True)

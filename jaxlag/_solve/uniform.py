@@ -11,18 +11,15 @@ import numpy as np
 
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
-from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.call import Call, moving_edges
 from jaxlag._adapt.screening import Screen
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, DType, Shape, is_traced
+from jaxlag._base.arrays import Array, Shape, is_traced
 from jaxlag._base.devices import to_device
-from jaxlag._base.precision import common_dtype, epsilon, real_dtype, with_precision
+from jaxlag._base.precision import epsilon, with_precision
 from jaxlag._base.pytree import changed
 from jaxlag._base.tracing import is_transforming, peek, untraced_to_host
-from jaxlag._elements.unfolding import moving_edges
 from jaxlag._functions.solution import Solution
-from jaxlag._functions.spoiling import spoil
-from jaxlag._problems import domain
 from jaxlag._problems.conditions import Dirichlet
 from jaxlag._problems.domain import Domain
 from jaxlag._problems.problem import Problem
@@ -33,8 +30,6 @@ from jaxlag._reader.moving_breaks import (
     PASS_BREAKPOINTS,
     SMOOTH_IT,
     Complaint,
-    MovingBreaks,
-    on_each_side,
 )
 from jaxlag._reader.reader import Excess, Reader
 from jaxlag._solve import mirror
@@ -68,101 +63,66 @@ def solve(
     """
     tol, n, beta, atol, check = options
     n, beta = arguments.sizes(n, beta, problem.r or 1, MAX_DEGREE)
-    shape = checks.batch_shape(problem=problem.shape, **where.shapes())
-    given = problem, beta, where.numbers
-    x = domain.first_points(where.start, real_dtype(common_dtype(given)))
-    probed = forcing.sample_raw(f, x)
-    dtype = real_dtype(common_dtype(given, probed))
-    shape = domain.require_members(f=probed.shape[:-1], problem=shape)
-    fold = Fold(len(where.limits))
-    places = where.edges(fold, dtype, f if problem.r <= 1 else None)[1:]
-    request = arguments.request(tol, n, beta, atol, check, dtype)
-    task = Task(problem, where.limits[0], where.start, places, *where.sources(), aim * request.tol)
-    task = mirror.fold(task, where.limits, len(shape)) if where.whole else task
-    task, beta = with_precision((task, beta), dtype)
-    host = not is_traced(peek((probed, beta, task)))
-    excess = _reader(f, problem, where, shape, dtype, epsilon(probed.dtype))
-    if host:
-        coverage.check_excess(
-            excess, peek(task.start), request.tol, "gamma * " if problem.r else ""
-        )
-    # The corners of a sum's terms are breakpoints already.
-    named = {"f": f} if least is None else {}
     remedy = PASS_BREAKPOINTS if problem.r <= 1 else SMOOTH_IT + ", or use jl.solve_bvp"
-    caller = "solve" if problem.r else "approximate"
-    breaks = MovingBreaks(Complaint(caller, remedy), on_each_side(named, fold), dtype)
-    if host:
-        formulas = features.formulas(named, fold, peek(task.start))
-        task = _with_features(task, caller, formulas, WORK // math.prod(shape), n)
-    shape = np.broadcast_shapes(task.shape, shape)
-    sampled = Sampled(excess, task, shape, host=host, least=least, atol=request.atol)
-    method = (mirror.Mirrored if where.whole else Linear)(sampled, beta)
-    if host:
-        u = _searched(method, task, request, breaks, is_traced(beta, probed))
-    else:
-        u = _traced(method, task, request, breaks)
-    return breaks.guard(u) if request.check else u
+    complaint = Complaint("solve" if problem.r else "approximate", remedy)
+    fold = Fold(len(where.limits))
+    call = Call(complaint, {"f": f}, where, fold, problem, (tol, n, beta, atol, check))
+    shape, request = call.batch(problem=problem.shape), call.request
+    if least is not None:  # the corners of a sum's terms are breakpoints already
+        call.functions = {}
+    named = where.edges(fold, call.dtype, f if problem.r <= 1 else None)
+    excess, edges = _reader(f, problem, call, shape), named
+    if call.host:
+        factor = "gamma * " if problem.r else ""
+        coverage.check_excess(excess, peek(where.start), request.tol, factor)
+        if problem.r > 1:
+            remedy = "use jl.solve_bvp, which resolves it"
+            features.warn_of_narrow("solve", peek(named), call.formulas, remedy)
+        else:
+            edges = moving_edges(named, call.planned(named, WORK // math.prod(shape)))
+
+    task = Task(
+        problem, where.limits[0], where.start, edges[1:], *where.sources(), aim * request.tol
+    )
+    task = mirror.fold(task, where.limits, len(shape)) if where.whole else task
+    task, shape = with_precision(task, call.dtype), np.broadcast_shapes(task.shape, shape)
+    sampled = Sampled(excess, task, shape, host=call.host, least=least, atol=request.atol)
+    method = (mirror.Mirrored if where.whole else Linear)(sampled, request.beta)
+    u, error, gross = (_searched if call.host else _traced)(call, method, task, named)
+    u = mirror.unfolded(u, error) if where.whole else changed(u, error=error)
+    return call.checked(with_precision(u, call.dtype), gross)
 
 
-def _reader(
-    f: Forcing, problem: Problem, where: Domain, shape: Shape, dtype: DType, noise: float
-) -> Excess:
-    a0 = Reader("gamma", untraced_to_host(problem.a[0])[..., None], dtype, Fold(len(where.limits)))
-    limits = untraced_to_host(with_precision(where.limits, dtype))
-    arrange = partial(mirror.by_side, rank=len(shape) + 1) if where.whole else a0.arrange
-    block = forcing.block_for(math.prod(shape))
-    return Excess("f", f, dtype, a0.fold, arrange, block, limits=limits, factor=a0, noise=noise)
+def _reader(f: Forcing, problem: Problem, call: Call, shape: Shape) -> Excess:
+    a0 = Reader("gamma", untraced_to_host(problem.a[0])[..., None], call.dtype, call.fold)
+    limits = untraced_to_host(with_precision(call.where.limits, call.dtype))
+    arrange = partial(mirror.by_side, rank=len(shape) + 1) if call.where.whole else a0.arrange
+    common = call.dtype, call.fold, arrange, forcing.block_for(math.prod(shape))
+    return Excess("f", f, *common, limits=limits, factor=a0, noise=epsilon(call.probed["f"].dtype))
 
 
-def _traced(method: Linear, task: Task, request: Request, breaks: MovingBreaks) -> Solution:
-    u, verdict, screen = method.traced(_following(task, breaks), request.fixed_n(method.caller))
-    if method.sampled.folded:
+def _traced(call: Call, method: Linear, task: Task, named: Array) -> tuple[Solution, Array, Array]:
+    task = task._replace(breakpoints=call.breaks.follow(task.breakpoints))
+    u, verdict, screen = method.traced(task, call.request.fixed_n(method.caller))
+    if call.where.whole:
         screen = Screen(*(a.max((0, 1)) for a in screen))
-    u = _unfolded(u, method.stated(verdict, request.tol).error, method.sampled)
-    return spoil(u, screen.gross(request))
+    return u, method.stated(verdict, call.request.tol).error, screen.gross(call.request)
 
 
 def _searched(
-    method: Linear, task: Task, request: Request, breaks: MovingBreaks, traced: bool
-) -> Solution:
-    sampled = method.sampled
-    _require_decay(sampled)
+    call: Call, method: Linear, task: Task, named: Array
+) -> tuple[Solution, Array, Array]:
+    _require_decay(method.sampled)
     if not task.problem.r:
-        _require_bounded(sampled)
+        _require_bounded(method.sampled)
     _, verdict, u = answer(
-        method, request, partial(explain, method), lambda _: derivatives(task, method)
+        method, call.request, partial(explain, method), lambda _: derivatives(task, method)
     )
     if is_transforming():
-        task = _following(_with_edges(task, u.breakpoints), breaks)
-    if traced or is_traced(task):
-        u = method.differentiable(task, u.n, u.beta)[0]
-    error, gross = verdict.outcome(request.check)
-    return spoil(_unfolded(u, error, sampled), gross)
-
-
-def _unfolded(u: Solution, error: Array, sampled: Sampled) -> Solution:
-    u = mirror.unfolded(u, error) if sampled.folded else changed(u, error=error)
-    return with_precision(u, sampled.f.dtype)
-
-
-def _following(task: Task, breaks: MovingBreaks) -> Task:
-    return task._replace(breakpoints=breaks.follow(task.breakpoints))
-
-
-def _with_features(
-    task: Task, caller: str, formulas: list[features.Formula], most: int, n: int | None
-) -> Task:
-    edges = peek(task).edges
-    if task.problem.r > 1:
-        features.warn_of_narrow(caller, edges, formulas, "use jl.solve_bvp, which resolves it")
-        return task
-    return _with_edges(task, features.with_edges(caller, edges, formulas, most, n)[1:])
-
-
-def _with_edges(task: Task, planned: Array) -> Task:
-    """The planned breakpoints, with the given ones, which may be traced, in their places."""
-    edges = moving_edges(untraced_to_host(task).edges, np.append(peek(task.start), planned))
-    return task._replace(breakpoints=with_precision(edges[1:], edges.dtype))
+        edges = call.moving(named, np.append(peek(task.start), u.breakpoints))
+        if call.traced or is_traced(edges):
+            u = method.differentiable(task._replace(breakpoints=edges[1:]), u.n, u.beta)[0]
+    return u, *verdict.outcome(call.request.check)
 
 
 def _require_decay(sampled: Sampled) -> None:

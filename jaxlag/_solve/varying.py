@@ -8,12 +8,13 @@ import numpy as np
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
 from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.call import Call
 from jaxlag._adapt.scaling import FIRST_DEGREE
 from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced, join, namespace
-from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
+from jaxlag._base.precision import widen, with_precision
 from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek
 from jaxlag._elements import unfolding
@@ -22,15 +23,14 @@ from jaxlag._elements.error import ratio
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.screen import screen
 from jaxlag._functions.solution import Solution
-from jaxlag._functions.spoiling import spoil
-from jaxlag._problems import conditions, domain, transport
+from jaxlag._problems import conditions, transport
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.domain import Domain, require_members
+from jaxlag._problems.domain import Domain
 from jaxlag._problems.problem import require_conditions
 from jaxlag._problems.transport import NAMES, Transport
-from jaxlag._reader import coverage, features, forcing
+from jaxlag._reader import coverage
 from jaxlag._reader.forcing import Forcing
-from jaxlag._reader.moving_breaks import Complaint, MovingBreaks, on_each_side
+from jaxlag._reader.moving_breaks import Complaint
 from jaxlag._solve import flux, transported
 from jaxlag._solve.flux import Terms
 from jaxlag._solve.transport_data import TransportData
@@ -49,62 +49,46 @@ def solve(
     transport.require_resampling(operator, "solve")
     tol, n, beta, atol, check = options
     n, beta = arguments.sizes(n, beta, least=2)
-    shapes = where.shapes()
     if bc is not None:
         require_conditions(bc, 1)
-        shapes["bc"] = np.broadcast_shapes(*conditions.shapes(bc))
-    coefficients = {name: getattr(operator, name) for name in NAMES}
-    constants = [a for a in coefficients.values() if not callable(a)]
-    given = where.numbers, bc, beta, constants
-    x = domain.first_points(where.start, real_dtype(common_dtype(given)))
-    probed = {name: forcing.sample_held(name, a, x) for name, a in coefficients.items()}
-    probed["f"] = forcing.sample_raw(f, x)
-    dtype = real_dtype(common_dtype(given, probed))
-    shape = require_members(**{name: a.shape[:-1] for name, a in probed.items()}, **shapes)
-
-    fold = where.fold(f, *coefficients.values())
-    data = TransportData(f, operator, bc, where, fold, shape, dtype)
-    named = where.edges(fold, dtype, f, *coefficients.values())
+    functions = {name: getattr(operator, name) for name in NAMES} | {"f": f}
+    fold = where.fold(*functions.values())
+    call = Call(Complaint("solve"), functions, where, fold, bc, (tol, n, beta, atol, check))
+    shape = call.batch(bc=() if bc is None else np.broadcast_shapes(*conditions.shapes(bc)))
+    data, request = TransportData(f, operator, bc, where, fold, shape, call.dtype), call.request
+    named = where.edges(fold, call.dtype, *functions.values())
     unfolding.require_room(named, 2 * fold.sides, n)
-    request = arguments.request(tol, n, with_precision(beta, dtype), atol, check, dtype)
-    numbers = probed, given, named
-    functions = coefficients | {"f": f}
-    breaks = MovingBreaks(Complaint("solve"), on_each_side(functions, fold), dtype)
-    if host := not is_traced(peek(numbers)):
-        formulas = features.formulas(functions, fold, peek(named)[0])
-        planned = features.with_edges("solve", peek(named), formulas, WORK // data.members, n)
-        found, (error, gross) = _search(data, planned, formulas, request)
-        edges = unfolding.moving_edges(named, _kept(found.mesh.edges, planned, data))
+    if call.host:
+        planned = call.planned(named, WORK // data.members)
+        found, (error, gross) = _search(call, data, planned)
+        edges = _kept(found.mesh.edges, planned, data)
     else:
         found, error = _judge_traced(data, named, request)
         edges = named
     mesh = Mesh(
-        breaks.follow_mesh(edges), found.mesh.beta if request.beta is None else request.beta
+        call.moving(named, edges), found.mesh.beta if request.beta is None else request.beta
     )
-    if not host or is_traced(numbers, mesh):
+    if call.traced or is_traced(mesh):
         found = _differentiable(data, found.n, mesh)
-    if not host:
+    if not call.host:
         gross = _screen(constant(found.c), fold.sides).gross(request)
 
     c, error = found.c[..., ::2, :], error.reshape(*shape, 1)
     limits = namespace(data.limits).broadcast_to(data.limits, (data.members, fold.sides))
     found = found._replace(c=c.reshape(*shape, *c.shape[1:]))
     u = unfolding.unfold(fold, found, limits.reshape(*shape, -1), error, request.tol, 0, None)
-    u = spoil(u, gross.reshape(shape))
-    return breaks.guard(u) if request.check else u
+    return call.checked(u, gross.reshape(shape))
 
 
-def _search(
-    data: TransportData, named: Array, formulas: list[features.Formula], request: Request
-) -> tuple[Fields, tuple[Array, Array]]:
+def _search(call: Call, data: TransportData, named: Array) -> tuple[Fields, tuple[Array, Array]]:
     """The solution as a constant, and the verdict's `outcome`."""
-    frozen = data.frozen(host=True)
+    frozen, request = data.frozen(host=True), call.request
     frozen.require_sound()
     coverage.check_excess(frozen.f, frozen.start, request.tol)
     edges, beta = np.union1d(widen(named), frozen.places), widen(peek(request.beta))
     _require_room(len(edges), frozen, request.n)
     method = Transported(frozen, edges, request.tol, beta, frozen.scales(request))
-    method.formulas = formulas
+    method.formulas = call.formulas
     with one_thread():
         _, verdict, found = answer(
             method, request, method.explain, lambda _: derivatives(data, method)
@@ -114,8 +98,8 @@ def _search(
 
 
 def _judge_traced(data: TransportData, named: Array, request: Request) -> tuple[Fields, Array]:
-    n, frozen, edges = request.fixed_n("solve"), data.frozen(host=False), peek(named)
-    edges, _ = _with_sources(edges, frozen)
+    n, frozen = request.fixed_n("solve"), data.frozen(host=False)
+    edges, _ = _with_sources(peek(named), frozen)
     _require_room(len(edges), frozen, n)
     beta = None if request.beta is None else checks.positive(constant(request.beta))
     method = Transported(frozen, jnp.asarray(edges), request.tol, beta, frozen.scales(request))

@@ -100,8 +100,9 @@ def _cause(miss: Miss, curve: Curve, resolution: Resolution, fixed: bool) -> tup
     if not fixed and not len(x) and distance > (last_few[0] if has_grown else reach):
         cause = f"The solution shows slow decay or none, and is not resolved {near}"
         return cause, "", "check its limit, loosen tol, or subtract its asymptote"
+    mesh = f" by {len(edges)} pieces" if len(edges) > 1 else ""
     cause = (
-        f"The solution is not resolved {near}. It may be singular there, lose its digits to "
+        f"The solution is not resolved {near}{mesh}. It may be singular there, lose its digits to "
         "cancellation, or oscillate too often"
     )
     return cause, around, smooth

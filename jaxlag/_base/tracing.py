@@ -80,19 +80,19 @@ def peek(tree: Any) -> Any:
     They are known outside transformations and under a plain `grad`, but not under `jit` or `vmap`.
     An array that spans processes is gathered, so all of them must make the call.
     """
-
-    def value(a: Array) -> Array:
-        if type(a) is np.ndarray:
-            return a
-        a = jax.extend.core.concrete_or_error(None, a) if is_traced(a) else a
-        if spans_processes(a):
-            return concretely(lambda: multihost_utils.process_allgather(a, tiled=True))
-        return np.asarray(a)
-
     try:
-        return jax.tree.map(value, tree)
+        return jax.tree.map(_on_host, tree)
     except jax.errors.ConcretizationTypeError:
         return constant(tree)
+
+
+def _on_host(a: Array) -> Array:
+    if type(a) is np.ndarray:
+        return a
+    a = jax.extend.core.concrete_or_error(None, a) if is_traced(a) else a
+    if spans_processes(a):
+        return concretely(lambda: multihost_utils.process_allgather(a, tiled=True))
+    return np.asarray(a)
 
 
 def is_known(*trees: Any) -> bool:
@@ -103,7 +103,7 @@ def is_known(*trees: Any) -> bool:
 
 def untraced_to_host(tree: Any) -> Any:
     """NumPy copies of the leaves that are not traced, which then stay concrete inside `jit`."""
-    return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), tree)
+    return jax.tree.map(lambda a: a if is_traced(a) else _on_host(a), tree)
 
 
 def in_blocks(read: Callable[..., Any], size: int, *points: Array, axis: int = -1) -> Any:

@@ -26,7 +26,7 @@ from jaxlag._bvp.derivatives import NewtonDerivatives
 from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements import jacobian, newton, unfolding
 from jaxlag._elements.collocation import Collocation
-from jaxlag._elements.error import Roots, past_reach
+from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields, Mesh, with_far_field
 from jaxlag._elements.meshing import most_pieces
 from jaxlag._elements.screen import screen
@@ -237,10 +237,9 @@ def _search_traced(
     method = Nonlinear(problem, edges, excess if guess else None, p, tol, beta, fixed)
     _, verdict, roots = method.attempt(Resolution(n, edges[1:]))
     found, started = roots.coarse, namespace(edges).asarray(roots.unsettled) >= 0
-    of_series, size = screen(found.c, problem.copies, gain=4.0)
-    others = roots.unsettled + past_reach(problem, found).max()
+    unresolved, size = screen(problem, found)
     c, p, error = (checks.poison(a, started) for a in (found.c, found.p, verdict.error))
-    return Fields(c, found.mesh, p), error, Screen(of_series + others * size, size)
+    return Fields(c, found.mesh, p), error, Screen(unresolved + roots.unsettled * size, size)
 
 
 @compiled()

@@ -27,6 +27,9 @@ NEAR_ZERO = 1e-3
 SLOWEST = 5.0
 """The finer level's error is at most so many times its gain, if errors fall like 1/√n or faster."""
 
+FURTHER = 0.8
+"""The cheap test expects the gain of the last degrees again, this many times for each term."""
+
 MARGIN = 0.02
 """Levels are counted up to this fraction of a state's kinetic energy above it. That is well above
 the error of the count's finite elements."""
@@ -178,7 +181,10 @@ def _judge(
 
 
 def screen(lattice: Lattice, found: JudgedStates) -> Screen:
-    """The cheap test. Each further degree may gain as much as the last did, unless that falls."""
+    """The cheap test. Each further degree may gain as much as the last did, unless that falls.
+
+    A state is orthogonal to those below it, and so is no safer than they are.
+    """
     (_, _, _, solved, rows), layout, xp = found.states, found.layout, lattice.xp
     sides, elements, terms = layout.unknowns.shape
 
@@ -192,9 +198,9 @@ def screen(lattice: Lattice, found: JudgedStates) -> Screen:
     two_degrees = 2 * sides * elements
     last = gain_of(slice(-two_degrees, None))
     before = gain_of(slice(-2 * two_degrees, -two_degrees))
-    gain = 2 * terms * last * xp.sqrt(xp.where(last < before, last / before, 1))
+    gain = FURTHER * terms * last * xp.sqrt(xp.where(last < before, last / before, 1))
     error = gain / xp.maximum(abs(found.levels), NEAR_ZERO * energies(slice(None)).quotients()[1])
-    error = xp.where(found.levels < lattice.limit, error, np.inf)
+    error = xp.maximum.accumulate(xp.where(found.levels < lattice.limit, error, np.inf))
     return Screen(error, np.ones(error.shape, error.dtype))
 
 

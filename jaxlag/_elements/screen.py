@@ -1,4 +1,4 @@
-"""The cheap test of a collocation solution, from its coefficients alone."""
+"""The cheap test of a collocation solution, from its last terms and a few more residuals."""
 
 import numpy as np
 
@@ -6,32 +6,32 @@ from jaxlag._adapt.indicators import last_terms
 from jaxlag._adapt.screening import Screen
 from jaxlag._base.arrays import Array, DType, matmul, namespace
 from jaxlag._base.cache import cached
-from jaxlag._elements.error import ratio
-from jaxlag._elements.mesh import peaks, shared
+from jaxlag._elements.error import past_reach
+from jaxlag._elements.mesh import Fields, shared
+from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._spectral import recurrence
 
-LATE_GAIN = 12.0
-"""Too short a basis ends like a second wall, which leaves modest last terms but a large value late
-in the basis. The error is taken for this times the geometric mean of the two."""
+TAIL_GAIN, PIECE_GAIN = 12.0, 4.0
+"""From the last terms of a series to the error that they stand for."""
 
-LATE, POINTS = 3.0, 16
-"""The tail is read at so many points, up to this multiple of n in t. It reaches to 4n."""
+POINTS = 16
+"""The size of the tail is read at so many points."""
 
 
-def screen(c: Array, copies: int, gain: float) -> Screen:
-    """For each field of the coefficients on a mesh. Its `copies` share one error and one size.
+def screen(problem: BoundaryProblem, found: Fields) -> Screen:
+    """For each field. A basis that is too short shows in the residual past its reach.
 
-    The error is taken for `gain` times the last terms, or more.
+    A Legendre series falls so fast that only its last even and odd terms tell of its error.
     """
-    xp = namespace(c)
-    values = abs(matmul(c[..., -1, :, :], _table(c.shape[-1] - 1, c.real.dtype)))
-    size = shared(xp.maximum(values.max(-1), abs(c).max((-3, -1))), copies)
-    unresolved = ratio(last_terms(c).max((-3, -1)), peaks(c, copies)) * size
-    error = xp.maximum(gain * unresolved, LATE_GAIN * unresolved**0.5 * values[..., -1] ** 0.5)
-    return Screen(shared(error, copies), size)
+    xp, c, last = namespace(found), found.c, last_terms(found.c)
+    values = abs(matmul(c[..., -1, :, :], _table(found.n, c.real.dtype)))
+    size = shared(xp.maximum(values.max(-1), abs(c).max((-3, -1))), problem.copies)
+    tail, pieces = last[..., -1, :, :].max(-1), last[..., :-1, :, -2:].max((-3, -1), initial=0)
+    error = shared(xp.maximum(TAIL_GAIN * tail, PIECE_GAIN * pieces), problem.copies)
+    return Screen(error + past_reach(problem, found)[..., None] * size, size)
 
 
 @cached
 def _table(n: int, dtype: DType) -> Array:
     """Denser by the wall, where a solution is most often largest."""
-    return recurrence.table(n, LATE * n * np.linspace(0, 1, POINTS) ** 3).astype(dtype)
+    return recurrence.table(n, 3 * n * np.linspace(0, 1, POINTS) ** 3).astype(dtype)

@@ -71,7 +71,7 @@ def solve(
     if call.traced or is_traced(mesh):
         found = _differentiable(data, found.n, mesh)
     if not call.host:
-        gross = _screen(constant(found.c), fold.sides).gross(request)
+        gross = _screen(data.frozen(host=False), constant(found)).gross(request)
 
     c, error = found.c[..., ::2, :], error.reshape(*shape, 1)
     limits = namespace(data.limits).broadcast_to(data.limits, (data.members, fold.sides))
@@ -107,9 +107,10 @@ def _judge_traced(data: TransportData, named: Array, request: Request) -> tuple[
     return Fields(found.coarse, found.mesh, np.zeros(0)), method.stated(verdict, request.tol).error
 
 
-def _screen(c: Array, sides: int) -> Screen:
+def _screen(data: TransportData, found: Fields) -> Screen:
     """The flux shows a rough forcing better than u does, but need not decay. So both have a say."""
-    xp, (errors, sizes) = namespace(c), screen(c, sides, gain=9.0)
+    problem = flux.pose(data.terms, data.wall(), data.fold, data.dtype)
+    xp, (errors, sizes) = namespace(found), screen(problem, found)
     of_u, of_flux = ratio(errors, sizes).T[:2]
     return Screen(sizes[:, 0] * xp.maximum(of_u, xp.sqrt(of_u * of_flux)), sizes[:, 0])
 
@@ -158,4 +159,4 @@ def _differentiable(data: TransportData, n: int, mesh: Mesh) -> Fields:
     a = namespace(a).where(a == 0, np.nan, a)
     terms = Terms(a, b, c, excess, data.step(element[:, None] < index[:, None]))
     root = transported.differentiable(*with_precision((problem.at(terms), mesh), data.dtype), n=n)
-    return Fields(checks.poison(root, ~negative[..., None]), mesh, np.zeros(0))
+    return Fields(checks.poison(root, ~negative[..., None]), mesh, np.zeros(0, data.dtype))

@@ -72,32 +72,45 @@ def by_solve_bvp(exact, **sizes):
     return jl.solve_bvp(equation, jl.Dirichlet(exact(0.0)[0]), **sizes)
 
 
-def assert_shares(errors, spoilt, caught, lost):
+def assert_shares(errors, spoilt):
+    errors, spoilt = np.concatenate(errors), np.concatenate(spoilt)
     bad, good = ~(errors <= 0.05), errors < 0.001
+    print(f"NaN: {spoilt[bad].mean():.1%} of the bad, {spoilt[good].mean():.1%} of the good")
     assert min(bad.sum(), good.sum()) > 100
-    assert spoilt[bad].mean() >= caught
-    assert spoilt[good].mean() <= lost
+    assert spoilt[bad].mean() >= 0.98
+    assert spoilt[good].mean() <= 0.01
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize(
-    ("door", "lost"),
-    [(by_approximate, 0.01), (by_solve, 0.01), (by_transport, 0.01), (by_solve_bvp, 0.02)],
-)
-def test_the_shares_on_a_mix_of_good_and_bad_sizes(door, lost):
+def errors_and_nans(door, sizes, count):
+    """`sizes` gives the keywords of each member from its n and a factor, which is 1 at its best."""
     random, errors, spoilt = np.random.default_rng(0), [], []
     for n in SIZES:
 
-        def values(kind, p, beta, n=n):
+        def values(kind, p, factor, n=n):
             exact = functools.partial(solution, kind=kind, p=p)
-            return [door(exact, n=n, beta=beta, check=check)(X) for check in (False, True)]
+            return [door(exact, **sizes(n, factor), check=check)(X) for check in (False, True)]
 
-        kind, p = random.integers(5, size=COUNT), random.uniform(0.2, 3, COUNT)
-        raw, checked = jax.jit(jax.vmap(values))(kind, p, 4 * 2 ** random.uniform(-5, 5, COUNT))
+        kind, p = random.integers(5, size=count), random.uniform(0.2, 3, count)
+        raw, checked = jax.jit(jax.vmap(values))(kind, p, 2 ** random.uniform(-5, 5, count))
         exact = solution(X, kind[:, None], p[:, None], np)[0]
         errors.append(abs(raw - exact).max(-1) / abs(exact).max(-1))
         spoilt.append(np.isnan(checked).all(-1))
-    assert_shares(np.concatenate(errors), np.concatenate(spoilt), 0.98, lost)
+    return errors, spoilt
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("door", [by_approximate, by_solve, by_transport, by_solve_bvp])
+def test_the_shares_on_a_mix_of_good_and_bad_sizes(door):
+    assert_shares(*errors_and_nans(door, lambda n, factor: {"n": n, "beta": 4 * factor}, COUNT))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("door", [by_transport, by_solve_bvp])
+def test_the_shares_on_meshes_that_are_too_wide_or_too_narrow(door):
+    def sizes(n, factor):
+        return {"n": n, "beta": factor, "breakpoints": jnp.array([3.0, 9.0, 27.0]) / factor}
+
+    assert_shares(*errors_and_nans(door, sizes, COUNT // 2))
 
 
 @pytest.mark.exhaustive
@@ -119,7 +132,7 @@ def test_the_shares_of_eigensolve():
         each = -((p / (j + 1)) ** 2), p * (4 * j + 3), -((p + 5 - 2 * j) ** 2)
         errors.append(abs(raw / np.choose(kind[:, None], each) - 1))
         spoilt.append(np.isnan(checked))
-    assert_shares(np.concatenate(errors), np.concatenate(spoilt), caught=0.97, lost=0.015)
+    assert_shares(errors, spoilt)
 
 
 @pytest.mark.parametrize("door", [by_approximate, by_solve, by_transport, by_solve_bvp])
@@ -150,6 +163,17 @@ def test_a_source_past_the_reach_and_a_failed_iteration_are_nan():
 
     values = jax.jit(jax.vmap(at_one))(jnp.array([-30.0, 40.0, -30.0]), jnp.array([0, 0, 9.0]))
     assert_allclose(values, [1 / np.e, np.nan, np.nan], rtol=1e-8)
+
+
+def test_a_source_past_the_reach_of_a_transport_is_nan_in_its_own_member():
+    def at_one(centres):
+        def f(x):
+            return jnp.exp(-((x - centres[:, None]) ** 2))
+
+        operator = jl.Transport(reaction=1.0)
+        return jl.solve(f, operator=operator, bc=jl.Dirichlet(1.0), n=32, beta=6.0)(1.0)
+
+    assert_allclose(jax.jit(at_one)(jnp.array([-30.0, 40.0])), [1 / np.e, np.nan], rtol=1e-8)
 
 
 @pytest.mark.parametrize("operator", [{"gamma": 1.0}, {"operator": jl.Transport(reaction=1.0)}])

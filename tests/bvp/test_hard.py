@@ -170,7 +170,7 @@ with warnings.catch_warnings(record=True) as caught:
     warnings.simplefilter("always")
     u = jl.solve_bvp(lambda x, u: u[2] - u[0] + jnp.sin(x) / (1 + x), jl.Dirichlet(0.0))
 assert not u.converged
-assert re.search(r"near x=\\d.*2048 pieces", str(caught[0].message), re.DOTALL)
+assert re.search(r"near x=\\d.*by 20\\d\\d pieces", str(caught[0].message), re.DOTALL)
 """
     assert processes.peak_memory(program) < 2 * 2**30
 

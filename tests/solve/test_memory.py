@@ -39,7 +39,7 @@ MISS = """
 gamma = np.linspace(1, 2, 10_000)
 with warnings.catch_warnings(record=True, action="always") as caught:
     jl.solve(lambda x: 1.0 * (x < 2), gamma=gamma, bc=jl.Dirichlet(gamma), n=8)
-assert "10000 of 10000 members" in (said := str(caught[0].message)) and "near x=2:" in said
+assert "10000 of 10000 members" in (said := str(caught[0].message)) and "near x=2," in said
 """
 
 

@@ -21,8 +21,9 @@ def _ratio(kappa: Array, beta: Array) -> Array:
 
 def leftwards(f: Array, kappa: Array, beta: Array) -> Array:
     """y_k from n coefficients of f in l_k. y_0 = ∫ e^(−κx) f dx is y at the wall."""
-    loads = (pad_last(f, 0, 1) - pad_last(f, 1, 0)) / beta
-    return recur(_ratio(kappa, beta), loads, reverse=True)
+    # Sweeping the differences of f would cancel, and lose a factor of κ/β in y_0.
+    swept = recur(_ratio(kappa, beta), pad_last(f, 0, 1), reverse=True)
+    return (2 / (2 * kappa + beta))[..., None] * swept - pad_last(f, 1, 0) / beta
 
 
 def rightwards(

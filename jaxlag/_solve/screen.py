@@ -18,7 +18,7 @@ SERIES_GAIN, PIECE_GAIN, TAIL_GAIN = 35.0, 2.0, 10.0
 piece, and above order 2 the last terms of u."""
 
 UNSMOOTHED = 3.0
-"""At order 0 no operator damps the later blocks, which add up at the wall to so many times more."""
+"""At order 0 no operator damps what is left out, whose peak is then so many times higher."""
 
 POINTS = 16
 """The size of u past the last edge is read at so many points."""
@@ -46,8 +46,6 @@ def screen(
     aliased, t, widths = _last_block(f, f.shape[-1])
     aliased = aliased * _response(problem, offset + t / beta, widths / beta, offset + reach)
     error = SERIES_GAIN * xp.maximum((dropped / abs(symbol)).max(-1), aliased.max(-1))
-    if not problem.r:
-        error = UNSMOOTHED * error
     if f_pieces is not None:
         assert samples is not None
         table = legendre.rule(f_pieces.shape[-1]).table.astype(f.real.dtype)
@@ -55,6 +53,8 @@ def screen(
         ends, widths = task.breakpoints - task.start, xp.diff(task.edges) / n
         missed = misfits * _response(problem, ends, widths, offset + reach)
         error = xp.maximum(error, PIECE_GAIN * xp.where(widths > 0, missed, 0).max(-1))
+    if not problem.r:
+        error = UNSMOOTHED * error
     if problem.r > 1:
         error = xp.maximum(error, TAIL_GAIN * last_terms(u.series.coefficients).max(-1))
 

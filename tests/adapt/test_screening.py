@@ -72,67 +72,65 @@ def by_solve_bvp(exact, **sizes):
     return jl.solve_bvp(equation, jl.Dirichlet(exact(0.0)[0]), **sizes)
 
 
-def assert_shares(errors, spoilt):
+def assert_shares(errors, spoilt, caught=0.98):
     errors, spoilt = np.concatenate(errors), np.concatenate(spoilt)
     bad, good = ~(errors <= 0.05), errors < 0.001
     print(f"NaN: {spoilt[bad].mean():.1%} of the bad, {spoilt[good].mean():.1%} of the good")
     assert min(bad.sum(), good.sum()) > 100
-    assert spoilt[bad].mean() >= 0.98
+    assert spoilt[bad].mean() >= caught
     assert spoilt[good].mean() <= 0.01
 
 
-def errors_and_nans(door, sizes, count):
-    """`sizes` gives the keywords of each member from its n and a factor, which is 1 at its best."""
+def one_series(factor):
+    return {"beta": 4 * factor}
+
+
+def three_pieces(factor):
+    return {"beta": factor, "breakpoints": jnp.array([3.0, 9.0, 27.0]) / factor}
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("mesh", [one_series, three_pieces])
+@pytest.mark.parametrize("door", [by_approximate, by_solve, by_transport, by_solve_bvp])
+def test_the_shares_on_a_mix_of_good_and_bad_sizes(door, mesh):
     random, errors, spoilt = np.random.default_rng(0), [], []
+    count = COUNT if mesh is one_series else COUNT // 2
     for n in SIZES:
 
         def values(kind, p, factor, n=n):
             exact = functools.partial(solution, kind=kind, p=p)
-            return [door(exact, **sizes(n, factor), check=check)(X) for check in (False, True)]
+            return [door(exact, n=n, **mesh(factor), check=check)(X) for check in (False, True)]
 
         kind, p = random.integers(5, size=count), random.uniform(0.2, 3, count)
         raw, checked = jax.jit(jax.vmap(values))(kind, p, 2 ** random.uniform(-5, 5, count))
         exact = solution(X, kind[:, None], p[:, None], np)[0]
         errors.append(abs(raw - exact).max(-1) / abs(exact).max(-1))
         spoilt.append(np.isnan(checked).all(-1))
-    return errors, spoilt
+    assert_shares(errors, spoilt)
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("door", [by_approximate, by_solve, by_transport, by_solve_bvp])
-def test_the_shares_on_a_mix_of_good_and_bad_sizes(door):
-    assert_shares(*errors_and_nans(door, lambda n, factor: {"n": n, "beta": 4 * factor}, COUNT))
-
-
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("door", [by_transport, by_solve_bvp])
-def test_the_shares_on_meshes_that_are_too_wide_or_too_narrow(door):
-    def sizes(n, factor):
-        return {"n": n, "beta": factor, "breakpoints": jnp.array([3.0, 9.0, 27.0]) / factor}
-
-    assert_shares(*errors_and_nans(door, sizes, COUNT // 2))
-
-
-@pytest.mark.exhaustive
-def test_the_shares_of_eigensolve():
+@pytest.mark.parametrize(("mesh", "caught"), [(one_series, 0.98), (three_pieces, 0.96)])
+def test_the_shares_of_eigensolve(mesh, caught):
     random, errors, spoilt, j = np.random.default_rng(0), [], [], np.arange(3)
+    count = COUNT if mesh is one_series else COUNT // 2
     for n in SIZES:
 
-        def levels(kind, p, beta, n=n):
+        def levels(kind, p, factor, n=n):
             def potential(x):
                 wells = -2 * p / x, p * p * x * x, -(p + 6) * (p + 7) / jnp.cosh(x) ** 2
                 return sum((kind == i) * well for i, well in enumerate(wells))
 
-            options = {"bc": jl.Dirichlet(0.0), "k": 3, "n": n, "beta": beta}
+            options = {"bc": jl.Dirichlet(0.0), "k": 3, "n": n, **mesh(2 * factor)}
             return [jl.eigensolve(potential, **options, check=c).values for c in (False, True)]
 
-        kind, p = random.integers(3, size=COUNT), random.uniform(0.5, 3, COUNT)
-        raw, checked = jax.jit(jax.vmap(levels))(kind, p, 8 * 2 ** random.uniform(-5, 5, COUNT))
+        kind, p = random.integers(3, size=count), random.uniform(0.5, 3, count)
+        raw, checked = jax.jit(jax.vmap(levels))(kind, p, 2 ** random.uniform(-5, 5, count))
         p = p[:, None]
         each = -((p / (j + 1)) ** 2), p * (4 * j + 3), -((p + 5 - 2 * j) ** 2)
         errors.append(abs(raw / np.choose(kind[:, None], each) - 1))
         spoilt.append(np.isnan(checked))
-    assert_shares(errors, spoilt)
+    assert_shares(errors, spoilt, caught)
 
 
 @pytest.mark.parametrize("door", [by_approximate, by_solve, by_transport, by_solve_bvp])

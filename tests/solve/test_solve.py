@@ -68,6 +68,15 @@ def test_start_far_field_and_a_robin_wall():
     assert np.isnan(jax.jit(u)(4.0))
 
 
+@pytest.mark.parametrize("breakpoints", [(), (1.0,)])
+@pytest.mark.parametrize("kappa", [1e3, 1e9, 1e7 * (1 + 1j)])
+def test_a_reaction_far_faster_than_the_forcing_loses_no_digits(kappa, breakpoints):
+    u = jl.solve(lambda x: np.exp(-x), gamma=kappa**2, bc=jl.Neumann(0.0), breakpoints=breakpoints)
+    x = np.array([0, 1 / abs(kappa), 1, 1 + 1 / abs(kappa)])
+    exact = (np.exp(-x) - np.exp(-kappa * x) / kappa) / (kappa**2 - 1)
+    assert abs(u(x) - exact).max() <= u.error * abs(exact).max() < 1e-13 * abs(exact).max()
+
+
 def test_gamma_zero_gives_the_bounded_solution():
     u = jl.solve(lambda x: np.exp(-x), gamma=0, bc=jl.Dirichlet(2))
     assert_allclose(u([1.0, 1e9, np.inf]), [3 - 1 / np.e, 3, 3])

@@ -95,11 +95,12 @@ def scale(solver: Settings, problem: Problem | Varying, f: Array, rounding: floa
 @kernel()
 @relaxed
 def measure(
-    problem: Problem | Varying, beta: Array, c: Array, f: Array | None, tables: Gauges
+    problem: Problem | Varying, beta: Array, c: Array, f: Array | None, data: Array, tables: Gauges
 ) -> tuple[Array, ...]:
     """The functionals of u's coefficients c and of f's values, in the units of u. It is linear.
 
-    With no f, the first rows of c are the responses to its unit vectors, and the rest are unforced.
+    `data` holds the conditions' right sides. With no f, the first rows of c are the responses to
+    its unit vectors, and the rest are unforced.
     """
     if f is None:
         of_f = stencils.pad(tables.of_f, 0, len(c) - len(tables.of_f))
@@ -107,8 +108,10 @@ def measure(
         of_f = matmul(f, tables.of_f)
     reach, of_u = 4 * c.shape[-1] / beta, matmul(c, tables.of_u)
     weights = response(problem, tables.t / beta, tables.widths / beta, reach)
+    is_weak = problem.r == 1 and not isinstance(problem.bc, Dirichlet)
+    layers = [_wall_layer(problem, beta, c, data)] if is_weak else []
     if not isinstance(problem, Varying):
-        return of_u, of_f * weights
+        return of_u, join([of_f * weights, *layers])
     # A coefficient that is rough is aliased just as a forcing is.
     flux, drift, reaction = variable.terms_at_nodes(problem, beta, c)
     aliased = matmul(drift + reaction, tables.of_terms)
@@ -118,7 +121,26 @@ def measure(
     far = np.where(t > FADED, cells * np.exp(-t / 2), 0)[:, None]
     push = matmul(drift + reaction - beta / 2 * flux, far)
     locked = push * response(problem, 1 / beta[None], 1 / beta[None], reach)
-    return of_u, join([of_f * weights, locked])
+    return of_u, join([of_f * weights, locked, *layers])
+
+
+def _wall_layer(problem: Problem | Varying, beta: Array, c: Array, data: Array) -> Array:
+    """The height of the layer e^(−κx) that would mend the wall's condition on u′.
+
+    A series holds no rate above βn, and so steps over such a layer with no sign in its last terms.
+    """
+    xp, terms = namespace(problem, beta, c), c.shape[-1]
+    if isinstance(problem, Varying):
+        diffusion, _, reaction = (a[..., 0] for a in problem.coefficients)
+        # Where the diffusion vanishes at the wall, the condition asks nothing of u′.
+        (p, q), share = problem.wall, problem.wall_diffusion / or_one(diffusion)
+    else:
+        reaction, diffusion = problem.a
+        p, q, share = problem.rows[..., 0, 0], problem.rows[..., 0, 1], xp.ones_like(beta)
+    slope = -beta * matmul(c, (np.arange(terms) + 0.5).astype(beta.dtype))
+    defect, held = p * c.sum(-1) + q * slope - data[..., 0], beta * terms
+    kappa = xp.maximum(abs(reaction) ** 0.5 / or_one(abs(diffusion)) ** 0.5, held)
+    return (share * defect * (1 - held / kappa) / (abs(p) + abs(q) * kappa))[..., None]
 
 
 def response(problem: Problem | Varying, x: Array, widths: Array, reach: Array) -> Array:
@@ -173,7 +195,7 @@ def extrapolate(
         near * rest(largest.near, largest.earlier_near, gauges.TAIL_LAG),
         TAIL_GAIN * largest.far * rest(largest.far, largest.earlier_far, gauges.TAIL_LAG),
     )
-    truncation = truncation + largest.locked
+    truncation = truncation + largest.at_wall
     flatness = fall(largest.alias, largest.earlier_alias) ** ALIAS_POWER
     aliasing = ALIAS_GAIN * largest.alias * flatness
     cut = largest.cut * rest(largest.cut, largest.earlier_cut, gauges.CUT_LAG, slowest=0.999)
@@ -204,7 +226,7 @@ def sketch(columns: tuple[Array, ...], tables: Gauges) -> Array:
             found.cut,
             found.endless_cut,
             found.beyond,
-            found.locked,
+            found.at_wall,
         )
     )
     weights = (gauges.random(a.shape[-1], SKETCH).astype(a.dtype) for a in (size, errors))

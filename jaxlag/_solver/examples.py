@@ -174,7 +174,7 @@ class Examples:
             limit, data = limits.split(problem, scale, moments, data)
             problem = problem._replace(bc=conditions.with_data(problem.bc, data))
         c = folding.respond(problem, scale, np.broadcast_to(f, (count, n + 1)), data)
-        columns = estimate.measure(problem, scale, c, values, gauges)
+        columns = estimate.measure(problem, scale, c, values, data, gauges)
         found = estimate.extrapolate(columns, limit, None, counts=gauges.counts, scale=self.scale)
         return Solved(problem, scale, c, limit, np.nan_to_num(found.error, nan=np.inf))
 

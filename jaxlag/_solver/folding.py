@@ -68,7 +68,8 @@ def _fold(
     answer = split(c if x is None else synthesis.evaluate(c, beta, x))
     if gauges is None:
         return Matrices(answer)
-    columns = estimate.measure(constant(problem), constant(beta), constant(c), None, gauges)
+    problem, beta, c = constant((problem, beta, c))
+    columns = estimate.measure(problem, beta, c, None, data, gauges)
     return Matrices(answer, split(join(align(*columns))), split(estimate.sketch(columns, gauges)))
 
 

@@ -83,8 +83,8 @@ class Groups(NamedTuple):
     endless_cut: Array
     """The last samples, as a source that goes on, which bounds what is lost."""
     beyond: Array
-    locked: Array
-    """For a `Transport`, what the far nodes do to the lowest mode."""
+    at_wall: Array
+    """A layer too thin for the series, and what a `Transport`'s far nodes do to the lowest mode."""
 
 
 def groups(columns: tuple[Array, ...], counts: tuple[int, int, int]) -> Groups:

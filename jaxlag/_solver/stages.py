@@ -182,7 +182,7 @@ class Call:
             columns = (folding.multiply(placed(gauged), data, values),)
         else:
             problem, beta, c = placed((self.problem, self.beta, self.coefficients))
-            columns = estimate.measure(problem, beta, c, values, placed(gauges))
+            columns = estimate.measure(problem, beta, c, values, data, placed(gauges))
         return estimate.extrapolate(columns, limit, lost, counts=gauges.counts, scale=self.scale)
 
     def is_clear(self, level: float) -> Array:

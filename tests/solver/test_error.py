@@ -188,6 +188,30 @@ def test_the_check_catches_gross_misses_and_spares_good_answers():
     assert (ratios > 0.1).mean() > 0.98
 
 
+@pytest.mark.parametrize("kappa", [1e3, 1e7, 1e5 * (1 + 1j)])
+@pytest.mark.parametrize("bc", [jl.Neumann(0.0), jl.Robin(2.0, 0.0)], ids=["Neumann", "Robin"])
+@pytest.mark.parametrize("kind", ["one", "batch", "Transport"])
+def test_it_counts_a_wall_layer_that_is_too_thin_for_the_series(kind, bc, kappa):
+    gamma, mu = np.full(2, kappa**2) if kind == "batch" else kappa**2, getattr(bc, "mu", 0)
+    operator = (
+        {"operator": jl.Transport(reaction=gamma)} if kind == "Transport" else {"gamma": gamma}
+    )
+    solver = jl.Solver(**operator, bc=bc, n=64, beta=3.0)
+    x = np.append(0, X / abs(kappa))
+    exact = (np.exp(-x) - np.exp(-kappa * x) * (1 + float(mu)) / (kappa + float(mu))) / (
+        kappa**2 - 1
+    )
+    true = abs(np.asarray(solver(np.exp(-solver.nodes))(x)) - exact).max() / abs(exact).max()
+    assert_allclose(solver.error(np.exp(-solver.nodes)), true, rtol=0.5)
+
+
+def test_it_sees_no_layer_where_the_condition_is_met_or_asks_nothing():
+    met = jl.Solver(gamma=1e8, bc=jl.Neumann(-1 / (1e8 - 1)), n=64, beta=3.0)
+    centre = jl.Transport(diffusion=lambda x: x, reaction=1e6)
+    for solver in met, jl.Solver(operator=centre, bc=jl.Neumann(0.0), n=64, beta=3.0):
+        assert solver.error(lambda x: np.exp(-x)) < 1e-13
+
+
 def test_it_tells_a_solver_that_is_reused_on_a_wider_family():
     family, solver = FAMILIES["rates"], jl.Solver(**ZERO, n=32, beta=3.0)
     samples = jnp.asarray(family.f(np.asarray(solver.nodes)))

@@ -50,6 +50,9 @@ SKETCH, SKETCH_MARGIN = 4, 100.0
 """So many random sums stand in for all the errors' functionals, and as many for the size's. The
 chance that all are this far below the estimate is about 1e-5."""
 
+FADING = 24.0
+"""The reach of a basis is about so many times the stretch that its last block of terms shows."""
+
 FADED = 72.0
 """Past this t, l_0 = e^(−t/2) is below rounding."""
 
@@ -107,6 +110,10 @@ def measure(
     else:
         of_f = matmul(f, tables.of_f)
     reach, of_u = 4 * c.shape[-1] / beta, matmul(c, tables.of_u)
+    if problem.r > 1:
+        assert isinstance(problem, Problem)
+        leverage = _leverage(problem, reach)[..., None]
+        of_u = of_u * namespace(leverage).where(gauges.is_far(tables.counts), leverage, 1)
     weights = response(problem, tables.t / beta, tables.widths / beta, reach)
     is_weak = problem.r == 1 and not isinstance(problem.bc, Dirichlet)
     layers = [_wall_layer(problem, beta, c, data)] if is_weak else []
@@ -122,6 +129,16 @@ def measure(
     push = matmul(drift + reaction - beta / 2 * flux, far)
     locked = push * response(problem, 1 / beta[None], 1 / beta[None], reach)
     return of_u, join([of_f * weights, locked, *layers])
+
+
+def _leverage(problem: Problem, reach: Array) -> Array:
+    """How much more a lack of reach costs than at order 2.
+
+    The end of a basis clamps r derivatives of u. Each is felt over the operator's own length, or
+    over the whole reach, while the last terms show only the stretch in which the basis fades.
+    """
+    lengths = namespace(problem, reach).clip(wavenumbers(problem.a)[0] * reach, 1, FADING)
+    return (FADING / lengths) ** (problem.r - 1)
 
 
 def _wall_layer(problem: Problem | Varying, beta: Array, c: Array, data: Array) -> Array:

@@ -97,6 +97,13 @@ def groups(columns: tuple[Array, ...], counts: tuple[int, int, int]) -> Groups:
     return Groups(*first, *xp.split(of_f, np.cumsum(lengths), -1))
 
 
+def is_far(counts: tuple[int, int, int]) -> Array:
+    """Which columns for u are in the groups `far` and `earlier_far`."""
+    size, tail, _ = counts
+    zones = np.arange(tail) >= tail - tail // 3
+    return np.concatenate([np.zeros(size, bool), zones, zones, [False]])
+
+
 @cached
 def at_nodes(n: int, m: int, used: int, varying: bool) -> Gauges:
     """For f at the first `used` of m nodes, and an operator that is `varying` or not."""

@@ -205,6 +205,19 @@ def test_it_counts_a_wall_layer_that_is_too_thin_for_the_series(kind, bc, kappa)
     assert_allclose(solver.error(np.exp(-solver.nodes)), true, rtol=0.5)
 
 
+@pytest.mark.parametrize("first", ["clamped", "free"])
+@pytest.mark.parametrize("r", [2, 3, 4])
+@pytest.mark.parametrize("reach", [0.1, 3.0, 12.0])
+def test_it_counts_slow_solutions_that_outlast_the_basis_at_higher_orders(reach, r, first):
+    """`reach` is in units of the longest decay length."""
+    rates, rows = reach / 85 * (1 + np.arange(r) / 2), np.arange(r) + r * (first == "free")
+    bc = jl.LinearConditions(np.eye(2 * r)[rows], (-rates[0]) ** rows)
+    solver = jl.Solver(operator=jl.Elliptic(*np.poly(-(rates**2))[::-1]), bc=bc, n=64, beta=3.0)
+    true = abs(solver.replace(check=False)(0.0)(X) - np.exp(-rates[0] * X)).max()
+    assert min(true, 0.1) / 5 < solver.error(0.0)
+    assert true > 0.01 or solver.error(0.0) < 20 * true
+
+
 def test_it_sees_no_layer_where_the_condition_is_met_or_asks_nothing():
     met = jl.Solver(gamma=1e8, bc=jl.Neumann(-1 / (1e8 - 1)), n=64, beta=3.0)
     centre = jl.Transport(diffusion=lambda x: x, reaction=1e6)

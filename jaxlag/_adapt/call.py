@@ -10,7 +10,7 @@ from jaxlag._adapt import arguments
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, Shape, is_traced
 from jaxlag._base.precision import common_dtype, real_dtype, with_precision
-from jaxlag._base.tracing import peek
+from jaxlag._base.tracing import is_known, peek
 from jaxlag._functions.spoiling import spoil
 from jaxlag._problems.domain import Domain, first_points
 from jaxlag._reader import features, forcing
@@ -51,7 +51,7 @@ class Call:
         beta = with_precision(beta, self.dtype)
         self.request = arguments.request(tol, n, beta, atol, check, self.dtype)
         self.traced = is_traced(given, self.probed)
-        self.host = not self.traced or not is_traced(peek((given, self.probed)))
+        self.host = is_known(given, self.probed)
 
     def batch(self, **others: Shape) -> Shape:
         """The shape of the functions, the domain and these others together, unless it is empty."""

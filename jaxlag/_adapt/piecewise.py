@@ -74,8 +74,7 @@ class Piecewise(Method[Found]):
 
     def resume(self, attempt: Attempt[_Other], trial: Trial[Found]) -> Trial[_Other]:
         # A derivative may jump where the function does not, as it does in an amplitude that is 0.
-        crossings = features.crossings(self.formulas, self.named[0].astype(self.curve().dtype))
-        return search.search(attempt, self._refinement(trial, *crossings))
+        return search.search(attempt, self._refinement(trial, self.formulas))
 
     def unresolved(self, trial: Trial[Found], given: set[str]) -> list[str]:
         """The likeliest cause of a miss. `given` says which of n and β the user fixed."""
@@ -85,12 +84,16 @@ class Piecewise(Method[Found]):
         """One series across the user's breakpoints only shows where the solution lives."""
         return len(trial.resolution.breakpoints) >= len(self.breakpoints)
 
-    def _refinement(self, trial: Trial[Found] | None, *more: float) -> Refinement:
-        edges, named = np.append(self.first_edges(trial), more), self.named
+    def _refinement(
+        self, trial: Trial[Found] | None, formulas: Sequence[features.Formula] = ()
+    ) -> Refinement:
+        """Each crossing of the `formulas` gets an edge."""
+        edges, named = self.first_edges(trial), self.named
         if trial and trial.verdict.indicators:
             hidden = np.ravel(trial.verdict.indicators.of_the_worst(trial.verdict.tol).hidden)
             edges = np.append(edges, hidden[~np.isnan(hidden)])
         curve = self.curve()
+        edges = np.append(edges, features.crossings(formulas, named[0].astype(curve.dtype)))
         edges = np.union1d(named, edges.astype(curve.dtype))
         return Refinement(self.on_pieces, curve, edges, named, self.limits)
 

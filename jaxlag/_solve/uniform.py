@@ -88,7 +88,10 @@ def solve(
     task, shape = with_precision(task, call.dtype), np.broadcast_shapes(task.shape, shape)
     sampled = Sampled(excess, task, shape, host=call.host, least=least, atol=request.atol)
     method = (mirror.Mirrored if where.whole else Linear)(sampled, request.beta)
-    u, error, gross = (_searched if call.host else _traced)(call, method, task, named)
+    if call.host:
+        u, error, gross = _searched(call, method, task, named)
+    else:
+        u, error, gross = _traced(call, method, task)
     u = mirror.unfolded(u, error) if where.whole else changed(u, error=error)
     return call.checked(with_precision(u, call.dtype), gross)
 
@@ -97,11 +100,14 @@ def _reader(f: Forcing, problem: Problem, call: Call, shape: Shape) -> Excess:
     a0 = Reader("gamma", untraced_to_host(problem.a[0])[..., None], call.dtype, call.fold)
     limits = untraced_to_host(with_precision(call.where.limits, call.dtype))
     arrange = partial(mirror.by_side, rank=len(shape) + 1) if call.where.whole else a0.arrange
-    common = call.dtype, call.fold, arrange, forcing.block_for(math.prod(shape))
-    return Excess("f", f, *common, limits=limits, factor=a0, noise=epsilon(call.probed["f"].dtype))
+    block = forcing.block_for(math.prod(shape))
+    noise = epsilon(call.probed["f"].dtype)
+    return Excess(
+        "f", f, call.dtype, call.fold, arrange, block, limits=limits, factor=a0, noise=noise
+    )
 
 
-def _traced(call: Call, method: Linear, task: Task, named: Array) -> tuple[Solution, Array, Array]:
+def _traced(call: Call, method: Linear, task: Task) -> tuple[Solution, Array, Array]:
     task = task._replace(breakpoints=call.breaks.follow(task.breakpoints))
     u, verdict, screen = method.traced(task, call.request.fixed_n(method.caller))
     if call.where.whole:

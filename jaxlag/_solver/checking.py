@@ -23,7 +23,7 @@ from jaxlag._reader import forcing, probe
 from jaxlag._solver import estimate, limits, settings
 from jaxlag._solver.estimate import GROSS, Estimate
 from jaxlag._solver.sources import AsSeries, AtNodes, OnGrid
-from jaxlag._solver.stages import Call
+from jaxlag._solver.stages import SolverCall
 
 TENFOLD = 10
 """The estimate cannot tell a smaller miss of `tol` from a member that meets it."""
@@ -35,7 +35,7 @@ CELL = 0.03
 """Each value out there stands for a source as wide as this share of its distance."""
 
 
-def checked(call: Call, result: Any) -> jax.Array:
+def checked(call: SolverCall, result: Any) -> jax.Array:
     """The coefficients or values of a call, along a last axis, with the rule applied."""
     call.require_finite(result)
     if not (solver := call.solver).check:
@@ -56,21 +56,21 @@ def checked(call: Call, result: Any) -> jax.Array:
     return nan_at(result, spoilt[..., None]) if spoilt.any() and not linear else result
 
 
-def error(call: Call) -> jax.Array:
+def error(call: SolverCall) -> jax.Array:
     """The estimate of each member's relative error."""
     relative = _full_estimate(call).error
     call.require_finite(relative[..., None].clip(0, 1))
     return with_precision(relative, call.dtype)
 
 
-def _is_a_function(call: Call) -> bool:
+def _is_a_function(call: SolverCall) -> bool:
     """Whether f stands for a function, and not just for a vector of values at the nodes."""
     if callable(call.f) or not isinstance(call.source, AtNodes):
         return True
     return checks.numbers("f", call.f).shape[-1:] != (call.solver.num_samples,)
 
 
-def _gross_members(call: Call, gross: float) -> Array:
+def _gross_members(call: SolverCall, gross: float) -> Array:
     """For traced values. Most batches are far from a miss, which a few columns can show."""
 
     def members() -> Array:
@@ -83,7 +83,7 @@ def _gross_members(call: Call, gross: float) -> Array:
     return jax.lax.cond(call.is_clear(gross), lambda: jnp.zeros(shape, bool), members)
 
 
-def _full_estimate(call: Call) -> Estimate:
+def _full_estimate(call: SolverCall) -> Estimate:
     """The estimate, with what f does past its samples if it can be read there."""
     f, source, solver = call.f, call.source, call.solver
     whole = isinstance(source, AsSeries) and isinstance(f, Expansion) and f.n <= solver.n
@@ -105,7 +105,7 @@ def _full_estimate(call: Call) -> Estimate:
         return call.estimate((sizes * weights).max(-1).astype(call.dtype))
 
 
-def _report(call: Call, found: Estimate, missed: Array, spoilt: Array) -> None:
+def _report(call: SolverCall, found: Estimate, missed: Array, spoilt: Array) -> None:
     tol, worst = call.solver.tol, np.unravel_index(found.error.argmax(), found.error.shape)
     what = "may have no safe digit" if tol is None else f"missed tol={tol:.3g}"
     share = f" for {missed.sum()} of {missed.size} members" if missed.size > 1 else ""
@@ -122,7 +122,7 @@ def _report(call: Call, found: Estimate, missed: Array, spoilt: Array) -> None:
     warn(message)
 
 
-def _cause(call: Call, found: Estimate, member: tuple[Any, ...]) -> str:
+def _cause(call: SolverCall, found: Estimate, member: tuple[Any, ...]) -> str:
     """From the largest part of one member's error."""
     solver, rounding = call.solver, epsilon(call.dtype)
     largest = max(found.truncation, found.aliasing, found.cut)

@@ -10,7 +10,7 @@ from jaxlag._problems.conditions import Condition
 from jaxlag._reader.forcing import Forcing
 from jaxlag._solver import checking, stages
 from jaxlag._solver.settings import Settings
-from jaxlag._solver.stages import Call, Points
+from jaxlag._solver.stages import Points, SolverCall
 
 
 class GridSolver(PyTree):
@@ -29,7 +29,7 @@ class GridSolver(PyTree):
 
     def error(self, f: Forcing) -> jax.Array:
         """`solver.error(f)`, for the solution that this gives. It covers the whole half line."""
-        return checking.error(Call(self.solver, f, None, self._points()))
+        return checking.error(SolverCall(self.solver, f, None, self._points()))
 
     def _points(self) -> Points:
         return Points(self.x, None, self)

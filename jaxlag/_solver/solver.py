@@ -21,7 +21,7 @@ from jaxlag._reader import forcing
 from jaxlag._reader.forcing import Forcing
 from jaxlag._solver import basis, checking, residual, settings, stages, variable
 from jaxlag._solver.grid import GridSolver, GridToGridSolver
-from jaxlag._solver.stages import Call
+from jaxlag._solver.stages import SolverCall
 
 
 class Solver(settings.Settings):
@@ -167,7 +167,7 @@ class Solver(settings.Settings):
 
     def sobolev_coefficients(self, f: Forcing) -> jax.Array:
         """The paper's ûₖ, the coordinates of `solver(f)` in `basis`: shape `(*batch, n + 1)`."""
-        call = Call(self, f)
+        call = SolverCall(self, f)
         inputs = self._constant("sobolev_coefficients", call.dtype)
         loads = call.source.coefficients(self, call.dtype)
         return checking.checked(call, basis.coordinates(*inputs, loads))
@@ -197,7 +197,7 @@ class Solver(settings.Settings):
             >>> print(solver.error(np.exp(-rates * np.asarray(solver.nodes))) < 1e-10)
             [ True False]
         """
-        return checking.error(Call(self, f))
+        return checking.error(SolverCall(self, f))
 
     def residual(self, f: Forcing) -> jax.Array:
         """The relative residual of `solver(f)` for each batch member, differentiable in β.
@@ -210,7 +210,7 @@ class Solver(settings.Settings):
             f: A callable, a constant or an `Expansion`. An array of samples is refused.
         """
         forcing.require_resampling(f, "residual")
-        call = Call(self, f)
+        call = SolverCall(self, f)
         call.require_finite(c := call.coefficients)
         measure = residual.prepare(*settings.at_origin(self, f), c.dtype)
         return to_device(measure(call.problem, call.beta, c))

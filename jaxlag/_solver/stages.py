@@ -34,7 +34,7 @@ class Points(NamedTuple):
     keeper: PyTree
 
 
-class Call:
+class SolverCall:
     """A solver with its forcing read, and its path chosen. Nothing is solved until it is asked for.
 
     Attributes:
@@ -196,16 +196,18 @@ class Call:
         return estimate.scale(self.solver, self.problem, self.source.values, epsilon(self.dtype))
 
 
-def call(given: Settings, f: Forcing, bc: Condition | None, points: Points | None = None) -> Call:
-    """A `Call`. One whose array goes into the product as it is serves for all like it.
+def call(
+    given: Settings, f: Forcing, bc: Condition | None, points: Points | None = None
+) -> SolverCall:
+    """A `SolverCall`. One whose array goes into the product as it is serves for all like it.
 
     Choosing the path anew would cost a tenth of a product of 4,096 rows at n = 64.
     """
     if bc is not None or not isinstance(f, jax.Array) or is_traced(f):
-        return Call(given, f, bc, points)
+        return SolverCall(given, f, bc, points)
 
     def plan() -> dict[str, Any] | None:
-        first = Call(given, f, None, points)
+        first = SolverCall(given, f, None, points)
         if not first.folds or first.source.values is not f or first.limit is not None:
             return None
         # Without f, or anything that leads back to the keeper and would keep it alive.
@@ -213,8 +215,8 @@ def call(given: Settings, f: Forcing, bc: Condition | None, points: Points | Non
         return vars(first) | {"matrices": first.matrices} | own
 
     if (planned := keep(points.keeper if points else given, jax.typeof(f), plan)) is None:
-        return Call(given, f, bc, points)
-    again, solver = object.__new__(Call), settings.sampled(given)
+        return SolverCall(given, f, bc, points)
+    again, solver = object.__new__(SolverCall), settings.sampled(given)
     source = AtNodes(f) if not points or points.inputs is None else OnGrid(f, points.inputs)
     vars(again).update(planned, f=f, points=points, source=source, solver=solver, _owner=solver)
     return again

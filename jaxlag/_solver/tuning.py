@@ -22,7 +22,7 @@ from jaxlag._reader.forcing import Forcing
 from jaxlag._solver import residual, settings
 from jaxlag._solver.settings import Settings
 from jaxlag._solver.solver import Solver
-from jaxlag._solver.stages import Call
+from jaxlag._solver.stages import SolverCall
 from jaxlag._solver.tabulation import Table, tabulate
 
 if TYPE_CHECKING:  # It takes a third of a second to import, and only this module needs it.
@@ -128,7 +128,7 @@ def tune_beta(
         )
 
     fixed = constant(solver).replace()  # which runs the checks of the constructor
-    dtype = common_dtype(fixed, Call(fixed, f).source.values)
+    dtype = common_dtype(fixed, SolverCall(fixed, f).source.values)
     shifted = settings.at_origin(fixed, f)
     measure = constant(residual.prepare(*shifted, dtype))
     objective = _objective(*shifted, measure)
@@ -164,7 +164,7 @@ class _Objective(NamedTuple):
                 lambda _, a: a.at(x) if isinstance(a, Table) else a, solver.operator
             )
             solver = changed(solver, operator=at_nodes)
-        call = Call(solver, self.table.at(settings.distances(solver)))
+        call = SolverCall(solver, self.table.at(settings.distances(solver)))
         worst = self.measure(call.problem, call.beta, call.coefficients).max()
         return jnp.log(worst + epsilon(call.dtype) ** 2)
 

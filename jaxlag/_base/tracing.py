@@ -71,7 +71,10 @@ def _with_derivatives_of(value: Array, source: Array) -> Array:
 
 @_with_derivatives_of.defjvp
 def _source_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return _with_derivatives_of(*primals), tangents[1]
+    # Inside a `scan` a Hessian differentiates this value as it is written, and not by this rule.
+    value, source = primals
+    zero = jax.numpy.where(jax.numpy.isfinite(source), source - constant(source), 0)
+    return constant(value) + zero, tangents[1]
 
 
 def peek(tree: Any) -> Any:

@@ -83,4 +83,4 @@ def differentiable(form: Form, layout: Layout, pencil: InversePencil, rows: Arra
         shares = product(rows - new, pencil.rows.T) * pencil.partners(len(rows))
         return pencil.resolve(form.defect(layout, vectors, levels)) + product(shares, pencil.rows)
 
-    return newton.implicit_root(correction, jax.lax.stop_gradient(rows))
+    return newton.root_of_correction(correction, jax.lax.stop_gradient(rows))

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.loops import while_loop
+from jaxlag._base.roots import implicit_root
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.jacobian import Linearized, factor
 from jaxlag._elements.mesh import field_sizes, judged_peaks, masses
@@ -137,14 +138,11 @@ def _norms(
 def differentiable_root(equations: Callable[[Array], Array], model: Linearized, z: Array) -> Array:
     """A known root z, with the derivatives that the implicit function theorem gives it."""
     # Multiplying by a fixed inverse leaves the root alone, and makes the Jacobian there −I.
-    return implicit_root(lambda z: model.solve(-equations(z)), z)
+    return root_of_correction(lambda z: model.solve(-equations(z)), z)
 
 
-def implicit_root(correction: Callable[[Any], Any], z: Any, sweeps: int = 0) -> Any:
-    """A known root z of `correction`, with the derivatives that this implies.
-
-    The Jacobian there has to be −I, or so near it that this many `sweeps` mend the rest.
-    """
+def root_of_correction(correction: Callable[[Any], Any], z: Any, sweeps: int = 0) -> Any:
+    """`implicit_root`, where the Jacobian is −I or so near it that this many `sweeps` mend that."""
 
     def solve(apply: Callable[[Any], Any], b: Any) -> Any:
         x = jax.tree.map(lambda b: -b, b)
@@ -152,7 +150,4 @@ def implicit_root(correction: Callable[[Any], Any], z: Any, sweeps: int = 0) -> 
             x = jax.tree.map(lambda x, applied, b: x + applied - b, x, apply(x), b)
         return x
 
-    def tangent_solve(jacobian: Callable[[Any], Any], b: Any) -> Any:
-        return jax.lax.custom_linear_solve(jacobian, b, solve, solve)
-
-    return jax.lax.custom_root(correction, z, lambda _, z: z, tangent_solve)
+    return implicit_root(correction, z, solve, solve)

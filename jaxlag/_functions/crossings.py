@@ -8,7 +8,6 @@ they are. Only values that stand out from the noise have a sign.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -16,6 +15,7 @@ from numpy.polynomial import chebyshev
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
 from jaxlag._base.precision import common_dtype, with_precision
+from jaxlag._base.roots import separate_roots
 from jaxlag._base.tracing import constant, peek
 from jaxlag._functions.spoiling import numbers_of
 
@@ -55,7 +55,7 @@ def roots(u: Any, level: ArrayLike, graph: Callable[[Any, float], Graph], corner
     def miss(x: Array) -> Array:
         return jnp.where(jumps, x - nearest, u(x) - level)
 
-    return jax.lax.custom_root(miss, x, lambda _, x: x, lambda g, y: y / g(jnp.ones_like(y)))
+    return separate_roots(miss, x)
 
 
 def _require_one_real_function(u: Any, level: Array) -> None:

@@ -38,7 +38,9 @@ def follow(problem: Eigenproblem, modes: Mode, beta: Array, *, n: int) -> Mode:
 
     def root(mode: Mode) -> Mode:
         model = constant(own).newton(mode, rounding)
-        return newton.implicit_root(lambda new: model.correction(own.residual(new)), mode, sweeps=2)
+        return newton.root_of_correction(
+            lambda new: model.correction(own.residual(new)), mode, sweeps=2
+        )
 
     return jax.vmap(root)(modes)
 

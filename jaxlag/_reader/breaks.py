@@ -20,6 +20,7 @@ from jaxlag._base.loops import while_loop
 from jaxlag._base.precision import epsilon
 from jaxlag._base.programs import Program, compiled
 from jaxlag._base.pytree import PyTree, changed, unchecked
+from jaxlag._base.roots import separate_roots
 from jaxlag._base.tracing import constant, nth_derivative, peek
 from jaxlag._reader import switches
 from jaxlag._reader.switches import BLOCK, Reading
@@ -278,4 +279,4 @@ def _roots(read: Switched, edges: Array, rows: Array) -> Array:
         levels = read(points + constant(gap(points))).levels[rows, np.arange(len(rows))]
         return jnp.where(leads, levels, x - edges)
 
-    return jax.lax.custom_root(level, known, lambda _, x: x, lambda g, y: y / g(jnp.ones_like(y)))
+    return separate_roots(level, known)

@@ -243,3 +243,36 @@ def test_a_singular_coefficient_that_moves_with_the_wall(door):
         return u(s + 1.0)
 
     assert abs(jax.grad(solved)(0.5)) < PROMISE
+
+
+SIZES = {"n": 48, "beta": 6.0}
+SQUARE_ROOTS = {
+    "solve_bvp": lambda r: (
+        -jl.solve_bvp(lambda x, u: u[2] - r * u[0], jl.Dirichlet(1.0), **SIZES).derivative()(0.0)
+    ),
+    "solve": lambda r: (
+        1
+        / jl.solve(
+            lambda x: (1 - r) * jnp.exp(-jnp.sqrt(r) * x), gamma=1.0, bc=jl.Dirichlet(1.0), **SIZES
+        ).integral()
+    ),
+    "eigensolve": lambda r: (
+        jl.eigensolve(lambda x: r * x * x, bc=jl.Dirichlet(0.0), **SIZES).values[0] / 3
+    ),
+    "evolve": lambda r: (
+        1
+        / jl.evolve(
+            lambda x: jnp.exp(-(r - 1) * x * x), 0.25, gamma=0.0, bc=jl.Neumann(0.0), **SIZES
+        )(0.0)
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("door", SQUARE_ROOTS)
+def test_a_hessian_through_a_scan_over_solves(door):
+    def twice(r):
+        return jax.lax.scan(lambda r, _: (SQUARE_ROOTS[door](r), None), r, length=2)[0]
+
+    assert_allclose(jax.jit(jax.hessian(twice))(3.0), -3 / 16 * 3**-1.75, rtol=1e-6)

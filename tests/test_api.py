@@ -33,8 +33,9 @@ SIGNATURES = {
         "(potential, *, bc=None, k=1, tol=None, n=None, beta=None, start=0.0, diffusion=1.0, "
         "weight=1.0, breakpoints=(), check=True)"
     ),
-    "evolve": "(u0, t, *, gamma=None, operator=None, bc, forcing=None, tol=None, n=None, "
-    "beta=None, steps=None, far_field=0.0, start=0.0, progress=False, atol=0.0, check=True)",
+    "evolve": "(u0, t, *, gamma=None, operator=None, bc=None, forcing=None, equation=None, "
+    "order=2, tol=None, n=None, beta=None, steps=None, far_field=0.0, start=0.0, breakpoints=(), "
+    "far_left=0.0, progress=False, atol=0.0, check=True)",
     "gauss_laguerre": "(m, *, alpha=0.0, beta=1.0, scaled=True)",
     "laguerre_functions": "(n, x, *, alpha=0.0, beta=1.0)",
     "laguerre_polynomials": "(n, x, *, alpha=0.0)",

@@ -66,7 +66,7 @@ def eliminate(conditions: Array, own: Array, joins: Array, units: Array) -> tupl
         own, joins, units = piece
         rows = join([carried, own], 2)
         inverse = linear.eliminator(rows[..., :size])
-        rest = join([inverse[..., -count:], product(inverse, rows[..., size:])])
+        rest = join([inverse[..., inverse.shape[-1] - count :], product(inverse, rows[..., size:])])
         carried = join([product(rest[..., size:, :count], joins), rest[..., size:, count:]])
         scale = or_one((abs(carried) * units.mT).max(-1, keepdims=True) / 4)
         inverse = join([inverse[..., :size, :], inverse[..., size:, :] / scale], 2)

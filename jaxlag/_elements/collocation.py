@@ -35,29 +35,29 @@ class Jets(NamedTuple):
     u: Array
     p: Array
     links: tuple[Array, Array] | None
+    spare: Array
+    """The last rows: the slack, and the coefficients that the tail gives up."""
 
 
 class Collocation:
     """The equations F(z) = 0 for z = (the coefficients, the parameters, the slack).
 
-    F holds the wall conditions, the rows of each piece, those of the tail, and the slack. In time
-    the system is M ż + F(z) = 0. `residual` gives F, `mass` applies M, and `jacobian.factor` solves
-    with F′ + shift · M. `by_ut` is the equation's derivative in ∂u/∂t, by default the identity.
+    F holds the wall conditions, the rows of each piece, those of the tail, and the slack. A stepper
+    needs a square system, and so passes `given_up`: rows that pick the coefficients of the tail
+    which are to be 0. The tail then has as many nodes as a piece.
     """
 
     def __init__(
-        self, problem: BoundaryProblem, n: int, mesh: Mesh, by_ut: Array | None = None
+        self, problem: BoundaryProblem, n: int, mesh: Mesh, given_up: Array | None = None
     ) -> None:
-        self.problem, self.n, self.mesh = problem, n, mesh
-        self.xp, self.rounding, dtype = namespace(mesh), epsilon(problem.dtype), mesh.beta.dtype
-        count = n + 1 - problem.net * (problem.fields == 1)
+        self.problem, self.n, self.mesh, self.given_up = problem, n, mesh, given_up
+        self.xp, self.rounding = namespace(mesh, given_up), epsilon(problem.dtype)
+        dropped = problem.net * (problem.fields == 1) if given_up is None else problem.order
+        count, dtype = n + 1 - dropped, mesh.beta.dtype
         t, self.tail = tail_tables(n, count, problem.order, dtype)
-        s, self.piece = (
-            _piece_tables(n, problem.order, dtype) if mesh.pieces else (t[:0], self.tail)
-        )
+        s, self.piece = piece_tables(n, problem.order, dtype) if mesh.pieces else (t[:0], self.tail)
         self.x, self.nodes = mesh.points(s, t), len(s)
         self.powers = self.xp.stack([mesh.scales**k for k in range(problem.order + 1)], -1)
-        self.by_ut = np.eye(problem.fields, dtype=dtype) if by_ut is None else by_ut
         self.first = (self.piece if mesh.pieces else self.tail)[:, :1]
 
     def split(self, z: Array) -> tuple[Array, Array]:
@@ -78,12 +78,6 @@ class Collocation:
             dead = self._dead(excess, self.xp.isfinite(inner).all(-1))
             inner = self.xp.where(dead[..., None], excess, inner)
         return self.values(state, inner)
-
-    def mass(self, z: Array) -> Array:
-        """M z. It is 0 in the rows of the conditions and the joins, which are algebraic."""
-        rest = self.state(0 * z)
-        inner = (self.by_ut * (self.state(z).u - rest.u)[..., :1, :]).sum(-1)
-        return self.values(rest, inner, np.zeros((1, self.problem.num_conditions), z.dtype))
 
     def for_gradients(self, z: Array, frozen: "Collocation") -> Callable[[Array], Array]:
         """F near its root z, safe to differentiate. `frozen` is this collocation as a constant.
@@ -122,7 +116,21 @@ class Collocation:
             gaps = (inside[..., -1, :, :] - starts[..., 1:, :, :])[(..., *self.problem.lower)]
             links = merged(c[..., :-1, :, :])[..., self.unused], gaps
         wall, nodes = with_far_field(wall, far_field), with_far_field(nodes, far_field)
-        return Jets(wall, nodes, p[..., None, :], links)
+        spare = p[..., self.problem.num_parameters :]
+        if self.given_up is not None:
+            spare = matmul(merged(c[..., -1, :, :]), self.given_up.T)
+        return Jets(wall, nodes, p[..., None, :], links, spare)
+
+    def at_its_nodes(self, c: Array) -> Array:
+        """The interpolants of a square system's fields at the nodes.
+
+        They lack the *echo* of a layer that is too thin for its piece. That is a polynomial which
+        vanishes at the nodes, and which passes from piece to piece, growing with their widths.
+        """
+        tail = self.tail[0, 1:]
+        tables = self.piece[0, 1:-1] if self.mesh.pieces else tail, tail
+        inside, tail = (np.linalg.solve(a[:, : len(a)], a).T for a in tables)
+        return join([matmul(c[..., :-1, :, :], inside), matmul(c[..., -1:, :, :], tail)], 3)
 
     @property
     def unused(self) -> Array:
@@ -138,8 +146,7 @@ class Collocation:
         if state.links:
             own = inner[..., :inside, :].reshape(*inner.shape[:-2], self.mesh.pieces, -1)
             rows.append(merged(join([state.links[0], own, state.links[1]])))
-        slack = state.p[..., 0, self.problem.num_parameters :]
-        return join([*rows, merged(inner[..., inside:, :]), slack])
+        return join([*rows, merged(inner[..., inside:, :]), state.spare])
 
     def at_wall(self, state: Jets) -> Linearization:
         """The conditions and their derivatives."""
@@ -177,7 +184,7 @@ def tail_tables(n: int, count: int, order: int, dtype: DType) -> tuple[Array, Ar
 
 
 @cached
-def _piece_tables(n: int, order: int, dtype: DType) -> tuple[Array, Array]:
+def piece_tables(n: int, order: int, dtype: DType) -> tuple[Array, Array]:
     """The nodes s, and the derivatives of each P_k at −1, at those and at 1."""
     s = scipy.special.roots_legendre(n + 1 - order)[0]
     values = polynomials.legvander(np.concatenate([[-1], s, [1]]), n)

@@ -53,15 +53,24 @@ def diagnose(problem: BoundaryProblem, verdict: Verdict, roots: Roots) -> Verdic
 
 
 def of_series(
-    problem: BoundaryProblem, c: Array, unseen: Array, grid: CheckGrid, tol: Array
+    problem: BoundaryProblem,
+    c: Array,
+    unseen: Array,
+    grid: CheckGrid,
+    tol: Array,
+    shares: Array | None = None,
 ) -> Indicators:
-    """The indicators of coefficients of size 1, and of the error at each point that they miss."""
+    """The indicators of coefficients of size 1, and of the error at each point that they miss.
+
+    Unless their own `shares` are given, the upper half of them is taken for the error.
+    """
     rounding, order = epsilon(problem.dtype), problem.order
     upper, sizes = np.nan_to_num(upper_half(c), nan=1), abs(c).max(-1)
     noise = (sizes < tol / MARGIN) & (sizes <= 100 * abs(upper).max(-1))
     sums = abs(upper).sum(-1)
     upper = np.take_along_axis(upper, sums.argmax(-1)[..., None, None], -2)[..., 0, :]
-    shares = np.where(abs(upper).max(-1) > 2 * rounding, sums.max(-1), 0)
+    if shares is None:
+        shares = np.where(abs(upper).max(-1) > 2 * rounding, sums.max(-1), 0)
     missed, places = _worst_points(unseen, grid)
     # A feature that shows in the series too, or that is wide, will be found by halving.
     in_tail, start = grid.element == grid.mesh.pieces, grid.mesh.edges[0]

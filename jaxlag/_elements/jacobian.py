@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlag._base.arrays import Array, join, merged, namespace, or_one
+from jaxlag._base.arrays import Array, join, matmul, merged, namespace, or_one
 from jaxlag._elements import chain, linear
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.mesh import field_sizes, shared
@@ -19,9 +19,9 @@ class Linearized(NamedTuple):
     row_scale: Array
     weights: Array
     """The weights of the conditions among the tail's rows."""
-    values: Array
     leverage: Array
     """The relative change in u that is worth a unit change in each parameter."""
+    values: Array = np.zeros(0)
 
     def solve(self, b: Array) -> Array:
         """The z that the factored matrix maps to b."""
@@ -47,15 +47,24 @@ class _Rows(NamedTuple):
     leverage: Array
 
 
-def factor(system: Collocation, z: Array, shift: Array | None = None) -> Linearized:
-    """Factor F′(z), or F′(z) + shift · M. The shift may be complex."""
-    xp, problem, state = system.xp, system.problem, system.state(z)
-    c, dtype, inside = system.split(z)[0], system.x.dtype, system.mesh.pieces * system.nodes
+def factor(system: Collocation, z: Array) -> Linearized:
+    """Factor F′(z)."""
+    state = system.state(z)
     wall, inner = system.at_wall(state), system.at_nodes(state)
+    model = factorize(system, system.split(z)[0], state.p, wall, inner)
+    return model._replace(values=system.values(state, inner.value, wall.value))
+
+
+def factorize(
+    system: Collocation, c: Array, p: Array, wall: Linearization, inner: Linearization
+) -> Linearized:
+    """Factor the rows that have these derivatives. A stepper's are shifted, and so complex.
+
+    The unknowns have about the sizes of c and p.
+    """
+    xp, problem = system.xp, system.problem
+    dtype, inside = system.x.dtype, system.mesh.pieces * system.nodes
     units, bends = _units(system, inner.by_u, c)
-    if shift is not None:
-        of_value = np.eye(problem.order + 1, 1, dtype=dtype)
-        inner = inner._replace(by_u=inner.by_u + shift * of_value * system.by_ut[..., None, :])
     # Heavy rows, so that least squares leaves the conditions all but exact.
     weights = np.full(problem.num_conditions, system.rounding ** (-1 / 3), dtype)
     by_u = [wall.by_u[..., 0, :, :, :], merged(inner.by_u[..., inside:, :, :, :], 2)]
@@ -65,11 +74,11 @@ def factor(system: Collocation, z: Array, shift: Array | None = None) -> Lineari
 
     def rows(element: int, by_u: Array, by_p: Array, tables: Array) -> _Rows:
         sizes = units[..., element, None, :]
-        return _scaled(by_u, by_p, tables, system.powers[..., element, :], sizes, state.p)
+        return _scaled(by_u, by_p, tables, system.powers[..., element, :], sizes, p)
 
     if system.mesh.pieces:
         first, tail = map(rows, (0, -1), by_u, by_p, tables)
-        own, joins = _pieces(system, inner, units[..., :-1, :], bends, state.p)
+        own, joins = _pieces(system, inner, units[..., :-1, :], bends, p)
         leverage = xp.maximum(xp.maximum(first.leverage, tail.leverage), own.leverage.max(-2))
         sizes = [xp.repeat(units[..., 1:, :], system.n + 1, -1), 1 / or_one(leverage)[..., None, :]]
         pieces, carried = chain.eliminate(first.columns.mT, own.columns.mT, joins, join(sizes))
@@ -83,8 +92,11 @@ def factor(system: Collocation, z: Array, shift: Array | None = None) -> Lineari
         slack, size = scale[..., :count], matrix.shape[-2]
         light = np.eye(size, count, count - size, dtype) / slack[..., None, :]
         matrix, scale = join([matrix, light]), join([scale, slack])
-    values = system.values(state, inner.value, wall.value)
-    return Linearized(pieces, linear.factorize(matrix.mT), scale, weights, values, leverage)
+    if system.given_up is not None:
+        own_size = matmul(xp.repeat(units[..., -1, :], system.n + 1, -1), system.given_up.T)
+        matrix = join([matrix, system.given_up.T / own_size[..., None, :]])
+        scale = join([scale, own_size])
+    return Linearized(pieces, linear.factorize(matrix.mT), scale, weights, leverage)
 
 
 def columns(by_u: Array, tables: Array) -> Array:
@@ -123,7 +135,9 @@ def _pieces(
     by_p = inner.by_p[..., : count * system.nodes, :, :]
     by_p = by_p.reshape(*by_p.shape[:-3], count, each, p.shape[-1])
     by_p = join([by_p, np.zeros((len(pick), p.shape[-1]), dtype)], 2)
-    point = np.append(np.repeat(1 + np.arange(system.nodes), problem.fields), [-1] * len(pick))
+    point = np.append(
+        np.repeat(1 + np.arange(system.nodes), problem.fields), np.full(len(pick), -1)
+    )
     sizes = xp.stack([units, *[bends] * problem.order], -2)
     tables, powers = system.piece[:, point], system.powers[..., :-1, :]
     rows = _scaled(by_u, by_p, tables, powers, sizes, p[..., None, :])
@@ -133,7 +147,7 @@ def _pieces(
     rows = _Rows(join([zeros, rows.columns]), join([unused, rows.scale]), rows.leverage)
 
     starts = np.stack([system.piece[order, 0]] * (count - 1) + [system.tail[order, 0]])
-    weights = -system.powers[..., 1:, order] / rows.scale[..., -len(pick) :]
+    weights = -system.powers[..., 1:, order] / rows.scale[..., len(system.unused) + each :]
     return rows, merged((weights[..., None] * starts)[..., None, :] * pick.sum(1)[..., None])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jaxlag._base.arrays import Array, join, matmul, namespace, or_one
 from jaxlag._base.precision import epsilon
 from jaxlag._base.pytree import unchecked
-from jaxlag._base.tracing import constant
+from jaxlag._base.tracing import constant, with_derivatives_of
 from jaxlag._functions import solution
 from jaxlag._functions.pieces import Pieces, locate
 from jaxlag._problems.equation import BoundaryProblem
@@ -52,9 +52,11 @@ class Mesh(NamedTuple):
 
     def interpolate(self, function: Callable[[Array], Array], n: int) -> Array:
         """The coefficients of a function from 1-D points to a row for each field."""
-        xp, dtype, rule = namespace(self), self.beta.dtype, legendre.rule(n + 1)
+        dtype, rule = self.beta.dtype, legendre.rule(n + 1)
         x = self.points(rule.nodes.astype(dtype), quadrature.rule(n + 1, dtype)[0])
-        values = xp.moveaxis(function(x.reshape(-1)).reshape(-1, *x.shape), 0, -2)
+        values = function(x.reshape(-1)).reshape(-1, *x.shape)
+        xp = namespace(self, values)
+        values = xp.moveaxis(values, 0, -2)
         tail = analysis.analyze(values[..., -n - 1 :], n, n + 1)[..., None, :, :]
         if not self.pieces:
             return tail
@@ -62,7 +64,7 @@ class Mesh(NamedTuple):
         c = matmul(inside.swapaxes(-2, -3), rule.transform.astype(dtype))
         # On a tiny piece the rounding of the values would pass for huge derivatives.
         noise = 4 * (n + 1) * epsilon(dtype) * abs(c[..., :1])
-        return join([xp.where(abs(c) < noise, 0, c), tail], 3)
+        return join([with_derivatives_of(xp.where(abs(c) < noise, 0, c), c), tail], 3)
 
     def evaluate(self, c: Array, x: Array) -> Array:
         """The values at 1-D points, of shape `(*batch, fields, len(x))`."""
@@ -72,6 +74,13 @@ class Mesh(NamedTuple):
         tail = synthesis.evaluate(c[..., -1, :, :], self.beta, xp.where(beyond < 0, np.inf, beyond))
         inside = legendre.evaluate(c[..., :-1, :, :].swapaxes(-2, -3), *locate(self.edges, x)[:2])
         return xp.where(beyond < 0, inside, tail)
+
+    def carried(self, c: Array, other: "Mesh") -> Array:
+        """The coefficients on another mesh of the functions that have these on this one."""
+        xp = namespace(c)
+        rows = xp.moveaxis(c, -3, 0).reshape(c.shape[-3], -1, c.shape[-1])
+        new = other.interpolate(lambda x: self.evaluate(rows, x), c.shape[-1] - 1)
+        return xp.moveaxis(new.reshape(len(new), *c.shape[:-3], *c.shape[-2:]), 0, -3)
 
     def jets(self, c: Array, order: int) -> Array:
         """The coefficients of the derivatives up to this order, along a new first axis."""

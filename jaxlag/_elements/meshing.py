@@ -46,6 +46,12 @@ def most_pieces(fields: int) -> int:
     return int(np.clip(MAX_ENTRIES // ((2 * FIRST_DEGREE + 1) * fields) ** 2, 48, MAX_PIECES))
 
 
+def limits_for(problem: BoundaryProblem, named: Array) -> Limits:
+    """Past their lengths, a derivative of the problem's order would leave the dtype's range."""
+    longest = float(np.finfo(problem.dtype).max) ** (0.8 / max(problem.order, 2))
+    return Limits(most_pieces(problem.fields) + len(named), 1 / longest, min(longest, 1e30))
+
+
 class Meshing(Scanning[Found], Piecewise[Found]):
     """Solves of one problem. `named` holds the wall and the user's breakpoints.
 
@@ -59,11 +65,7 @@ class Meshing(Scanning[Found], Piecewise[Found]):
         super().__init__(beta, fixed, like=named, cheap=FIRST_DEGREE)
         self.problem, self.named, self.edges, self.tol = problem, named, named, tol
         self.sizes, self.breakpoints = [FIRST_DEGREE], named[1:]
-        # Past these lengths a derivative of this order would leave the range of the dtype.
-        longest = float(np.finfo(problem.dtype).max) ** (0.8 / max(problem.order, 2))
-        self.limits = Limits(
-            most_pieces(problem.fields) + len(named), 1 / longest, min(longest, 1e30)
-        )
+        self.limits = limits_for(problem, named)
 
     def unrefined(self) -> Trial[Found] | None:
         return search.search(self.attempt, self._while_promising)

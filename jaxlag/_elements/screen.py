@@ -19,16 +19,21 @@ POINTS = 16
 
 
 def screen(problem: BoundaryProblem, found: Fields) -> Screen:
-    """For each field. A basis that is too short shows in the residual past its reach.
+    """For each field. A basis that is too short shows in the residual past its reach."""
+    error, size = truncation(found.c, problem.copies)
+    return Screen(error + past_reach(problem, found)[..., None] * size, size)
+
+
+def truncation(c: Array, copies: int) -> Screen:
+    """For each field, what the ends of its series tell.
 
     A Legendre series falls so fast that only its last even and odd terms tell of its error.
     """
-    xp, c, last = namespace(found), found.c, last_terms(found.c)
-    values = abs(matmul(c[..., -1, :, :], _table(found.n, c.real.dtype)))
-    size = shared(xp.maximum(values.max(-1), abs(c).max((-3, -1))), problem.copies)
+    xp, last = namespace(c), last_terms(c)
+    values = abs(matmul(c[..., -1, :, :], _table(c.shape[-1] - 1, c.real.dtype)))
+    size = shared(xp.maximum(values.max(-1), abs(c).max((-3, -1))), copies)
     tail, pieces = last[..., -1, :, :].max(-1), last[..., :-1, :, -2:].max((-3, -1), initial=0)
-    error = shared(xp.maximum(TAIL_GAIN * tail, PIECE_GAIN * pieces), problem.copies)
-    return Screen(error + past_reach(problem, found)[..., None] * size, size)
+    return Screen(shared(xp.maximum(TAIL_GAIN * tail, PIECE_GAIN * pieces), copies), size)
 
 
 @cached

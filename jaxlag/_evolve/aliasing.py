@@ -1,33 +1,29 @@
-"""What the steps and the nodes cannot see: a jump, a brief pulse, a narrow or a distant source.
+"""What the nodes and the stages cannot see: a jump, a brief pulse, a narrow or a distant source.
 
-The wall and the forcing are read on far finer grids. Whatever a polynomial misses there is added to
-the checking solve, by its size, so that it shows as a difference from the answer.
+The problem's functions are read on far finer grids, and compared with their interpolants.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
 
 import jax
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from jaxlag._adapt.wide_grid import WideGrid, wide_grid
-from jaxlag._base.arrays import Array, DType, matmul, namespace
-from jaxlag._base.cache import cached
-from jaxlag._base.precision import epsilon
-from jaxlag._evolve import radau, step
+from jaxlag._base.arrays import Array, is_traced, matmul, namespace
+from jaxlag._base.loops import scan
+from jaxlag._base.tracing import constant
+from jaxlag._elements.check_grid import CheckGrid
+from jaxlag._elements.error import ratio, stiffness
+from jaxlag._elements.mesh import Mesh, with_far_field
+from jaxlag._evolve import march, radau
 from jaxlag._evolve.model import Model
-from jaxlag._evolve.step import State, Stepper
-from jaxlag._evolve.system import apply
-from jaxlag._spectral import analysis, calculus
+from jaxlag._evolve.radau import Instants, Stepper
 
-MOMENTS, LEAST_MOMENTS = 2048, 32
+MOMENTS, LEAST_MOMENTS = 1024, 24
 """The whole span is read at about so many times, and each step at no fewer than so many."""
 
 NOISE = 64
 """A miss below this many roundings of the values is none."""
-
-GLANCES = np.array([0.2113, 0.7887])
-"""When in each step the forcing is read between the nodes."""
 
 
 @jax.custom_jvp
@@ -39,87 +35,75 @@ def _traced_size(miss: Array, noise: Array) -> Array:
 _traced_size.defjvp(lambda primals, tangents: (_traced_size(*primals), abs(tangents[0])))
 
 
-def above(miss: Array, noise: Array) -> Array:
+def _above(miss: Array, noise: Array) -> Array:
     """By how much a miss exceeds the noise."""
-    on_host = namespace(miss, noise) is np
-    return np.maximum(abs(miss) - noise, 0) if on_host else _traced_size(miss, noise)
+    return _traced_size(miss, noise) if is_traced(miss, noise) else np.maximum(abs(miss) - noise, 0)
 
 
-def moments(share: Array | float) -> int:
-    """The number of readings in a step that is this share of the span."""
-    return max(2 ** int(np.log2(MOMENTS * np.clip(share, 1e-9, 1)) + 0.999), LEAST_MOMENTS)
+def check_grid(model: Model, mesh: Mesh, n: int, density: int) -> CheckGrid:
+    """The points at which to read."""
+    return CheckGrid(mesh, n, density, 1 / mesh.scales[0], model.real)
 
 
-@cached
-def _fit(count: int, dtype: DType) -> tuple[Array, Array, Array]:
-    """Chebyshev's points and weights on a step, and orthonormal polynomials at them."""
-    s = chebyshev.chebpts2(count)
-    weights = np.gradient(s) / np.gradient(s).sum()
-    basis = np.linalg.qr(chebyshev.chebvander(s, 2 * radau.STAGES))[0]
-    return ((1 + s) / 2).astype(dtype), weights.astype(dtype), basis.astype(dtype)
+def _missed(
+    model: Model, grid: CheckGrid, n: int, function: Callable[[Array], Array], terms: Array
+) -> Array:
+    """What the interpolant misses of a function, which is a sum of `terms` of about this size."""
+    values = function(grid.x)
+    c = grid.mesh.interpolate(lambda x: function(x).reshape(-1, len(x)), n)
+    xp = namespace(values, c, grid.x)
+    miss = values - grid.values(c).reshape(values.shape)
+    # A formula may be 0/0, or on the other side of a jump, within rounding of an edge.
+    usable = xp.isfinite(miss) & ~grid.rounded & (grid.width * grid.mesh.scales[0] > 1e-9)
+    size = xp.where(usable & ~grid.hugging, abs(constant(values)), 0).max(-1, keepdims=True)
+    return _above(xp.where(usable, miss, 0), NOISE * model.rounding * (size + constant(terms)))
 
 
-def readings(stepper: Stepper, state: State, t: Array) -> tuple[Array, Array | None]:
-    """The wall's load, and the forcing on the largest member, at these times in a fixed state."""
-    xp, wall = namespace(state), stepper.wall(t, state.z.ndim - 1)
-    flux = wall.datum
-    if wall.mu is not None:
-        flux = flux - wall.mu * (state.z * stepper.system.functions.sum(-1)).sum(-1)
-    if not stepper.drive.reads("t"):
-        return flux, None
-    member = xp.nan_to_num(abs(state.z).max(-1), nan=-1).argmax()
-    u, slope = (a.reshape(-1, a.shape[-1])[member] for a in stepper.jets(state.z, state.g))
-    return flux, stepper.drive.source(t[:, None], stepper.nodes.x, u, slope)
+def of_start(model: Model, grid: CheckGrid, n: int, read: Callable[[Array], Array]) -> Array:
+    """What the nodes miss of each of the user's fields, at each point of the grid."""
+    return _missed(model, grid, n, read, abs(model.limits[..., None]))
 
 
-def between_stages(stepper: Stepper, state: State, t0: Array, t1: Array, count: int) -> Array:
-    """A load as large as the part of the drive that is not smooth over this step."""
-    fractions, weights, basis = _fit(count, t0.dtype)
-    rounding = NOISE * epsilon(stepper.drive.real)
+def of_equation(
+    model: Model, grid: CheckGrid, t: Array, c: Array, far: Array, size: Array
+) -> Array:
+    """At each point, the relative change in u that aliasing would make over the span.
 
-    def rough(values: Array) -> Array:
+    It is read at the time t, for fields that have these coefficients, limits and sizes.
+    """
+    mesh, order, n = grid.mesh, model.problem.order, c.shape[-1] - 1
+    series, far = mesh.jets(model.with_flux(c, -2), order), model.with_flux(far, -1)
+    xp, still = model.xp, np.zeros((1, model.problem.fields), model.real)
+
+    def residual(x: Array) -> Array:
+        jets = grid.values(series) if x is grid.x else mesh.evaluate(series, x)
+        u = with_far_field(xp.moveaxis(jets, (0, -2), (-2, -1)), far)
+        return model.problem.equation.values(*model.arguments(t, x, u, still, model.medium(x))).mT
+
+    by_u, by_ut = model.slopes(model.at_rest(t, grid.x))
+    terms = (abs(by_u[..., 0, :]) * abs(far)[..., None, None, :]).sum(-1).mT
+    by_u = abs(by_u) + np.eye(order + 1, 1, dtype=model.real) * abs(by_ut)[..., None, :] / constant(
+        model.t[-1]
+    )
+    length = constant(grid.x - mesh.edges[0] + 1 / mesh.scales[0])
+    sizes = model.with_flux(xp.tile(constant(size), model.problem.copies), -1)[..., None, :]
+    resists = xp.nan_to_num(stiffness(by_u, sizes, length, constant(grid.width)), nan=np.inf)
+    return ratio(_missed(model, grid, n, residual, terms), resists.mT).max(-2)
+
+
+def between_stages(stepper: Stepper, z: Array, ends: Array) -> Array:
+    """A state as large as the response to all in t that is not smooth within these steps."""
+    model, system, span = stepper.model, stepper.system, ends[-1]
+    s = chebyshev.chebpts2(max(MOMENTS // len(ends), LEAST_MOMENTS))
+    weights = (np.gradient(s) / np.gradient(s).sum()).astype(model.t.dtype)
+    basis = np.linalg.qr(chebyshev.chebvander(s, 2 * radau.STAGES))[0].astype(model.t.dtype)
+
+    def add(load: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+        t = stepper.inside(*step, (1 + s) / 2)
+        values = system.at(Instants(t, model.wall_data(t, z.ndim - 1)))(z[None], 0 * z[None])
         miss = values - matmul(basis, matmul(basis.T, values))
-        return matmul(weights, above(miss, rounding * abs(values).max(0)))
+        rough = _above(miss, NOISE * model.rounding * abs(values).max(0))
+        return load + (step[1] - step[0]) / span * matmul(weights, rough), None
 
-    flux, source = readings(stepper, state, stepper.inside(t0, t1, fractions))
-    load = rough(flux)[..., None] * stepper.system.inflow
-    return load if source is None else load + apply(rough(source), stepper.nodes.loads)
-
-
-class AliasingCheck(NamedTuple):
-    """A wide grid, its places, and the sink there. `transform` takes the nodes to a series."""
-
-    grid: WideGrid
-    x: Array
-    beta: Array
-    sink: Array | None
-    transform: Array
-
-    def between_nodes(
-        self, stepper: Stepper, state: State, t0: Array, t1: Array
-    ) -> tuple[Array, Array]:
-        """A load as large as what the nodes miss of the forcing, and its size out of reach."""
-        xp, grid, t = namespace(state), self.grid, stepper.inside(t0, t1, GLANCES)
-        c, n = stepper.system.series(state.z, state.g), len(self.transform) - 1
-        u, slope = grid.values(c), self.beta * grid.values(calculus.differentiate(c))
-        times = t.reshape(-1, *[1] * c.ndim)
-        f = stepper.drive.source(times, self.x, u + stepper.far[..., None], slope)
-        seen = stepper.source(t, *(a[None] for a in stepper.jets(state.z, state.g)))
-        sink = xp.zeros(1, self.x.dtype) if self.sink is None else self.sink
-        miss, beyond = f - sink - grid.values(matmul(seen, self.transform)), grid.t > 2 * n
-        miss = xp.where(xp.isfinite(miss) | ~(beyond | (grid.t < 1e-6)), miss, 0)
-        rounding = NOISE * epsilon(stepper.drive.real)
-        size = above(miss, rounding * (abs(seen).max(-1, keepdims=True) + abs(sink))).mean(0)
-        near = (size * grid.cells)[..., : grid.table.shape[-1]]
-        return stepper.system.modes(matmul(near, grid.table.T)), (size * beyond).max(-1)
-
-
-def aliasing_check(model: Model, n: int, beta: Array, density: int) -> AliasingCheck | None:
-    """What reads the forcing between the nodes, or None if it is the same at every x."""
-    assert model.drive is not None
-    grid = wide_grid(n, density, beta.dtype)
-    sink = step.sink(model, grid.t / beta)
-    if not model.drive.reads("x") and (sink is None or sink.shape[-1] == 1):
-        return None
-    transform = analysis.host_table(n, n + 1, n + 1, 0.0).astype(beta.dtype)
-    return AliasingCheck(grid, model.numbers.start + grid.t / beta, beta, sink, transform)
+    load = scan(add, model.xp.zeros_like(abs(z)), (march.starts(ends), ends))[0]
+    return stepper.resolvent(z, span, span).solve(load[None].astype(z.dtype))[0]

@@ -1,157 +1,175 @@
-"""How `evolve` chooses n, β and the steps."""
+"""How `evolve` chooses its resolution: one series if that will do, and else pieces."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxlag._adapt import search
+from jaxlag._adapt.piecewise import Piecewise
 from jaxlag._adapt.scaling import Scanning
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
-from jaxlag._base.arrays import Array, namespace
-from jaxlag._evolve import start, step_control, trajectory
-from jaxlag._evolve.envelope import Envelope
+from jaxlag._base.arrays import Array, join, namespace
+from jaxlag._base.loops import scan
+from jaxlag._base.tracing import peek
+from jaxlag._elements.mesh import Mesh
+from jaxlag._evolve import estimate, start, trajectory
+from jaxlag._evolve.estimate import Errors
+from jaxlag._evolve.planning import Planner
+from jaxlag._evolve.remeshing import Remeshing
 from jaxlag._evolve.step_control import Pace
-from jaxlag._evolve.trajectory import Errors, Plan
+from jaxlag._evolve.trajectory import Plan, Trajectory
 from jaxlag._functions.samples import Samples
+from jaxlag._reader import kinks
 
 FIRST, LAST = 32, 512
-"""The degrees of the search."""
+"""The degrees of one series."""
 
-PATIENCE = 256
-"""With steps, the search goes past this degree only while it gains."""
+TRIES = 3
+"""How often the steps are chosen for one resolution, at most."""
 
-LOCAL, TIGHTER = 1 / 8, 30
-"""The share of `tol` for one step, and its divisor each time that their errors add up to more."""
+MANY_STEPS = 512
+"""With more, a larger n costs less than a scan of β."""
 
-LOOSEST = 1e-5
-"""The error of a step while the series is still far from enough."""
+MANY_KNOTS = 1024
+"""Data with more knots get no edges at them."""
 
 
-class JudgedRun(NamedTuple):
-    """The answer's coefficients, how they were found, and their errors."""
+class Run(NamedTuple):
+    """An answer, how it was found, and its errors."""
 
-    c: Array
+    found: Trajectory
     plan: Plan
     errors: Errors
     pace: Pace | None
 
 
-class Evolving(Scanning[JudgedRun]):
-    """Solves of one problem in time.
-
-    `steps` are the user's own, if any. `tick` is told the degree and the time of each step.
-    """
+class Evolving(Scanning[Run], Piecewise[Run]):
+    """Solves of one problem in time. The first mesh also resolves what `slopes` gives, if any."""
 
     caller = "evolve"
 
     def __init__(
-        self,
-        survey: Envelope,
-        sizes: list[int],
-        beta: Array | None,
-        steps: Array | None,
-        tick: Callable[[int, Array], None],
+        self, planner: Planner, sizes: list[int], slopes: Callable[[Array], Array] | None = None
     ) -> None:
-        self.survey, self.model, self.tol = survey, survey.model, survey.tol
-        host = self.model.host
-        like = np.zeros((), survey.dtype) if host else jax.numpy.zeros((), survey.dtype)
+        self.planner, self.remeshing, self.sizes, self.slopes = (
+            planner,
+            planner.remeshing,
+            sizes,
+            slopes,
+        )
+        self.envelope, self.model, self.tol = planner.envelope, planner.model, planner.envelope.tol
+        beta, host = self.remeshing.beta, self.model.host
+        like = self.model.xp.zeros((), self.envelope.dtype)
         super().__init__(beta, beta is not None, like, cheap=FIRST if host else 0)
         self.octaves = 1.5, (3.0 if host else 1.5)
-        self.sizes, self.steps, self.tick, self.local = sizes, steps, tick, LOCAL * self.tol
-        self.step_tol: Array = self.local
-        self.paced = steps is None and self.model.drive is not None
-        self.pace: Pace | None = None
-        t, cuts = self.model.numbers.t, survey.cuts
-        rough = isinstance(self.model.u0, Samples) or bool(cuts and len(cuts.breaks))
-        self.counts = ~((t == 0) & rough)
+        self.named = self.edges = self.remeshing.named
+        self.breakpoints, self.limits = self.named[1:], self.remeshing.limits
         self.members, self.rounding = self.model.shape, self.model.rounding
+        self.is_rough = any(isinstance(reader.f, Samples) for reader in self.model.starts)
+        self.counts = ~((self.model.t == 0) & self.is_rough)
 
     def only_for(self, wanted: Array) -> "Evolving":
-        beta, steps = self.beta if self.fixed else None, None if self.paced else self.steps
-        other = Evolving(self.survey.only_for(wanted), self.sizes, beta, steps, self.tick)
-        other.counts = other.counts & wanted[..., None]
+        remeshing = Remeshing(self.envelope.only_for(wanted), self.named, self.remeshing.beta)
+        other = Evolving(Planner(remeshing, self.planner.given, self.planner.tick), self.sizes)
+        other.counts = other.counts & wanted[..., None, None]
         return other
 
-    def choose(self) -> Trial[JudgedRun]:
-        patience = np.inf if self.model.drive is None else PATIENCE
-        return search.search(self.attempt, search.doubling(self.sizes, patience=patience))
+    def curve(self) -> kinks.Curve:
+        return self.envelope.curve
 
-    def attempt(self, resolution: Resolution) -> Trial[JudgedRun]:
-        n, before = resolution.n, self.pace
-        if not self.fixed:
-            self.home = 2 * n / self.survey.reach
-            self.beta = self.home if self.last is None else self.beta * 2**0.5
-            self._pace(n, self.last_score**2)
-            if not self._exhausted:
-                self.adjust(n)
-        expected = 0 if self.fixed else self.last_score
-        for _ in range(4):
-            self._pace(n, expected)
-            plan = self.plan(n, self.beta)
-            both = trajectory.pair(self.model, plan, self.survey.density)
-            errors = trajectory.measure(
-                both, self.model.numbers.far, self.rounding, self.survey.scales
-            )
-            if not self.pace or self._exhausted or not self._steps_are_to_blame(errors):
+    def on_pieces(self, edges: Array) -> Resolution:
+        return self.remeshing.resolution(edges)
+
+    def unrefined(self) -> Trial[Run] | None:
+        if len(self.breakpoints) or not self.model.in_modes:
+            return None
+        return search.search(self.attempt, self._while_promising)
+
+    def suffices(self, trial: Trial[Run]) -> bool:
+        return super().suffices(trial) or not self.model.fits_on_pieces
+
+    def _while_promising(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
+        """Raise n while the digits, growing like √n, could reach `tol`. Waves begin late."""
+        patience = 8 * FIRST if self.model.linear else 2 * FIRST
+        for n in self.sizes:
+            yield Resolution(n)
+            errors = [self.tol * trial.verdict.shortfall[0] for trial in tried[-2:]]
+            gains = errors[-1] < errors[0] / search.STALL
+            if n >= patience and not (gains and errors[-1] ** (LAST / n) ** 0.5 < self.tol):
+                return
+
+    def first_edges(self, trial: Trial[Run] | None) -> Array:
+        """Pieces that resolve u0, with an edge at each knot of the user's data."""
+        model, wall = self.model, self.named[0]
+        self.planner = self.planner.afresh(self.planner.for_derivatives)
+        data = [r.f for r in (*model.starts, *model.coefficients) if isinstance(r.f, Samples)]
+        known = [peek(f.x) for f in data if len(f.x) < MANY_KNOTS]
+        known += [self.named, trial.resolution.breakpoints] if trial else [self.named]
+        edges = model.problem.fold.places(np.concatenate(known))
+        bulk = self.envelope.distance[self.envelope.envelope > 1e-2].max(initial=0)
+        own = (bulk or self.envelope.reach / 4) * np.array([0.25, 1])
+        is_apart = (abs(np.log(own[:, None] / (edges[edges > wall] - wall))) > 0.3).all(-1)
+        edges = np.union1d(edges[edges >= wall], wall + own[is_apart]).astype(model.real)
+        for read in filter(None, (model.excess, self.slopes)):
+            edges = self.remeshing.for_start(edges, read, self.planner.local)
+        return edges
+
+    def attempt(self, resolution: Resolution) -> Trial[Run]:
+        (n, breakpoints, beta), planner, model = resolution, self.planner, self.model
+        moves = beta is not None and len(breakpoints) > 0  # as only a mesh of the search does
+        self.edges = join([self.named[:1], breakpoints])
+        if beta is None and not self.fixed:
+            self._scan_beta(n)
+        mesh = Mesh(self.edges, self.beta if beta is None else beta)
+        for tries in range(TRIES):
+            if tries or not (moves and planner.pace):
+                expected = 0 if tries or moves or self.fixed else self.last_score
+                mesh = planner.choose(n, mesh, expected, moves)
+            plan, counts = planner.plan(n, mesh), self.counts & planner.reached
+            both = estimate.compare(model, plan, planner.given is not None)
+            errors = estimate.measure(self.envelope, both)
+            if not planner.tightens(errors, counts, moves):
                 break
-            self.local, expected = self.local / (1 if self.step_tol > self.local else TIGHTER), 0
-        c, error, counts = both.c, errors.total, self.counts
-        final = error <= namespace(error).maximum(self.tol, 4 * errors.floor)
-        if self.pace:
-            over = self.model.numbers.t > self.pace.ended[..., None]
-            c, error = np.where(over[..., None], np.nan, c), np.where(over, np.inf, error)
-            if before:  # too few modes can blow up too, but not twice at one time
-                again = np.isclose(self.pace.ended, before.ended, rtol=1e-3, atol=0)
-                counts = counts & ~(over & again[..., None])
-            final = final | self.pace.exhausted
-        verdict = Verdict(error, self.tol, errors.floor, final, counts=counts, size=errors.size)
-        return Trial(Resolution(n, beta=self.beta), verdict, JudgedRun(c, plan, errors, self.pace))
+        xp = namespace(errors)
+        error = xp.where(planner.reached, errors.total, np.inf)
+        final = error <= xp.maximum(self.tol, 4 * errors.floor)
+        verdict = Verdict(
+            error, self.tol, errors.floor, final, counts=self.counts, size=errors.size
+        )
+        if moves:
+            c = model.relative(both.fine.c, np.where(counts, errors.size, np.inf).mT)
+            seen = estimate.locate(model, c, both.unseen[..., 1, :], both.grid, self.tol)
+            final = final | ~counts | planner.has_given_up
+            verdict = verdict._replace(indicators=seen, counts=counts, final=final)
+        run = Run(both.coarse, plan, errors, planner.pace)
+        return Trial(Resolution(n, mesh.edges[1:], mesh.beta), verdict, run)
 
-    def plan(self, n: int, beta: Array) -> Plan:
-        """The plan at this n and β, with the steps that were last chosen."""
-        settled = np.maximum(self.step_tol / 4, 8 * self.model.rounding).astype(self.survey.dtype)
-        return Plan(n, beta, self.steps, self.survey.cuts, settled, lambda t: self.tick(n, t))
-
-    @property
-    def _exhausted(self) -> bool:
-        return bool(self.pace and self.pace.exhausted)
-
-    def _pace(self, n: int, expected: Array | float) -> None:
-        """Choose the steps. They need not be much better than the series is `expected` to be."""
-        if self.paced and not self._exhausted:
-            self.step_tol = np.maximum(self.local, np.minimum(expected / 10, LOOSEST))
-            plan = self.plan(n, self.beta)
-            launched = trajectory.launch(self.model, plan, *trajectory.prepare(self.model, plan))
-            limits = float(self.step_tol), self.survey.scales
-            self.pace = step_control.pace(*launched, self.model.numbers.t, *limits, plan.tick)
-            self.steps = self.pace.steps
-
-    def _steps_are_to_blame(self, errors: Errors) -> bool:
-        missed = (errors.total > self.tol) & np.isfinite(errors.total) & self.counts
-        others = 10 * (errors.cut + errors.unseen + errors.floor)
-        tightest = self.local < self.model.rounding * TIGHTER
-        return bool(missed.any() and (others < self.tol)[missed].all() and not tightest)
+    def _scan_beta(self, n: int) -> None:
+        length = self.edges[-1] - self.edges[0]
+        self.home = 2 * n / self.xp.maximum(self.envelope.reach - length, length / 2)
+        self.beta = self.home if self.last is None else self.beta * 2**0.5
+        self.planner.choose(
+            n, Mesh(self.edges, self.xp.asarray(self.beta)), self.last_score**2, False
+        )
+        pace = self.planner.pace
+        if not (pace and (pace.exhausted or len(pace.steps) > MANY_STEPS)):
+            self.adjust(n)
 
     def score(self, n: int, betas: Array, scouting: bool) -> tuple[Any, Array]:
         """The last coefficients at the user's times, and what lies out of reach at the start."""
-        survey, t, k = self.survey, self.model.numbers.t, np.arange(n + 1)
-        counts = self.counts & (t <= self.pace.ended[..., None] if self.pace else True)
+        model, xp, counts = self.model, self.xp, self.counts & self.planner.reached
+        top = n - start.taper_width(n) if self.is_rough else n
+        scales = self.envelope.scales
 
-        def score_of(beta: Array) -> Array:
-            c, first, _ = trajectory.follow(self.model, self.plan(n, beta))
-            xp, size = namespace(c), survey.scales.raised(abs(c).max(-1))
-            top = n - start.taper_width(n) * (first.taper[-1] < 1)
-            tail = xp.where(size == 0, 0, (abs(c) * (k > 0.85 * top)).max(-1) / size)
-            outside = xp.interp(4 * top / beta, survey.distance, survey.envelope)
-            return xp.where(counts, xp.nan_to_num(tail, nan=1), 0).max() + outside
+        def tail_at(_: None, beta: Array) -> tuple[None, Array]:
+            c = trajectory.follow(model, self.planner.plan(n, Mesh(self.edges, beta))).c
+            last = model.per_field(abs(c[..., -1, :, int(0.85 * top) + 1 :]).max(-1)).mT
+            size = scales.raised(model.per_field(abs(c).max((-1, -3))).mT)
+            return None, xp.where(counts & (size != 0), xp.nan_to_num(last / size, nan=1), 0).max()
 
-        scores = (
-            np.array(list(map(score_of, betas)))
-            if self.model.host
-            else jax.lax.map(score_of, betas)
-        )
+        ends = self.edges[-1] - self.edges[0] + 4 * top / betas
+        outside = xp.interp(ends, self.envelope.distance, self.envelope.envelope)
         # Of those that are good enough, the largest best holds a layer at the first times.
-        enough = np.maximum(self.tol / 1e3, 10 * self.model.rounding)
-        return betas, self.xp.maximum(scores, enough * (2 - betas / betas.max()))
+        enough = np.maximum(self.tol / 1e3, 10 * self.rounding) * (2 - betas / betas.max())
+        return betas, xp.maximum(scan(tail_at, None, betas)[1] + outside, enough)

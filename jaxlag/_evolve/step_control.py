@@ -1,145 +1,210 @@
-"""Choosing the steps, on the host, by comparing each with two of half its length."""
+"""Choosing the steps on the host, and with them the meshes of a solution that moves."""
 
-import bisect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlag._adapt.explaining import NEGATIVE_DIPS
 from jaxlag._base.arrays import Array
-from jaxlag._base.precision import epsilon
-from jaxlag._evolve import aliasing, radau
-from jaxlag._evolve.step import State, Stepper
-from jaxlag._evolve.system import apply
-from jaxlag._reader import kinks
-from jaxlag._reader.scales import Scales
+from jaxlag._elements.mesh import Mesh
+from jaxlag._evolve import aliasing, march, radau
+from jaxlag._evolve.envelope import Envelope
+from jaxlag._evolve.lines import Lines
+from jaxlag._evolve.local_error import LocalError, Step
+from jaxlag._evolve.radau import Stepper, System
+from jaxlag._evolve.remeshing import Examined, Remeshing
+from jaxlag._evolve.trajectory import Leg
 
-MAX_STEPS = 4096
-"""The most steps that the search takes, besides those that end at the user's times."""
+WORK, MOST_WORK = 1000, 12000
+"""In steps on a small mesh: the work after which it asks whether the end is within the most."""
+
+JACOBIANS = radau.JACOBIANS // 2
+"""The most in a step, which leaves some to spare on another mesh or for a nearby problem."""
 
 RUNAWAY = 1.1
 """A member has blown up if it grew by this factor while its steps were all but nothing."""
 
+STEEPENS = 5.0
+"""A solution tends to a shock if its steps have shrunk by this factor when the work runs out."""
+
+CROWDED = 24
+"""A mesh of more pieces is coarsened once their number has doubled, or the time has grown so."""
+
+ALIASED = 100.0
+"""What the nodes miss of the equation may be so many times a step's error. The check is finer."""
+
+
+class Failure(NamedTuple):
+    """The first step that could not be taken, and the members for which it could not."""
+
+    system: System
+    z: Array
+    t: Array
+    members: Array
+
 
 class Pace(NamedTuple):
-    """The steps that were chosen, and what was met on the way."""
+    """The steps and the meshes that were chosen, and what was met on the way."""
 
     steps: Array
-    breaks: Array
-    """The times at which the drive jumps or kinks."""
+    legs: tuple[Leg, ...]
     ended: Array
-    """For each member, the time past which no step could be taken, or ∞."""
-    blown: Array
-    """Whether it was because the member blew up."""
-    exhausted: bool
-    """Whether the steps ran out."""
-    undefined: str
-    """Which of the user's functions was NaN in the first step that failed, and where."""
+    """For each member, the time past which no step was taken, or ∞."""
+    blown: Array = np.zeros((), bool)
+    """Whether it was because the member blew up, or became too steep."""
+    failure: Failure | None = None
+    exhausted: bool = False
+    """Whether the work ran out."""
 
 
-def pace(
-    stepper: Stepper,
-    z: Array,
-    times: Array,
-    tol: float,
-    scales: Scales,
-    tick: Callable[[Array], None],
-) -> Pace:
-    """Steps whose errors, as far as they last until the next of the `times`, are below `tol`."""
-    dtype, span, batch = stepper.drive.real, times[-1], z.shape[:-1]
-    t: Any = np.float64(0)
-    h, rounding, ends = span, epsilon(dtype), list[float]()
-    stops, breaks = np.unique(times[times > 0]).tolist(), []
-    ended, blown, calm = np.full(batch, np.inf), np.zeros(batch, bool), np.zeros(batch)
-    ahead, horizon, undefined = calm, t, ""
-    while stops and len(ends) < MAX_STEPS + len(times) and (ended == np.inf).any():
-        shortest = rounding**0.6 * max(t, 1e-6 * stops[0])
-        pieces = np.ceil((stops[0] - t) / max(h, shortest) - 1e-9)
-        end: Any = np.float64(stops[0] if pieces <= 1 else dtype.type(t + (stops[0] - t) / pieces))
-        state, size, error, unseen = _judge(stepper, z, t, end, times)
-        # A solution that starts from nothing is measured by what a longer step showed.
-        scale = scales.raised(np.fmax(size, ahead * (t < horizon))[..., None])[..., 0]
-        allowed = tol * scale + 16 * rounding * (scale + abs(stepper.far)) + np.finfo(float).tiny
-        ratios = (np.where(ended < np.inf, 0, e / allowed) for e in (error + unseen, unseen))
-        ratio, rough = (np.nan_to_num(r, nan=np.inf, posinf=np.inf).max() for r in ratios)
-        h = (end - t) * np.clip(0.8 * ratio ** (-1 / (radau.STAGES + 1)), 0.2, 4)
-        if ratio > 1 and end - t > 1.5 * shortest:
-            if t >= horizon and np.isfinite(size).any():
-                ahead, horizon = np.asarray(size), end
-            if 1 < rough < np.inf and (place := _break(stepper, state, t, end)) is not None:
-                bisect.insort(stops, place)
-                breaks.append(place)
-                h = end - t
-            continue
-        failed = (ended == np.inf) & ~np.isfinite(error + size)
-        if end - t > 1e3 * shortest:
-            calm = np.fmax(calm, size)
-        if failed.any():
-            undefined = undefined or _undefined(stepper, z, t, end, failed)
-            ended = np.where(failed, t, ended)
-            size = _size(stepper, z)
-            blown |= failed & ((size > RUNAWAY * calm) | (size > np.finfo(dtype).max ** 0.9))
-        if end == stops[0]:
-            h = max(h, span / 8 * (stops.pop(0) in breaks))
-        t, z = end, np.where(failed[..., None], np.nan, state.z)
-        ends.append(t)
-        tick(t)
-    exhausted = bool(stops) and bool((ended == np.inf).any())
-    return Pace(np.array(ends), np.array(breaks), ended, blown, exhausted, undefined)
+class Control:
+    """One pass, in steps whose errors are below `tol`. With a `remeshing`, so are those in x."""
+
+    def __init__(
+        self,
+        envelope: Envelope,
+        system: System,
+        tol: Array,
+        settled: Array,
+        remeshing: Remeshing | None,
+    ) -> None:
+        self.model, self.span, self.error = envelope.model, envelope.span, LocalError(envelope, tol)
+        self.settled, self.remeshing, self.in_space = settled, remeshing, tol
+        self.stops = march.with_times(envelope.breaks, self.model.t[-1:])
+        self.stepper, self.z = Stepper(system, settled, JACOBIANS), system.start()
+        self.ends: list[Any] = [np.float64(0)]
+        self.legs: list[Leg] = []
+        self.pieces = system.mesh.pieces
+        # Data with many knots make the first mesh large, which is no reason to give up.
+        self.work, self.unit = 0.0, max(_cost(system) / 2, 1)
+        self.ended: Array = np.full(self.model.shape, np.inf)
+        self.blown: Array = np.zeros(self.model.shape, bool)
+        self.calm: Array = np.zeros(())
+        self.failure: Failure | None = None
+
+    def pace(self, longest: Callable[[Array], Array], tick: Callable[[Array], None]) -> Pace:
+        """Go as far as one can, in steps that are at most the `longest` at their time."""
+        h, ceiling, exhausted = self.span, np.inf, False
+        while (t := self.ends[-1]) < self.span and (self.ended == np.inf).any():
+            if exhausted := self._is_hopeless():
+                lengths = np.diff(self.ends[len(self.ends) // 3 :])
+                is_steep = len(lengths) > 9 and lengths[:9].mean() > STEEPENS * lengths[-9:].mean()
+                self.blown, self.ended = self.blown | is_steep, np.minimum(self.ended, t)
+                break
+            shortest = radau.shortest(self.model, t)
+            end = self._end(t, max(min(h, longest(t)), shortest))
+            step = self._try(self.stepper, self.z, t, end)
+            if step.ratio <= 1 and self.remeshing:
+                step = self._refined(self.remeshing, step, t, end)
+            factor = np.clip(0.85 * step.ratio ** (-1 / (radau.STAGES + 2)), 0.2, 4)
+            # Past a length at which the iteration failed, the steps grow only slowly.
+            ceiling = (end - t) / 3 if np.isinf(step.ratio) else 1.3 * ceiling
+            h = min((end - t) * (1.0001 if 1 < factor < 1.2 else factor), ceiling)
+            if step.ratio <= 1 or end - t <= 1.5 * shortest:
+                self._accept(step, end, is_calm=end - t > 1e3 * shortest)
+                tick(end)
+        legs = *self.legs, Leg(self.span, self.stepper.system.mesh)
+        return Pace(np.array(self.ends[1:]), legs, self.ended, self.blown, self.failure, exhausted)
+
+    def _is_hopeless(self) -> bool:
+        """Whether the steps would take too much, if they kept growing as they have since t/4."""
+        if self.work < WORK or len(self.ends) < 20:
+            return self.work > 2 * WORK
+        lengths, t = np.diff(self.ends), self.ends[-1]
+        h, earlier = lengths[-9:], lengths[np.searchsorted(self.ends[1:], t / 4) :][:9]
+        left = t * np.log(self.span / t) if h.mean() > 2 * earlier.mean() else self.span - t
+        return bool(
+            self.work + left / h.mean() * _cost(self.stepper.system) / self.unit > MOST_WORK
+        )
+
+    def _end(self, t: Any, h: Any) -> Any:
+        """Equal steps to the next break, or to the next time unless a step would hold several."""
+        after, times = t * (1 + march.SAME * self.model.rounding), self.error.times
+        stop = self.stops[self.stops > after].min(initial=self.stops[-1])
+        first, second = np.append(times[times > after][:2], [np.inf, np.inf])[:2]
+        # After a jump at the wall, the state from which a step starts is not on its polynomial.
+        if second > t + h or t == 0 or t in self.stops:
+            stop = min(stop, first)
+        count = np.ceil((stop - t) / h - 1e-9)
+        return np.float64(stop if count <= 1 else self.model.real.type(t + (stop - t) / count))
+
+    def _try(self, stepper: Stepper, z: Array, t0: Any, t1: Any) -> Step:
+        self.work += _cost(stepper.system) / self.unit
+        return self.error.step(stepper, z, t0, t1)
+
+    def _accept(self, step: Step, end: Any, is_calm: bool) -> None:
+        system, t = self.stepper.system, self.ends[-1]
+        size = np.nan_to_num(system.peaks(self.z), posinf=np.inf).max(-1)
+        self.calm = np.fmax(self.calm, size) if is_calm else self.calm
+        if (failed := (self.ended == np.inf) & ~np.isfinite(step.z).all(-1)).any():
+            self.failure = self.failure or Failure(
+                system, self.z, self.stepper.inside(t, end), failed
+            )
+            self.ended = np.where(failed, t, self.ended)
+            is_huge = size > np.finfo(self.model.real).max ** 0.9
+            self.blown = self.blown | (failed & (is_huge | (size > RUNAWAY * self.calm)))
+        self.z = np.where((self.ended < np.inf)[..., None], np.nan, step.z)
+        self.ends.append(end)
+        if self.remeshing and system.mesh.pieces > CROWDED and end < self.span:
+            self._coarsen(self.remeshing, step)
+
+    def _coarsen(self, remeshing: Remeshing, step: Step) -> None:
+        """End a leg, if the mesh has grown and can spare a good share of its edges."""
+        old, t = self.stepper.system, self.ends[-1]
+        began = self.legs[-1].end if self.legs else self.ends[1]
+        if old.mesh.pieces < 2 * self.pieces and t < CROWDED * began:
+            return
+        mesh = remeshing.coarsened(old.mesh, _relative(step), self.in_space / step.weights / 4)
+        if mesh.pieces < 0.8 * old.mesh.pieces:
+            self.legs.append(Leg(t, old.mesh))
+            self.stepper, self.z = self._moved(mesh)
+        self.pieces = mesh.pieces
+
+    def _moved(self, mesh: Mesh) -> tuple[Stepper, Array]:
+        """The present state on another mesh, and what steps it there."""
+        old = self.stepper.system
+        assert isinstance(old, Lines)
+        system = Lines(self.model, old.n, mesh)
+        z = system.adopt(old, self.z) if self.ends[-1] else system.start()
+        return Stepper(system, self.settled, JACOBIANS), z
+
+    def _refined(self, remeshing: Remeshing, step: Step, t0: Any, t1: Any) -> Step:
+        """The step on a mesh that resolves it, to which the present state has then moved."""
+        model, edges = self.model, self.stepper.system.mesh.edges
+        joined = np.array(model.problem.orders[:: model.stride]) > 0
+
+        def examine(mesh: Mesh) -> Examined:
+            own, z = step, self.z
+            if not np.array_equal(mesh.edges, edges):
+                stepper, z = self._moved(mesh)
+                own = self._try(stepper, z, t0, t1)
+            c, shares = remeshing.shares(mesh, _relative(own), joined)
+            unseen: Array = np.zeros(1)
+            if model.varies:
+                grid, (series, far) = remeshing.grid(mesh), own.stepper.system.fields(own.z)
+                unseen = aliasing.of_equation(model, grid, (t0 + t1) / 2, series, far, own.scale)
+            return Examined(c, shares * own.weights, unseen / ALIASED, (own, z))
+
+        first = examine(self.stepper.system.mesh)
+        if max(first.shares.max(), np.nan_to_num(first.unseen).max()) <= self.in_space:
+            return step
+        _, verdict, (step, self.z) = remeshing.refined(edges, examine, self.in_space, ratio=2.0)
+        if not verdict.met:  # what no mesh can mend is not tried again at every step
+            self.in_space = 2 * verdict.error
+        self.stepper = step.stepper
+        return step
 
 
-def _undefined(stepper: Stepper, z: Array, t0: Array, t1: Array, failed: Array) -> str:
-    """Where bc or the forcing is NaN in a step, for the state of a member that failed in it."""
-    t = stepper.inside(t0, t1, radau.NODES)
-    wall = stepper.wall(t, z.ndim - 1)
-    if any((np.isnan(a) & failed).any() for a in wall if a is not None):
-        return f"bc is nan at t={t0:.4g}: make it a number there."
-    if stepper.drive.forcing is None:
-        return ""
-    u, slope = stepper.jets(z[None], wall.datum)
-    values = stepper.source(t, u, slope)
-    for *index, node in np.argwhere(np.isnan(values) & np.isfinite(u) & failed[..., None])[:1]:
-        x, value = stepper.nodes.x[node], np.broadcast_to(u, values.shape)[(*index, node)]
-        hint = f" {NEGATIVE_DIPS}" if value.real < 0 else ""
-        place = f"t={t0:.4g}, x={x:.4g} and u={value:.4g}"
-        return f"forcing is nan at {place}: make it a number there.{hint}"
-    return ""
-
-
-def _size(stepper: Stepper, z: Array) -> Array:
-    return abs(apply(z, stepper.nodes.values)).max(-1)
-
-
-def _judge(
-    stepper: Stepper, z: Array, t0: Array, t1: Array, times: Array
-) -> tuple[State, Array, Array, Array]:
-    """A step, the size of u after it, its error, and the effect of what its stages do not see."""
-    whole, middle = stepper(z, t0, t1), (t0 + t1) / 2
-    halves = stepper(stepper(z, t0, middle).z, middle, t1)
-    load = aliasing.between_stages(stepper, whole, t0, t1, aliasing.moments((t1 - t0) / times[-1]))
-    # Slower than the modes' own decay, since the forcing passes some of it on to slow ones.
-    wait = times[np.searchsorted(times, t1)] - t1
-    fading = 1 / (1 + np.maximum(stepper.system.rates.real, 0) * wait)
-    error, unseen = (
-        _size(stepper, fading * e) for e in (whole.z - halves.z, whole.response * load)
+def _relative(step: Step) -> Array:
+    """The coefficients after a step on pieces, with their echo, over the sizes of their fields."""
+    system = step.stepper.system
+    assert isinstance(system, Lines)
+    return system.model.relative(
+        system.space.split(step.z)[0][..., :: system.model.stride, :], step.scale
     )
-    size = abs(stepper.jets(whole.z, whole.g)[0] - stepper.far[..., None]).max(-1)
-    return whole, size, error, unseen
 
 
-def _break(stepper: Stepper, state: State, t0: Array, t1: Array) -> float | None:
-    """A time within the step at which the drive jumps or kinks."""
-
-    def read(t: Array) -> Array:
-        flux, source = aliasing.readings(stepper, state, t)
-        rows = np.nan_to_num(flux.reshape(len(t), -1).T)
-        if source is None:
-            return rows
-        return np.vstack([rows, source @ np.random.default_rng(0).uniform(1, 2, source.shape[1])])
-
-    dtype = stepper.drive.real
-    curve = kinks.Curve(read, dtype, abs(read(np.linspace(t0, t1, 256))).max(-1), epsilon(dtype))
-    (place,), (sharp,), (at_end,) = kinks.locate(curve, np.array([t0]), np.array([t1]))
-    place = float(dtype.type(place))
-    return place if sharp and not at_end and t0 < place < t1 else None
+def _cost(system: System) -> float:
+    """About the time of a step, over that of one on a few small pieces."""
+    unknowns = system.model.problem.fields * (system.n + 1)
+    return 0.5 + (system.mesh.pieces + 1) * (1 + (unknowns / 48) ** 2.5) / 16

@@ -9,6 +9,7 @@ from jaxlag._base.arrays import Array, ArrayLike, namespace
 from jaxlag._base.pytree import fields, unchecked
 from jaxlag._functions import plots
 from jaxlag._functions.solution import Solution
+from jaxlag._functions.whole_line import WholeLine
 
 
 class Evolution(Solution):
@@ -29,11 +30,21 @@ class Evolution(Solution):
         """Draw each member against x, coloured and labelled by its time, and return the axes."""
         ax = plots.axes(ax)
         before = len(ax.lines)
-        super().plot(x, ax=ax, **style)
+        Solution.plot(self, x, ax=ax, **style)
         plots.mark_times(ax, ax.lines[before:], np.asarray(self.t), style)
         return ax
 
 
-def evolution(u: Solution, t: Array, steps: Array | None) -> Evolution:
+class WholeLineEvolution(WholeLine):
+    """One on the whole line. Each side is an `Evolution`."""
+
+    _of_both_sides = (*WholeLine._of_both_sides, "t", "steps")
+    plot = Evolution.plot
+
+
+def evolution(u: Solution, t: Array, steps: Array | None) -> Solution:
     """The solution with its times, which broadcast against its batch."""
+    if isinstance(u, WholeLine):
+        left, right = (evolution(side, t, steps) for side in (u.left, u.right))
+        return unchecked(WholeLineEvolution, left=left, right=right, sign=u.sign)
     return unchecked(Evolution, **fields(u), t=namespace(t).broadcast_to(t, u.shape), steps=steps)

@@ -1,6 +1,6 @@
 """A solution on the whole line, as two on half lines that meet at 0."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +24,19 @@ class WholeLine(Solution):
 
     _children = ("left", "right")
     _static = ("sign",)
+    _of_both_sides: ClassVar[tuple[str, ...]] = (
+        "series",
+        "far_field",
+        "error",
+        "tol",
+        "parameters",
+    )
     left: Solution
     right: Solution
     sign: int
 
     def __getattr__(self, name: str) -> Any:
-        if name in ("series", "far_field", "error", "tol", "parameters"):
+        if name in self._of_both_sides:
             return getattr(self.right, name)
         raise AttributeError(f"A Solution on the whole line has no attribute {name!r}.")
 

@@ -175,19 +175,20 @@ def pose_general(
     return Posed(problem, namespace(p).append(p, np.zeros(slack, dtype)), unpack)
 
 
-def checked_orders(order: Any) -> int | tuple[int, ...]:
+def checked_orders(order: Any, least: int = 1) -> int | tuple[int, ...]:
     """Check `order`. A system's becomes a tuple."""
     if not isinstance(order, tuple | list):
-        return checks.count("order", order, least=1, most=MAX_ORDER)
+        return checks.count("order", order, least=least, most=MAX_ORDER)
     if not order:
         raise ValueError(f"order={checks.describe(order)} is empty: pass one entry for each field.")
     named = {f"order[{i}]": k for i, k in enumerate(order)}
-    return tuple(checks.count(name, k, least=1, most=MAX_ORDER) for name, k in named.items())
+    return tuple(checks.count(name, k, least=least, most=MAX_ORDER) for name, k in named.items())
 
 
 def lower(orders: tuple[int, ...]) -> tuple[Array, ...]:
     """The indices into u of the derivatives below each field's order."""
-    return tuple(np.array([(k, f) for f, order in enumerate(orders) for k in range(order)]).T)
+    pairs = [(k, f) for f, order in enumerate(orders) for k in range(order)]
+    return tuple(np.array(pairs, int).reshape(-1, 2).T)
 
 
 def trace(
@@ -247,7 +248,7 @@ def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callab
 
 def require_one_for_each(values: int, order: Any) -> None:
     """Refuse an equation with more or fewer values than there are fields."""
-    if values == np.size(order) * (np.max(order) + 1):
+    if values == np.size(order) * (np.max(order) + 1) > np.size(order):
         raise ValueError(f"equation returns {values} values, one for each entry of u. {WHOLE_U}")
     if values != np.size(order):
         raise ValueError(

@@ -55,6 +55,11 @@ class Pointwise(Program):
         """The values at one point."""
         return self.run(x, u, p).astype(self.dtype)
 
+    def values(self, x: Array, u: Array, p: Array) -> Array:
+        """The values, by a program of their own. That pays if they are read many times."""
+        count = math.prod(np.broadcast_shapes(x.shape, u.shape[:-2], p.shape[:-1]))
+        return self._over_points(functools.partial(_values, self), x, u, p, block_for(count))
+
     def linearize(self, x: Array, u: Array, p: Array) -> Linearization:
         """The values and their derivatives."""
         return self._over_points(functools.partial(_linearize, self), x, u, p)
@@ -74,17 +79,29 @@ class Pointwise(Program):
         u = u.at[0].add(t * moves.u.astype(self.dtype))
         return self.moved(moves.constants, t).at_point(x, u, p)
 
-    def _over_points(self, function: Callable[..., Any], x: Array, u: Array, p: Array) -> Any:
+    def _over_points(
+        self, function: Callable[..., Any], x: Array, u: Array, p: Array, block: int = 0
+    ) -> Any:
         xp, shape = namespace(x, u, p), np.broadcast_shapes(x.shape, u.shape[:-2], p.shape[:-1])
         count, rests = math.prod(shape), [(x, ()), (u, u.shape[-2:]), (p, p.shape[-1:])]
         flat = [xp.broadcast_to(a, shape + rest).reshape(count, *rest) for a, rest in rests]
         if xp is np:
             flat = [a.astype(self.dtype) for a in flat]
-            block = WALL_BLOCK if x.shape == (1,) else BLOCK
+            block = block or (WALL_BLOCK if x.shape == (1,) else BLOCK)
             results = concretely(lambda: in_blocks(function, block, *flat, axis=0))
         else:
             results = function(*flat)
         return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
+
+
+def block_for(count: int) -> int:
+    """A block that takes so many points at once, of a few sizes, since each is compiled."""
+    return int(np.clip(4 ** math.ceil(math.log(count, 4)), 64, 4**9))
+
+
+@compiled()
+def _values(function: Pointwise, *points: Array) -> Array:
+    return jax.vmap(function.at_point)(*points)
 
 
 @compiled()

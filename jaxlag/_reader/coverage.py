@@ -10,12 +10,14 @@ DIED_AWAY = 1e-4
 """Data that end above this fraction of their peak, and above `tol`, seem to be cut short."""
 
 
-def check_excess(f: Excess, start: Array, tol: Array, factor: str = "gamma * ") -> None:
+def check_excess(
+    f: Excess, start: Array, tol: Array, factor: str = "gamma * ", name: str = "f"
+) -> None:
     """`check`, if the reader's function is data."""
     if isinstance(data := f.f, Samples):
         frozen, knots = f.frozen(host=True), peek(data.x)
         limits = [frozen.limit(side, knots / way) for side, way in enumerate(f.fold.slopes)]
-        check(data, limits, start, tol, factor=factor)
+        check(data, limits, start, tol, name, factor)
 
 
 def check(

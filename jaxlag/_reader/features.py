@@ -23,9 +23,9 @@ from jaxlag._reader.forcing import SMALL_BLOCK
 from jaxlag._reader.intermediates import Steps
 from jaxlag._reader.moving_breaks import functions_among
 
-MOST_CROSSINGS = SMALL_BLOCK // 8
-"""So many can be narrowed together in one block of points. Past this the steps that flip most
-often, as those of a square wave do, are left to sampling."""
+PER_CROSSING = 8
+"""Crossings are narrowed together in one block, with at least so many points for each. Past that
+the steps that flip most often, as those of a square wave do, are left to sampling."""
 
 RATIO, WIDEST = 2.0**0.5, 1 / 16
 """The ratio of the ladder's rungs, and its length over the crossing's distance from the wall."""
@@ -100,7 +100,12 @@ def with_edges(
 
 def crossings(formulas: Sequence[Formula], wall: Array) -> Array:
     """Every place at which a step flips, whether or not the function is rough there."""
-    each = [_crossings(formula.steps, wall) for formula in formulas]
+    return crossings_on([formula.steps for formula in formulas], wall, _lattice(wall))
+
+
+def crossings_on(functions: Sequence[Steps], wall: Array, x: np.ndarray) -> Array:
+    """`crossings`, among the increasing points x."""
+    each = [_crossings(steps, wall, x) for steps in functions]
     return _distinct(np.sort(np.concatenate([np.zeros(0, wall.dtype), *each])), wall)
 
 
@@ -131,7 +136,7 @@ def _distinct(places: Array, wall: Array) -> Array:
 
 def _edges_for(formula: Formula, wall: Array) -> tuple[Array, Array]:
     """The crossings at which the function is rough, and the edges that close in on them."""
-    if not len(places := _distinct(_crossings(formula.steps, wall), wall)):
+    if not len(places := crossings([formula], wall)):
         return places, places
     apart = np.diff(widen(places), prepend=-np.inf, append=np.inf)
     rooms = np.stack([apart[:-1], apart[1:]], -1)
@@ -148,23 +153,22 @@ def _edges_for(formula: Formula, wall: Array) -> tuple[Array, Array]:
     return at_breaks[~is_alone | (distances > CLAMPED)], beside
 
 
-def _crossings(steps: Steps, wall: Array) -> Array:
+def _crossings(steps: Steps, wall: Array, x: np.ndarray) -> Array:
     """Each round spreads one block of points over the cells in which something flips.
 
     So a flip that needs a close look to be seen at all, such as |x − c| < w, is met on the way. Of
     the two floats beside a flip, the one at which the step is nearer to zero is its place.
     """
-    dtype, ignored = wall.dtype, set[int]()
+    dtype, size, ignored = wall.dtype, len(x), set[int]()
 
     def flips(x: Any, per_cell: int, test: Callable[[Array, Array], Array]) -> dict[int, Array]:
-        block = x.take(np.arange(SMALL_BLOCK), mode="clip")
-        inside = np.arange(1, SMALL_BLOCK) % per_cell > 0
+        block = x.take(np.arange(size), mode="clip")
+        inside = np.arange(1, size) % per_cell > 0
         each = intermediates.flips(steps, block, test)
         return {i: a & inside for i, a in enumerate(each) if i not in ignored and a.any()}
 
-    x = _lattice(wall)
     # At first a zero is no sign, or each underflow would be a crossing.
-    found = flips(x, SMALL_BLOCK, lambda a, b: np.sign(a) * np.sign(b) < 0)
+    found = flips(x, size, lambda a, b: np.sign(a) * np.sign(b) < 0)
     while len(cells := _cells(found, ignored)):
         left, right = x[cells], x[cells + 1]
         is_zero = np.maximum(abs(left), abs(right)) < epsilon(dtype) * (right - wall)
@@ -173,7 +177,7 @@ def _crossings(steps: Steps, wall: Array) -> Array:
             nearer = flips(ends, 2, lambda a, b: _changes_sign(a, b) & (abs(a) < abs(b)))
             is_left = np.isin(2 * np.arange(len(cells)), _cells(nearer, ignored))
             return np.where(is_zero, 0, np.where(is_left, left, right))
-        per_cell = SMALL_BLOCK // len(cells)
+        per_cell = size // len(cells)
         x = np.linspace(widen(left), widen(right), per_cell, axis=-1).ravel().astype(dtype)
         found = flips(x, per_cell, _changes_sign)
     return x[:0]
@@ -185,12 +189,12 @@ def _changes_sign(a: Array, b: Array) -> Array:
 
 def _cells(flips: dict[int, Array], ignored: set[int]) -> Array:
     """Those in which a step flips. A step that would make them too many joins the `ignored`."""
-    union = np.zeros(SMALL_BLOCK - 1, bool)
+    union = np.zeros((), bool)
     for step in sorted(flips, key=lambda step: flips[step].sum()):
-        if (union | flips[step]).sum() > MOST_CROSSINGS:
+        if (union | flips[step]).sum() > (len(flips[step]) + 1) // PER_CROSSING:
             ignored.add(step)
         else:
-            union |= flips[step]
+            union = union | flips[step]
     return np.flatnonzero(union)
 
 

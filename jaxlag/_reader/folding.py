@@ -30,12 +30,12 @@ class Fold(NamedTuple):
         """For each side, the derivative of the user's x in the folded one."""
         return [1.0, -self.stretch][: self.sides]
 
-    def join(self, sides: list[Array]) -> Array:
-        """The copies along a first axis, from each side's fields along theirs."""
+    def join(self, sides: list[Array], axis: int = 0) -> Array:
+        """The copies along an axis, from each side's fields along that axis."""
         if self.copies == 1:
             return sides[0].real
         xp = namespace(sides)
-        return xp.concatenate([b for a in sides for b in (a.real, a.imag)[: self.parts]])
+        return xp.concatenate([b for a in sides for b in (a.real, a.imag)[: self.parts]], axis)
 
     def split(self, copies: Array) -> Array:
         """The inverse of `join`, with the sides along a new first axis."""

@@ -17,7 +17,7 @@ from jaxlag._base.pytree import changed, unchecked
 from jaxlag._base.tracing import peek, untraced_to_host
 from jaxlag._functions import part_sum
 from jaxlag._functions.batched import BatchedFunction
-from jaxlag._functions.evolution import Evolution, evolution
+from jaxlag._functions.evolution import Evolution, WholeLineEvolution, evolution
 from jaxlag._functions.parts import Undecided
 from jaxlag._functions.solution import PAIRS, Solution
 from jaxlag._functions.spoiling import map_numbers, spoil
@@ -147,7 +147,7 @@ def _setting(pairs: list[tuple[Side, Side]], members: int, dtype: DType) -> Doma
 
 def _with_times(w: Solution, *given: Solution) -> Solution:
     """The result has the terms' times, if they agree."""
-    times = [u.t for u in given if isinstance(u, Evolution)]
+    times = [u.t for u in given if isinstance(u, Evolution | WholeLineEvolution)]
     if not times or (peek(times[0]) != peek(times[-1])).any():
         return w
     return evolution(w, times[0], None)

@@ -143,7 +143,9 @@ def projected(edge):
     ],
 )
 def test_a_jump_that_no_edge_can_follow_gives_nan(reading):
-    with pytest.warns(jl.AccuracyWarning, match="NaN where it moves the jump.*smooth it"):
+    with pytest.warns(
+        jl.AccuracyWarning, match="NaN where it moves the jump.*(smooth it|breakpoints)"
+    ):
         assert np.isnan(jax.grad(reading)(0.18))
 
 

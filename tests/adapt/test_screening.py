@@ -72,6 +72,20 @@ def by_solve_bvp(exact, **sizes):
     return jl.solve_bvp(equation, jl.Dirichlet(exact(0.0)[0]), **sizes)
 
 
+def by_evolve(exact, **sizes):
+    """u = e⁻ᵗ v, in which steps play no part."""
+
+    def forcing(t, x, u):
+        v, bend = exact(x)
+        return jnp.exp(-t) * (bend - v)
+
+    def bc(t):
+        return jl.Dirichlet(jnp.exp(-t) * exact(0.0)[0])
+
+    u = jl.evolve(lambda x: exact(x)[0], 1.0, gamma=0.0, bc=bc, forcing=forcing, steps=1, **sizes)
+    return lambda x: np.e * u(x)
+
+
 def assert_shares(errors, spoilt, caught=0.98):
     errors, spoilt = np.concatenate(errors), np.concatenate(spoilt)
     bad, good = ~(errors <= 0.05), errors < 0.001
@@ -91,7 +105,7 @@ def three_pieces(factor):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("mesh", [one_series, three_pieces])
-@pytest.mark.parametrize("door", [by_approximate, by_solve, by_transport, by_solve_bvp])
+@pytest.mark.parametrize("door", [by_approximate, by_solve, by_transport, by_solve_bvp, by_evolve])
 def test_the_shares_on_a_mix_of_good_and_bad_sizes(door, mesh):
     random, errors, spoilt = np.random.default_rng(0), [], []
     count = COUNT if mesh is one_series else COUNT // 2
@@ -106,7 +120,8 @@ def test_the_shares_on_a_mix_of_good_and_bad_sizes(door, mesh):
         exact = solution(X, kind[:, None], p[:, None], np)[0]
         errors.append(abs(raw - exact).max(-1) / abs(exact).max(-1))
         spoilt.append(np.isnan(checked).all(-1))
-    assert_shares(errors, spoilt)
+    # A kink in evolve's forcing can slip through, as the manual says.
+    assert_shares(errors, spoilt, 0.95 if door is by_evolve else 0.98)
 
 
 @pytest.mark.exhaustive
@@ -131,6 +146,25 @@ def test_the_shares_of_eigensolve(mesh, caught):
         errors.append(abs(raw / np.choose(kind[:, None], each) - 1))
         spoilt.append(np.isnan(checked))
     assert_shares(errors, spoilt, caught)
+
+
+@pytest.mark.exhaustive
+def test_the_shares_of_evolve_on_steps_that_may_be_too_long():
+    def values(frequency):
+        def wave(t, x):
+            return jnp.exp(1j * frequency * t - jnp.sqrt(1j * frequency) * x).real
+
+        options = {"gamma": 0.0, "bc": lambda t: jl.Dirichlet(wave(t, 0.0)), "steps": 4, "n": 32}
+        options["beta"] = 2 * jnp.sqrt(frequency)
+        found = [
+            jl.evolve(lambda x: wave(0.0, x), 1.0, **options, check=c)(X) for c in (False, True)
+        ]
+        return *found, wave(1.0, X)
+
+    raw, checked, exact = jax.jit(jax.vmap(values))(
+        2 ** np.random.default_rng(0).uniform(1, 9, 600)
+    )
+    assert_shares([abs(raw - exact).max(-1) / abs(exact).max(-1)], [np.isnan(checked).all(-1)])
 
 
 @pytest.mark.parametrize("door", [by_approximate, by_solve, by_transport, by_solve_bvp])

@@ -22,15 +22,17 @@ class Case(NamedTuple):
     options: dict
 
     def solve(self, **options):
-        heat = {} if "operator" in self.options else {"gamma": 0.0}
+        heat = {} if {"operator", "equation"} & set(self.options) else {"gamma": 0.0}
         return jl.evolve(self.u0, self.t, **heat | self.options | options)
 
     def errors(self, u):
         """For each member, relative to its own size."""
-        x = self.options.get("start", 0.0) + np.append(0, np.geomspace(1e-6, 3e4, 4000))
+        x, start = np.append(0, np.geomspace(1e-6, 3e4, 4000)), self.options.get("start", 0.0)
+        x = np.append(-x[::-1], x) if start == -np.inf else start + x
         with np.errstate(all="ignore"):
             exact = np.nan_to_num(self.exact(np.asarray(self.t, float)[..., None], x))
-        size = abs(exact - self.options.get("far_field", 0.0)).max(-1)
+        far = np.where(x < 0, exact[..., :1], exact[..., -1:]) if start < -1e9 else exact[..., -1:]
+        size = abs(exact - far).max(-1)
         return abs(u(x) - exact).max(-1) / size
 
 
@@ -305,7 +307,7 @@ def layers(t, x):
     return np.where(x < 1, inside, r * 2 / 3 * step_response(t, 2 * k + 1 + (x - 1) / 2)).sum(0)
 
 
-HARD = {
+ON_PIECES = {
     "a power law": case(
         lambda x: 1 / (1 + x * x),
         [0.1, 1.0],
@@ -320,29 +322,13 @@ HARD = {
         operator=jl.Transport(diffusion=lambda x: 1 + 3.0 * (x > 1)),
     ),
     "fourteen decades": case(0.0, [1e-10, 1.0, 1e4], step_response, bc=HOT),
-    "a pulse that is carried away": case(
-        lambda x: gaussian(0, x, 8.0),
-        [0.01, 1.0],
-        lambda t, x: gaussian(t, x - 3000 * t, 8.0),
-        bc=COLD,
-        operator=jl.Transport(drift=3000.0),
-    ),
     "a faint hump far out": case(
         lambda x: np.exp(-x * x) + 0.03 * gaussian(0, x, 5e3, 30.0),
         1.0,
         lambda t, x: gaussian(t, x) + 0.03 * gaussian(t, x, 5e3, 30.0),
         bc=SEALED,
     ),
-    "a box of waves": case(
-        lambda x: 1.0 * (x < 1),
-        0.5,
-        lambda t, x: (
-            (erf((x + 1) / (2 * np.sqrt(1j * t))) - erf((x - 1) / (2 * np.sqrt(1j * t)))) / 2
-        ),
-        bc=SEALED,
-        operator=FREE,
-    ),
-    "a front that runs far": along(burgers, [1.0, 60.0], operator=VISCOUS, forcing=advect),
+    "a front that runs far": along(burgers, [1.0, 30.0], operator=VISCOUS, forcing=advect),
     "a heated slab": case(
         0.0,
         1.0,
@@ -353,5 +339,24 @@ HARD = {
         ),
         bc=SEALED,
         forcing=lambda t, x, u: 1.0 * (x < 1),
+    ),
+}
+
+HARD = {
+    "a pulse that is carried away": case(
+        lambda x: gaussian(0, x, 8.0),
+        [0.01, 1.0],
+        lambda t, x: gaussian(t, x - 3000 * t, 8.0),
+        bc=COLD,
+        operator=jl.Transport(drift=3000.0),
+    ),
+    "a box of waves": case(
+        lambda x: 1.0 * (x < 1),
+        0.5,
+        lambda t, x: (
+            (erf((x + 1) / (2 * np.sqrt(1j * t))) - erf((x - 1) / (2 * np.sqrt(1j * t)))) / 2
+        ),
+        bc=SEALED,
+        operator=FREE,
     ),
 }

@@ -33,6 +33,10 @@ def hump(x):
     return np.exp(-x * x)
 
 
+GRID = np.linspace(0, 6, 400)
+ROUGH = jl.Samples(GRID, hump(GRID) * np.random.default_rng(0).uniform(0.9, 1.1, 400))
+
+
 def heat(u0, t, **options):
     return jl.evolve(u0, t, **{"gamma": 0.0, "bc": SEALED} | options)
 
@@ -128,13 +132,13 @@ def test_blow_up_ends_its_own_member_at_its_time():
     ("u0", "options", "message"),
     [
         (hump, {"forcing": lambda t, x, u: jnp.log(0.5 - t) * u[0], "tol": 1e-3}, "past t=0.5"),
-        (lambda x: 1.0 * (x < 1), {"t": [0.0, 1.0], "tol": 1e-4}, "1 of 2 .* At t=0 .* rough"),
+        (ROUGH, {"t": [0.0, 1.0], "tol": 1e-4}, "1 of 2 .* At t=0 .* rough"),
         (
             hump,
             {"forcing": lambda t, x, u: -900 * u[0], "steps": 2, "n": 32},
-            "step failed.* given steps",
+            "given steps may be too few",
         ),
-        (hump, {"n": 8}, "does not resolve.* given n=8"),
+        (hump, {"n": 8}, "more detail than one series.* given n=8"),
         (lambda x: 1 + 1e-9 * hump(x), {"far_field": 1.0}, "Rounding"),
         (jl.Samples([0, 1, 2], [1, 1, 1]), {"tol": 0.1}, "before u0 has died away"),
     ],
@@ -144,10 +148,33 @@ def test_a_warning_names_the_cause(u0, options, message):
         heat(u0, **{"t": 1.0} | options)
 
 
-def test_the_steps_have_a_limit(monkeypatch):
-    monkeypatch.setattr(step_control, "MAX_STEPS", 20)
+def test_the_work_has_a_limit(monkeypatch):
+    monkeypatch.setattr(step_control, "WORK", 20)
     with pytest.warns(jl.AccuracyWarning, match="steps reach only t="):
-        assert not heat(0.0, 1.0, bc=lambda t: jl.Dirichlet(jnp.sin(1e4 * t))).converged
+        assert not heat(0.0, 1.0, bc=lambda t: jl.Dirichlet(2 + jnp.cos(1e7 * t))).converged
+
+
+def test_a_start_that_jumps_is_right_at_time_0():
+    u = heat(lambda x: 1.0 * (x < 1), [0.0, 1.0], tol=1e-6)
+    assert_allclose(u[0](X + 0.1), X + 0.1 < 1, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_stiff_reaction_takes_few_steps():
+    def pulled(t, x, u):
+        return 1e8 * (jnp.exp(-x * x / (1 + 4 * t)) / jnp.sqrt(1 + 4 * t) - u[0])
+
+    u = heat(hump, 1.0, forcing=pulled, tol=1e-8)
+    assert_allclose(u(X), gaussian(1.0, X), atol=1e-8)
+    assert len(u.steps) < 30
+
+
+@pytest.mark.slow
+def test_times_do_not_force_steps():
+    t = np.linspace(0, 1, 5000)
+    u = heat(hump, t, forcing=lambda t, x, u: -u[0])
+    assert_allclose(u(1.0), gaussian(t, 1.0) * np.exp(-t), atol=1e-10)
+    assert len(u.steps) < 40
 
 
 def test_a_plot_labels_each_time_once():
@@ -192,8 +219,8 @@ def test_float32():
         ({"u0": 1.0}, ValueError, "u0 does not tend to far_field"),
         ({"u0": np.ones(5)}, TypeError, "u0 is an array"),
         ({"u0": lambda x: np.sqrt(x - 1) * hump(x)}, ValueError, "u0 is nan"),
-        ({"u0": 1.0, "far_field": 1.0, "gamma": 2.0}, ValueError, "far_field=. is not steady"),
-        ({"forcing": lambda t, x, u: jnp.sin(t)}, ValueError, "far_field=. is not steady"),
+        ({"forcing": lambda t, x, u: x}, ValueError, "grows without bound, so subtract"),
+        ({"order": 3}, TypeError, "order=3 is that of an equation"),
         ({"forcing": 1.0}, TypeError, "forcing=1.0 is not callable"),
         ({"forcing": lambda t, x, u: u}, ValueError, "forcing returns shape"),
         ({"forcing": lambda t, x, u: u[2]}, ValueError, "put u'' in the operator"),
@@ -203,7 +230,7 @@ def test_float32():
         ({"bc": lambda t: t}, TypeError, "not a wall condition"),
         ({"bc": lambda t: jl.Dirichlet(np.sin(t))}, TypeError, "bc .* jax.numpy"),
         ({"bc": jl.Dirichlet([1, 2]), "gamma": [1, 2, 3]}, ValueError, "do not broadcast"),
-        ({"start": -np.inf}, ValueError, "evolve needs a wall"),
+        ({"start": -np.inf}, ValueError, "pass bc=None"),
         ({"forcing": advect, "steps": 0}, ValueError, "steps=0"),
         ({"n": 1001}, ValueError, "n=1001"),
         ({"gamma": np.ones(10**4), "t": np.arange(1e3)}, ValueError, "too large"),

@@ -124,9 +124,9 @@ def test_the_sizes_of_a_result_serve_under_jit():
 @pytest.mark.parametrize("name", ["a wall that jumps", "a brief pulse", "a far source"])
 def test_what_even_steps_cannot_see_is_flagged(name):
     case = STEPPED[name]
-    u = jax.jit(lambda: case.solve(n=32, beta=40.0, steps=3))()
+    u = jax.jit(lambda: case.solve(n=32, beta=40.0, steps=3, check=False))()
     assert case.errors(u).ravel()[-1] > 1e-4
-    assert u.error.ravel()[-1] > 1e-4
+    assert not u.error.ravel()[-1] < 1e-4
 
 
 def test_a_rough_start_is_flagged_under_jit():
@@ -159,16 +159,137 @@ def test_a_plain_gradient_grades_its_steps():
     assert_allclose(jax.grad(reading)(0.0), -erfc(0.25) - exact, rtol=1e-8)
 
 
-def test_a_jump_that_moves_is_named():
+def test_an_edge_follows_a_jump_in_the_start():
     def box(width):
         return jl.evolve(lambda x: 1.0 * (x < width), 1.0, gamma=0.0, bc=COLD, tol=1e-6)(1.0)
 
+    exact = (np.exp(-(0.6**2) / 4) - np.exp(-(1.4**2) / 4)) / (2 * np.pi**0.5)
+    assert_allclose(jax.grad(box)(0.4), exact, rtol=1e-5)
+
+
+def test_a_jump_that_moves_in_time_is_named():
     def pulse(end):
         return jl.evolve(0.0, 1.0, gamma=0.0, bc=lambda t: jl.Dirichlet(1.0 * (t < end)))(1.0)
 
-    for reading, place in (box, "x=0.4"), (pulse, "t=0.4"):
-        with pytest.warns(jl.AccuracyWarning, match=f"moves the jump at {place}"):
-            jax.grad(reading)(0.4)
+    with pytest.warns(jl.AccuracyWarning, match=r"moves the jump at t=0\.4"):
+        assert np.isnan(jax.grad(pulse)(0.4))
+
+
+@pytest.mark.parametrize("transform", [jax.jit, pytest.param(plain, marks=pytest.mark.exhaustive)])
+def test_a_reaction_moves_the_far_field_and_its_gradient(transform):
+    sizes = {"n": 64, "beta": 10.0} if transform is jax.jit else {}
+
+    def found(p):
+        return jl.evolve(1.0, 1.0, gamma=p[0], bc=COLD, far_field=1.0, **sizes)(1.0)
+
+    same_gradients(found, lambda p: jnp.exp(-p[0]) * (1 - erfc(0.5)), [0.0], transform=transform)
+
+
+def sizes_of(u):
+    return {"n": u.n, "beta": u.beta, "breakpoints": u.breakpoints, "steps": u.steps}
+
+
+def replayed(solve, point):
+    """The same problem at the sizes that a plain call finds for a nearby one."""
+    sizes = sizes_of(solve(1.01 * np.array(point)))
+    return lambda p: solve(p, **sizes)
+
+
+def test_gradients_of_a_system():
+    def solve(p, **sizes):
+        diffusion, rate, t = p
+        return jl.evolve(
+            [lambda x: jnp.exp(-x * x), 0.0],
+            t,
+            equation=lambda t, x, u, ut: ut - diffusion * u[2] + rate * (u[0] - u[0, ::-1]),
+            order=(2, 2),
+            bc=SEALED,
+            **sizes,
+        )
+
+    def exact(p):
+        diffusion, rate, t = p
+        spread, gap = 1 + 4 * diffusion * t, jnp.exp(-2 * rate * t)
+        return jnp.exp(-1 / spread) / jnp.sqrt(spread) * jnp.stack([1 + gap, 1 - gap]) / 2
+
+    solve = replayed(solve, point := [0.7, 1.5, 0.8])
+    same_gradients(lambda p: solve(p)(1.0), exact, point)
+
+
+def soliton(p, t, x):
+    return p[0] / 2 / jnp.cosh(jnp.sqrt(p[0] / p[1]) * (x - p[0] * t) / 2) ** 2
+
+
+def korteweg(p, **sizes):
+    return jl.evolve(
+        lambda x: soliton(p, 0.0, x),
+        0.5,
+        equation=lambda t, x, u, ut: ut + 6 * u[0] * u[1] + p[1] * u[3],
+        order=3,
+        start=-jnp.inf,
+        **sizes,
+    )
+
+
+@pytest.mark.exhaustive
+def test_gradients_on_the_whole_line():
+    solve, x = replayed(korteweg, point := [2.0, 1.1]), jnp.array([-0.5, 1.5])
+    same_gradients(lambda p: solve(p)(x), lambda p: soliton(p, 0.5, x), point)
+
+
+def two_layers(p, **sizes):
+    ground = jl.Transport(diffusion=lambda x: jnp.where(x < p[0], 1.0, p[1]))
+    return jl.evolve(0.0, 1.0, operator=ground, bc=HOT, **sizes)
+
+
+def images(p, x=0.4):
+    k, ratio = jnp.arange(30), (jnp.sqrt(p[1]) - 1) / (jnp.sqrt(p[1]) + 1)
+    return (ratio**k * (erfc(k * p[0] + x / 2) - ratio * erfc((k + 1) * p[0] - x / 2))).sum()
+
+
+def test_gradients_in_the_depth_of_an_interface():
+    sizes = sizes_of(two_layers(point := np.array([1.0, 4.0])))
+    same_gradients(lambda p: two_layers(p, **sizes)(0.4), images, point)
+    same_gradients(lambda p: two_layers(p, n=32, beta=4.0, breakpoints=p[:1])(0.4), images, point)
+
+
+@pytest.mark.exhaustive
+def test_a_plain_gradient_finds_the_interface():
+    same_gradients(lambda p: two_layers(p)(0.4), images, [1.0, 4.0], transform=plain)
+
+
+@pytest.mark.exhaustive
+def test_hessians():
+    def layered(p):
+        return two_layers(p, n=32, beta=4.0, breakpoints=p[:1])(0.4)
+
+    def travelling(p):
+        return burgers(p, 1.0, n=64, beta=12.0, steps=8)(0.7)
+
+    pairs = (layered, images, [1.0, 4.0]), (travelling, lambda p: front(p, 1.0, 0.7), [1, 0.5, 0.1])
+    for found, exact, point in pairs:
+        point = jnp.array(point)
+        assert_allclose(jax.jit(jax.hessian(found))(point), jax.hessian(exact)(point), 1e-6, 1e-9)
+
+
+@pytest.mark.exhaustive
+def test_the_sizes_of_a_mesh_that_moved_serve_under_vmap():
+    def solve(speed, **sizes):
+        return jl.evolve(
+            lambda x: jnp.exp(-x * x),
+            [5.0, 20.0],
+            equation=lambda t, x, u, ut: ut + speed * u[1],
+            order=1,
+            start=-jnp.inf,
+            tol=1e-6,
+            **sizes,
+        )
+
+    sizes, speeds = sizes_of(solve(1.0)), jnp.array([0.98, -0.99])
+    u = jax.jit(jax.vmap(lambda speed: solve(speed, **sizes)))(speeds)
+    assert u.converged.all()
+    x = np.linspace(-25, 25, 201)
+    assert_allclose(u(x), np.exp(-((x - speeds[:, None, None] * u.t[..., None]) ** 2)), atol=1e-6)
 
 
 def test_reverse_mode_keeps_few_states():

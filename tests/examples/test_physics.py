@@ -64,10 +64,25 @@ def test_tollmien_schlichting(tmp_path):
 
 
 @pytest.mark.exhaustive
-def test_soil_temperature(tmp_path):
-    found = figures_of("soil_temperature", tmp_path)
-    assert found["diffusivity"] == pytest.approx(0.05, rel=0.02)
-    assert found["surface error"] < 0.1
+def test_layered_ground(tmp_path):
+    found = figures_of("layered_ground", tmp_path)
+    assert found["lower diffusivity"] == pytest.approx(0.08, rel=0.01)
+    assert found["depth"] == pytest.approx(0.18, rel=0.01)
+
+
+@pytest.mark.exhaustive
+def test_voltammogram(tmp_path):
+    assert figures_of("voltammogram", tmp_path)["difference"] < 1e-4
+
+
+@pytest.mark.exhaustive
+def test_two_solitons(tmp_path):
+    assert figures_of("two_solitons", tmp_path)["largest error"] < 1e-3
+
+
+@pytest.mark.exhaustive
+def test_neural_reaction(tmp_path):
+    assert figures_of("neural_reaction", tmp_path)["reaction error"] < 0.05
 
 
 @pytest.mark.exhaustive

@@ -33,10 +33,11 @@ WORK = {
     ],
     "hard_problems": ["Ekman layer, with nothing given", "again under `jit`", "100 pieces"],
     "evolution": ["heat equation", "Chebyshev under", "SciPy", "their gradient"],
+    "dynamics": ["layered ground", "neural reaction"],
     "levels": ["Quartic, one call", "under `jit` and `vmap`"],
 }
 
-PEERS = {"evolution": "diffrax", "levels": "pyslise"}
+PEERS = {"evolution": "diffrax", "dynamics": "diffrax", "levels": "pyslise"}
 
 
 @pytest.mark.parametrize("name", WORK)

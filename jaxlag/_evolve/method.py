@@ -126,6 +126,8 @@ class Evolving(Scanning[Run], Piecewise[Run]):
             if tries or not (moves and planner.pace):
                 expected = 0 if tries or moves or self.fixed else self.last_score
                 mesh = planner.choose(n, mesh, expected, moves)
+            if tries and moves and planner.has_given_up:
+                break
             plan, counts = planner.plan(n, mesh), self.counts & planner.reached
             both = estimate.compare(model, plan, planner.given is not None)
             errors = estimate.measure(self.envelope, both)

@@ -96,17 +96,17 @@ class Planner:
                 self._for_history(), (Leg(np.inf, mesh),), np.full(model.shape, np.inf)
             )
             return mesh
-        if moves and self.pace:
-            mesh = self._legs(self.pace, mesh)[0].mesh
+        earlier, remeshing = (self.pace, self.remeshing) if moves else (None, None)
+        first = self._legs(earlier, mesh)[0].mesh if earlier else mesh
         for looser in LOOSER:
             self.step_tol = np.minimum(looser * tol, max(tol, 1e-3))
-            system, remeshing = (
-                trajectory.discretized(model, n, mesh),
-                self.remeshing if moves else None,
-            )
+            system = trajectory.discretized(model, n, first)
             control = Control(self.envelope, system, self.step_tol, self._settled, remeshing)
-            self.pace = pace = control.pace(self.longest, partial(self.tick, n))
+            pace = control.pace(self.longest, partial(self.tick, n))
             self.has_given_up = pace.exhausted or looser > 1
+            if earlier and pace.exhausted:  # the earlier steps stand
+                return mesh
+            self.pace = pace
             if not (moves and pace.exhausted) or pace.blown.any():
                 break
         return self.remeshing.mesh(_every_edge(pace)) if moves else mesh

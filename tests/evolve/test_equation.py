@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.integrate import quad, solve_bvp
 
 import jaxlag as jl
+from jaxlag._evolve import step_control
 from tests.evolve.catalogue import HOT, SEALED, gaussian, ramp_response
 from tests.evolve.equations import EQUATIONS, WHOLE, heat
 
@@ -105,6 +106,21 @@ def test_a_kink_that_travels_under_a_far_field_that_decays():
     x = np.linspace(0, 30, 30001)
     assert_allclose(u(x), 80 * np.exp(-0.002 * np.minimum(20, 2 * x)), rtol=1e-5)
     assert_allclose(u.far_field, 80 * np.exp(-0.04), rtol=1e-10)
+
+
+def test_an_answer_stands_if_the_work_runs_out_on_a_closer_one(monkeypatch):
+    def is_hopeless(control):
+        return control.error.tol < 1e-4
+
+    def advected(t, x, u, ut):
+        return ut + u[1]
+
+    monkeypatch.setattr(step_control.Control, "_is_hopeless", is_hopeless)
+    ramp = {"order": 1, "bc": lambda t: jl.Dirichlet(t), "tol": 1e-3}
+    with pytest.warns(jl.AccuracyWarning, match="missed tol"):
+        u = jl.evolve(0.0, 1.0, equation=advected, **ramp)
+    x = np.linspace(0, 2, 2001)
+    assert abs(u(x) - np.maximum(1 - x, 0)).max() <= u.error < 0.05
 
 
 def test_a_brief_source_far_away():

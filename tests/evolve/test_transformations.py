@@ -298,4 +298,5 @@ def test_reverse_mode_keeps_few_states():
         compiled = jax.jit(gradient).lower(jnp.array([1.0, 0.5, 0.0])).compile()
         return compiled.memory_analysis().temp_size_in_bytes
 
-    assert memory(40_000) < 40_000 * 128 * 8 / 10
+    # The room for a dense Jacobian is the same for any number of steps.
+    assert memory(40_000) - memory(100) < 40_000 * 128 * 8 / 10

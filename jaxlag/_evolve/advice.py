@@ -6,7 +6,6 @@ from jaxlag._adapt import explaining
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array
 from jaxlag._base.checks import describe
-from jaxlag._elements.mesh import with_far_field
 from jaxlag._evolve import dispersion
 from jaxlag._evolve.envelope import Envelope
 from jaxlag._evolve.method import Evolving, Run
@@ -176,8 +175,7 @@ def _undefined(model: Model, failure: Failure) -> str:
     x = mesh.points(
         np.linspace(-1, 1, system.n)[1:-1], np.linspace(0, 2, 8 * system.n)[1:] ** 2 * system.n
     )
-    jets = mesh.evaluate(mesh.jets(model.with_flux(c, -2), problem.order), x)
-    u = with_far_field(model.xp.moveaxis(jets, (0, -2), (-2, -1)), model.with_flux(far, -1))
+    u = model.jets(mesh, c, far, x)
     point = model.arguments(
         after_first(t, failed.ndim + 1), x, u, 0 * u[..., 0, :], model.medium(x)
     )

@@ -16,7 +16,7 @@ from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._elements.error import ratio, stiffness
 from jaxlag._elements.mesh import Mesh, with_far_field
 from jaxlag._evolve import march, radau
-from jaxlag._evolve.model import Model
+from jaxlag._evolve.model import Model, far_terms
 from jaxlag._evolve.radau import Instants, Stepper
 
 MOMENTS, LEAST_MOMENTS = 1024, 24
@@ -81,7 +81,7 @@ def of_equation(
         return model.problem.equation.values(*model.arguments(t, x, u, still, model.medium(x))).mT
 
     by_u, by_ut = model.slopes(model.at_rest(t, grid.x))
-    terms = (abs(by_u[..., 0, :]) * abs(far)[..., None, None, :]).sum(-1).mT
+    terms = far_terms(by_u, far)
     by_u = abs(by_u) + np.eye(order + 1, 1, dtype=model.real) * abs(by_ut)[..., None, :] / constant(
         model.t[-1]
     )

@@ -12,7 +12,7 @@ from jaxlag._adapt.call import Call, moving_edges
 from jaxlag._adapt.verdict import SAFETY, Trial
 from jaxlag._base.arrays import Array, join, or_one, resize_last
 from jaxlag._base.tracing import SMOOTH_SCOPE, constant, peek
-from jaxlag._elements.mesh import Mesh, with_far_field
+from jaxlag._elements.mesh import Mesh
 from jaxlag._evolve import estimate
 from jaxlag._evolve.method import Evolving, Run
 from jaxlag._evolve.model import AMPLITUDE, Model
@@ -109,9 +109,8 @@ def guard(u: Solution, live: Model, in_x: MovingBreaks, plan: Plan, found: Traje
 
 def _along(live: Model, mesh: Mesh, found: Trajectory, x: Array) -> Array:
     """The equation on the solution at the user's times, with no medium and no ∂u/∂t."""
-    problem, far = live.problem, live.with_flux(found.far, -1)
+    problem = live.problem
     with jax.named_scope(SMOOTH_SCOPE):
-        jets = mesh.evaluate(mesh.jets(live.with_flux(found.c, -2), problem.order), x)
-    u = with_far_field(jnp.moveaxis(jets, (0, -2), (-2, -1)), far)
+        u = live.jets(mesh, found.c, found.far, x)
     p = np.zeros((1, problem.equation.inputs[-1].shape[0] - 1), live.real)
     return problem.equation(x, u, join([live.t[:, None, None], p])).mT

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlag._base.arrays import Array, join, namespace, pad_last
 from jaxlag._base.tracing import peek
 from jaxlag._evolve import dispersion
-from jaxlag._evolve.model import AMPLITUDE, Model, after_first
+from jaxlag._evolve.model import AMPLITUDE, Model, after_first, far_terms
 from jaxlag._reader import features, intermediates, kinks, probe, scales
 from jaxlag._reader.scales import Scales
 
@@ -100,7 +100,7 @@ class Envelope:
         if not model.drifts:
             return np.zeros((1, 1, 1), self.dtype)
         values = self.at_rest(self.x if model.varies else self.x[-1:])
-        terms = (abs(self.slopes[0][..., 0, :]) * abs(model.far)[..., None, None, :]).sum(-1).mT
+        terms = far_terms(self.slopes[0], model.far)
         xp = namespace(values)
         return xp.where(
             xp.isfinite(values) & ~(abs(values) < 64 * model.rounding * terms), values, 0

@@ -19,7 +19,7 @@ from jaxlag._elements.collocation import piece_tables, tail_tables
 from jaxlag._elements.error import ratio
 from jaxlag._evolve import aliasing, march, trajectory
 from jaxlag._evolve.envelope import Envelope
-from jaxlag._evolve.model import Model
+from jaxlag._evolve.model import Model, first_time
 from jaxlag._evolve.radau import Stepper
 from jaxlag._evolve.trajectory import Plan, Trajectory
 from jaxlag._functions.samples import Samples
@@ -105,7 +105,7 @@ def _lasting(model: Model, grid: CheckGrid) -> Array | float:
         return 1.0
     xp, t = model.xp, constant(model.t)
     a = constant(model.coefficient(model.coefficients[0], grid.x)).real.min(-2)
-    spread = xp.sqrt(xp.nan_to_num(xp.maximum(a, 0) * xp.where(t > 0, t, t[-1]).min()))
+    spread = xp.sqrt(xp.nan_to_num(xp.maximum(a, 0) * first_time(t)))
     return constant(1 / (1 + spread / grid.width / 4))
 
 

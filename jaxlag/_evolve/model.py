@@ -18,7 +18,7 @@ from jaxlag._base.devices import concretely
 from jaxlag._base.precision import epsilon, real_dtype, widen, with_precision
 from jaxlag._base.programs import Program, compiled
 from jaxlag._base.tracing import constant, in_blocks, peek
-from jaxlag._elements.mesh import with_far_field
+from jaxlag._elements.mesh import Mesh, with_far_field
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._problems.pointwise import block_for
@@ -171,6 +171,12 @@ class Model:
             return a
         return merged(namespace(a).stack([a, 0 * a], axis), -axis - 1)
 
+    def jets(self, mesh: Mesh, c: Array, far: Array, x: Array) -> Array:
+        """u's derivatives at x, from the coefficients and limits of the user's fields."""
+        jets = mesh.evaluate(mesh.jets(self.with_flux(c, -2), self.problem.order), x)
+        jets = namespace(jets).moveaxis(jets, (0, -2), (-2, -1))
+        return with_far_field(jets, self.with_flux(far, -1))
+
     def excess(self, x: Array) -> Array:
         """u0 − far_field, with 0 where it overflows once it has died away."""
         if self.host:
@@ -260,6 +266,16 @@ class Model:
         blocks = np.split(flat, flat.shape[1] // size, 1)
         values = concretely(lambda: [np.asarray(_packed(program, a)) for a in blocks])
         return widen(np.concatenate(values)[:count].reshape(shape))
+
+
+def first_time(t: Array) -> Array:
+    """The earliest of the increasing times t that is past 0, if any is."""
+    return namespace(t).where(t > 0, t, t[-1]).min()
+
+
+def far_terms(by_u: Array, far: Array) -> Array:
+    """The size of the terms that the far field puts into each equation, from its slopes in u."""
+    return (abs(by_u[..., 0, :]) * abs(far)[..., None, None, :]).sum(-1).mT
 
 
 def after_first(a: Array, rank: int) -> Array:

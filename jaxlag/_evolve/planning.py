@@ -11,6 +11,7 @@ from jaxlag._base.tracing import peek
 from jaxlag._elements.mesh import Mesh
 from jaxlag._evolve import march, trajectory
 from jaxlag._evolve.estimate import Errors
+from jaxlag._evolve.model import first_time
 from jaxlag._evolve.remeshing import Remeshing
 from jaxlag._evolve.step_control import Control, Pace
 from jaxlag._evolve.trajectory import Leg, Plan
@@ -153,7 +154,7 @@ class Planner:
                 ends=march.with_times(self.given.ends, t if self.given.at_times else t[-1:])
             )
         xp, shares = namespace(t), np.linspace(1, 0, GRADED, dtype=t.dtype)
-        first = xp.where(t > 0, t, t[-1]).min() / 256
+        first = first_time(t) / 256
         return plan._replace(
             ends=march.with_times(xp.nan_to_num(t[-1] * (first / t[-1]) ** shares), t[-1:])
         )

@@ -20,7 +20,7 @@ from jaxlag._base.loops import while_loop
 from jaxlag._base.roots import implicit_root
 from jaxlag._base.tracing import constant
 from jaxlag._elements.mesh import Mesh
-from jaxlag._evolve.model import Model
+from jaxlag._evolve.model import Model, first_time
 
 STAGES = 7
 """The order is twice this less 1 at the end of a step, and this within it."""
@@ -106,8 +106,7 @@ class System(Protocol):
 
 def shortest(model: Model, t: Array) -> Array:
     """The least length of a step at this time."""
-    xp, times = namespace(t, model.t), constant(model.t)
-    first = xp.where(times > 0, times, times[-1]).min()
+    xp, first = namespace(t, model.t), first_time(constant(model.t))
     return 8 * NUDGE * model.rounding * xp.maximum(t, first)
 
 

@@ -20,14 +20,13 @@ from jaxlag._base.programs import Program, compiled
 from jaxlag._base.pytree import changed
 from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import constant, peek, untraced_to_host
-from jaxlag._bvp import derivatives, guesses, noisy_fields
+from jaxlag._bvp import guesses, noisy_fields
 from jaxlag._bvp.advice import explain
-from jaxlag._bvp.derivatives import NewtonDerivatives
 from jaxlag._bvp.method import Nonlinear
-from jaxlag._elements import jacobian, newton, unfolding
-from jaxlag._elements.collocation import Collocation
+from jaxlag._elements import derivatives, reading, unfolding
+from jaxlag._elements.derivatives import NewtonDerivatives
 from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.meshing import most_pieces
 from jaxlag._elements.screen import screen
 from jaxlag._functions.solution import Solution
@@ -36,7 +35,7 @@ from jaxlag._problems import domain
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.domain import Domain
 from jaxlag._problems.equation import MAX_ORDER, BoundaryProblem, checked_orders, pose_general
-from jaxlag._reader import features, forcing, intermediates
+from jaxlag._reader import features, forcing
 
 
 @relaxed
@@ -144,14 +143,14 @@ def solve_bvp(
     named = where.edges(fold, real)
     unfolding.require_room(named, problem.fields, n)
     p = with_precision(p, real)
-    breaks = derivatives.breaks_at_rest(problem, peek(p))
+    breaks = derivatives.breaks_at_rest("solve_bvp", problem, peek(p))
     found, (error, gross) = _search(
         problem, named, where.start, guess, p, request, is_traced(probed)
     )
     if is_traced(problem, beta, named):
         edges = breaks.follow_mesh(moving_edges(named, found.mesh.edges))
         mesh = Mesh(edges, found.mesh.beta if beta is None else beta)
-        found = _attach_gradients(problem, found, mesh)
+        found = derivatives.attach(problem, found, mesh)
     index = slice(None) if isinstance(order, tuple) else 0
     fold, far = problem.fold, problem.far_field
     u = unfolding.unfold(fold, found, far, error, request.tol, index, unpack(found.p))
@@ -170,7 +169,7 @@ def _search(
 ) -> tuple[Fields, tuple[Array, Array]]:
     """The solution as a constant, and the verdict's `outcome`."""
     frozen, tol, (p, beta, edges) = problem.peek(), request.tol, peek((p, request.beta, named))
-    formulas = [] if is_traced(frozen, edges, p) else [_formula(frozen, p)]
+    formulas = [] if is_traced(frozen, edges, p) else [reading.formula(frozen, p)]
     if formulas:
         most = most_pieces(problem.fields)
         edges = features.with_edges("solve_bvp", edges, formulas, most, request.n)
@@ -203,19 +202,6 @@ def _search(
     return found, verdict.outcome(request.check)
 
 
-def _formula(problem: BoundaryProblem, p: Array) -> features.Formula:
-    """The equation as a function of x. Its values and slopes, at rest and not, show every term."""
-    amplitudes = np.array([0, noisy_fields.AMPLITUDE]).reshape(2, 1, 1, 1)
-    u = with_far_field(amplitudes * np.ones((problem.order + 1, problem.fields)), problem.far_field)
-
-    def values(x: Array) -> Array:
-        value, by_u, _ = problem.equation.linearize(x, u, p)
-        rows = (a.swapaxes(1, -1).reshape(-1, len(x)) for a in (value, by_u))
-        return np.concatenate(list(rows)).astype(problem.dtype)
-
-    return features.Formula(intermediates.of_program(problem.equation), values)
-
-
 @compiled("n")
 def _search_traced(
     problem: BoundaryProblem,
@@ -240,18 +226,6 @@ def _search_traced(
     unresolved, size = screen(problem, found)
     c, p, error = (checks.poison(a, started) for a in (found.c, found.p, verdict.error))
     return Fields(c, found.mesh, p), error, Screen(unresolved + roots.unsettled * size, size)
-
-
-@compiled()
-def _attach_gradients(problem: BoundaryProblem, found: Fields, mesh: Mesh) -> Fields:
-    c, p, mesh = with_precision((found.c, found.p, mesh), problem.dtype)
-    one = mesh._replace(beta=mesh.beta[None])
-    frozen = Collocation(constant(problem), found.n, constant(one))
-    system = Collocation(problem, found.n, one)
-    z = system.join(c[None], p)
-    z = newton.differentiable_root(system.for_gradients(z, frozen), jacobian.factor(frozen, z), z)
-    c, p = system.split(z[0])
-    return Fields(c, mesh, p)
 
 
 def _require_one_limit_each(where: Domain, order: int | tuple[int, ...]) -> None:

@@ -1,7 +1,6 @@
 """How `solve_bvp` solves at one resolution, and which it tries: one series if that will do."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,19 +8,17 @@ import numpy as np
 from jaxlag._adapt import search
 from jaxlag._adapt.explaining import Miss
 from jaxlag._adapt.scaling import FIRST_DEGREE, RESOLVED
-from jaxlag._adapt.verdict import Resolution, Trial, Verdict
+from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base.arrays import Array, resize_last
-from jaxlag._base.precision import epsilon
 from jaxlag._bvp import guesses
-from jaxlag._elements import advice, indicators, newton, outline
+from jaxlag._elements import advice, newton, outline, reading
 from jaxlag._elements.collocation import Collocation
-from jaxlag._elements.error import Roots, judge
-from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._elements.error import Roots
+from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.meshing import RAMP, Meshing, is_cut_short, tail_shares
 from jaxlag._elements.outline import Outline
 from jaxlag._problems.equation import BoundaryProblem
-from jaxlag._reader import kinks, probe
-from jaxlag._reader.switches import has_switches
+from jaxlag._reader import kinks
 
 LAST, MAX_UNKNOWNS = 384, 2400
 """The last n at which one series replaces the pieces. The finer solve has twice that, within this
@@ -76,7 +73,7 @@ class Nonlinear(Meshing[Roots]):
     def unrefined(self) -> Trial[Roots] | None:
         beta = self.beta if self.fixed else None
         if self.sketch and (
-            len(self.breakpoints) or not self.sketch.fits_series(GUESS_SHAPE, beta)
+            len(self.breakpoints) or self.sketch.fit(FIRST_DEGREE, GUESS_SHAPE, beta) is None
         ):
             return None
         return super().unrefined()
@@ -135,11 +132,11 @@ class Nonlinear(Meshing[Roots]):
         )
         coarse = coarse._replace(mesh=fine.mesh)
         self.last, self.last_score = fine, remaining + tail_shares(fine.c, fine.c, self.problem)
-        judged = functools.partial(judge, self.problem, coarse, fine, remaining, self.tol)
-        if self.xp is not np:
-            verdict, roots = judged(probe.TRACED_DENSITY)
-        else:
-            verdict, roots = self._examine(judged, mesh)
+        verdict, roots = self.examine(coarse, fine, remaining)
+        if self.xp is np and not fine.c.any() and self.far_from_guess:
+            error = verdict.error + np.inf
+            final = np.array(mesh.pieces > 0)
+            verdict = verdict._replace(error=error, pointwise=error, final=final)
         error, pointwise = (
             self.xp.reshape(a, (self.problem.copies, -1)).max(0)
             for a in (verdict.error, verdict.pointwise)
@@ -148,19 +145,6 @@ class Nonlinear(Meshing[Roots]):
         return Trial(
             resolution._replace(beta=self.beta), verdict, roots._replace(unsettled=unsettled)
         )
-
-    def _examine(self, judged: Callable[[int], Any], mesh: Mesh) -> tuple[Verdict, Roots]:
-        """Judge on the host. Only a trial that seems good gets the costly lattice on its pieces."""
-        verdict, roots = judged(0 if mesh.pieces else probe.DENSITY)
-        if mesh.pieces and verdict.met:
-            verdict, roots = judged(probe.DENSITY)
-        verdict = indicators.diagnose(self.problem, verdict, roots)
-        if not roots.fine.c.any() and self.far_from_guess:
-            error = verdict.error + np.inf
-            verdict = verdict._replace(
-                error=error, pointwise=error, final=np.array(mesh.pieces > 0)
-            )
-        return verdict, roots
 
     @functools.cached_property
     def far_from_guess(self) -> bool:
@@ -179,13 +163,7 @@ class Nonlinear(Meshing[Roots]):
         return Fields(c, each, p), self.with_faults(scores, faults, scouting)
 
     def curve(self) -> kinks.Curve:
-        problem = self.problem
-
-        def read(x: Array) -> Array:
-            return problem.equation(x, unbalanced(problem, self.last, x), self.last.p).T
-
-        sizes = np.ones(problem.fields * has_switches(problem.equation.code.jaxpr))
-        return kinks.Curve(read, problem.dtype, sizes, epsilon(problem.dtype))
+        return reading.curve(self.problem, lambda: self.last)
 
     def _first_iterate(self, system: Collocation) -> Array:
         def cold() -> Array:
@@ -201,14 +179,6 @@ class Nonlinear(Meshing[Roots]):
                 else cold()
             )
         return self.xp.where(self.last_score < RESOLVED, warm, cold())
-
-
-def unbalanced(problem: BoundaryProblem, found: Fields, x: Array) -> Array:
-    """u with its highest derivatives doubled, so that the residual is as large as its terms."""
-    c, mesh, _ = found
-    jets = mesh.evaluate(mesh.jets(c, problem.order), x).transpose(2, 0, 1)
-    highest = np.arange(problem.order + 1)[:, None] == np.array(problem.orders)
-    return with_far_field(jets * (1 + highest).astype(c.dtype), problem.far_field)
 
 
 def _one_root(system: Collocation, z: Array) -> tuple[Fields, Array]:

@@ -8,13 +8,11 @@ from jaxlag._base.arrays import Array, is_traced, namespace
 from jaxlag._base.precision import epsilon
 from jaxlag._elements.mesh import shared, with_far_field
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._problems.pointwise import AMPLITUDE
 from jaxlag._reader import scales
 
 DISTANCES = 2.0 ** np.arange(-3.1, 4, 2)
 """Where the equation is tried. It mixes its fields in the same way almost everywhere."""
-
-AMPLITUDE = 0.371
-"""The size of the one field that is not at rest, at which few equations overflow."""
 
 
 def scales_of(problem: BoundaryProblem, start: Array, p: Array, request: Request) -> scales.Scales:

@@ -52,7 +52,7 @@ class Collocation:
     ) -> None:
         self.problem, self.n, self.mesh, self.given_up = problem, n, mesh, given_up
         self.xp, self.rounding = namespace(mesh, given_up), epsilon(problem.dtype)
-        dropped = problem.net * (problem.fields == 1) if given_up is None else problem.order
+        dropped = problem.dropped if given_up is None else problem.order
         count, dtype = n + 1 - dropped, mesh.beta.dtype
         t, self.tail = tail_tables(n, count, problem.order, dtype)
         s, self.piece = piece_tables(n, problem.order, dtype) if mesh.pieces else (t[:0], self.tail)
@@ -68,6 +68,12 @@ class Collocation:
     def join(self, c: Array, p: Array) -> Array:
         """The inverse of `split`. The parameters may be shared by the batch."""
         return join([c.reshape(*c.shape[:-3], -1), p])
+
+    def border(self, z: Array) -> Array | None:
+        """The problem's `border` as a row."""
+        c, p = self.split(z)
+        factors = self.problem.border(c, self.mesh, p)
+        return factors and self.join(*factors)
 
     def residual(self, z: Array) -> Array:
         """F(z)."""
@@ -88,14 +94,18 @@ class Collocation:
         inner, ones = frozen.at_nodes(root), jnp.ones_like(x)
         slope = jax.jvp(lambda x: frozen.problem.equation(x, root.u, root.p), (x,), (ones,))
         dead = frozen._dead(root.u[..., 0, :] - far_field, jnp.isfinite(sum(slope)).all(-1))
+        border, last = frozen.border(z), self.problem.num_conditions - 1
 
-        def equations(z: Array) -> Array:
-            state = self.state(z)
+        def equations(new: Array) -> Array:
+            state = self.state(new)
             x, safe = (overflow.sidestep(a, dead) for a in (self.x, state.u))
             live = self.problem.equation(x, safe, state.p)
             change = with_far_field(state.u - root.u, far_field - self.problem.far_field)
             model = inner.value + (inner.by_u * change[..., None, :, :]).sum((-1, -2))
-            return self.values(state, jnp.where(dead[..., None], model, live))
+            values = jnp.asarray(self.values(state, jnp.where(dead[..., None], model, live)))
+            return (
+                values if border is None else values.at[..., last].add((border * (new - z)).sum(-1))
+            )
 
         return equations
 

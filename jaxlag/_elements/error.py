@@ -9,10 +9,12 @@ from jaxlag._adapt.verdict import FLOOR_ROUNDINGS, SAFETY, Verdict
 from jaxlag._base.arrays import Array, DType, join, namespace, resize_last
 from jaxlag._base.precision import epsilon, range_error
 from jaxlag._elements.check_grid import CheckGrid
+from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.far_modes import FarModes, far_modes
 from jaxlag._elements.mesh import Fields, judged_peaks, masses, shared, with_far_field
 from jaxlag._functions import power_law
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._problems.pointwise import Linearization
 from jaxlag._reader import overflow
 from jaxlag._spectral import calculus
 
@@ -21,6 +23,9 @@ RESIDUAL_ROUNDINGS = 16
 
 PAST_REACH = 2.0 ** np.linspace(0, 6, 49)
 """A quick look for sources reads the equation at these multiples of the basis's reach."""
+
+NEAR_ZERO = 1e-2
+"""A parameter's error is relative to itself, or to this share of the terms beside it."""
 
 
 class Roots(NamedTuple):
@@ -85,13 +90,17 @@ def judge(
     floor = rounding * ratio(FLOOR_ROUNDINGS * size + abs(problem.far_field), size)
     floor = floor + range_error(size, abs(c).sum(-1).max(-2), n, problem.dtype)
     misfit = _misfit(problem, p, size, length)
-    many = (modes.decaying > problem.net)[..., None]
+    many = ((modes.decaying > problem.net) & problem.must_be_unique)[..., None]
     rest = (unseen.max((-1, -2)) + remaining + misfit)[..., None] + xp.where(size > 0, floor, 0)
     rest = xp.where(many, np.inf, rest)
     of_integral = _integral_gap(problem, fine, apart, jets[0], grid, tol, weights)
+    of_values = gap.max(-1)
+    if count := problem.num_parameters:
+        moved = ratio(abs(p - coarse.p)[..., :count], parameter_sizes(problem, fine))
+        of_values = xp.maximum(of_values, moved.max(-1, keepdims=True))
     pointwise, error = (
         xp.where(problem.watched, SAFETY * a + rest, 0)
-        for a in (gap.max(-1), xp.maximum(gap.max(-1), of_integral))
+        for a in (of_values, xp.maximum(of_values, of_integral))
     )
 
     tails = ratio(last_terms(coarse.c, 1 / 4).max((-1, -3)), judged_peaks(coarse.c, problem))
@@ -103,6 +112,30 @@ def judge(
     final = many[..., 0] | no_limit | (at_floor & (mesh.pieces == 0))
     verdict = Verdict(error, tol, floor, final, secondary=weights * slopes)
     return verdict._replace(pointwise=pointwise, size=size), roots
+
+
+def parameter_sizes(problem: BoundaryProblem, found: Fields) -> Array:
+    """What the error of each parameter is relative to.
+
+    Its natural size is the one at which it would match the other terms, if they did not cancel.
+    Those are the equation's, or the conditions' if it is only there.
+    """
+    xp, system = namespace(found), Collocation(problem, found.n, found.mesh)
+    state, p = system.state(system.join(found.c, found.p)), found.p[..., : problem.num_parameters]
+    size = abs(state.u[..., 0, :] - problem.far_field).max(-1)
+    # Where u is all rounding, a huge coefficient would make a large term of it.
+    alive = size >= system.rounding**0.5 * size.max(-1, keepdims=True)
+
+    def natural(model: Linearization, u: Array, cells: Array) -> Array:
+        pull = abs(model.by_p[..., : problem.num_parameters])
+        weights = cells[..., None, None] * ratio(pull, pull.max((-3, -2), keepdims=True))
+        terms = xp.where(weights > 0, _terms(model.by_u, abs(u))[..., None], 0)
+        return ratio((weights * terms).sum((-3, -2)), (weights * pull).sum((-3, -2)))
+
+    cells = alive * xp.diff(system.x, prepend=found.mesh.edges[:1])
+    inside = natural(system.at_nodes(state), state.u, cells)
+    at_wall = natural(system.at_wall(state), state.wall, xp.ones_like(cells[..., :1]))
+    return xp.maximum(abs(p), NEAR_ZERO * xp.where(inside > 0, inside, at_wall))
 
 
 def own_length(found: Fields, problem: BoundaryProblem) -> Array:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlag._base.arrays import Array, join, matmul, merged, namespace, or_one
+from jaxlag._base.arrays import Array, join, matmul, merged, namespace, or_one, pad_last
 from jaxlag._elements import chain, linear
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.mesh import field_sizes, shared
@@ -51,16 +51,21 @@ def factor(system: Collocation, z: Array) -> Linearized:
     """Factor F′(z)."""
     state = system.state(z)
     wall, inner = system.at_wall(state), system.at_nodes(state)
-    model = factorize(system, system.split(z)[0], state.p, wall, inner)
+    model = factorize(system, system.split(z)[0], state.p, wall, inner, system.border(z))
     return model._replace(values=system.values(state, inner.value, wall.value))
 
 
 def factorize(
-    system: Collocation, c: Array, p: Array, wall: Linearization, inner: Linearization
+    system: Collocation,
+    c: Array,
+    p: Array,
+    wall: Linearization,
+    inner: Linearization,
+    border: Array | None = None,
 ) -> Linearized:
     """Factor the rows that have these derivatives. A stepper's are shifted, and so complex.
 
-    The unknowns have about the sizes of c and p.
+    The unknowns have about the sizes of c and p. A `border` adds to the last condition's row.
     """
     xp, problem = system.xp, system.problem
     dtype, inside = system.x.dtype, system.mesh.pieces * system.nodes
@@ -71,6 +76,7 @@ def factorize(
     by_p = [wall.by_p[..., 0, :, :], merged(inner.by_p[..., inside:, :, :], 1)]
     nodes = np.repeat(system.tail[:, 1:], problem.fields, 1)
     tables = [np.repeat(system.first, len(weights), 1), nodes]
+    last = np.eye(1, len(weights), len(weights) - 1, dtype)
 
     def rows(element: int, by_u: Array, by_p: Array, tables: Array) -> _Rows:
         sizes = units[..., element, None, :]
@@ -81,12 +87,19 @@ def factorize(
         own, joins = _pieces(system, inner, units[..., :-1, :], bends, p)
         leverage = xp.maximum(xp.maximum(first.leverage, tail.leverage), own.leverage.max(-2))
         sizes = [xp.repeat(units[..., 1:, :], system.n + 1, -1), 1 / or_one(leverage)[..., None, :]]
-        pieces, carried = chain.eliminate(first.columns.mT, own.columns.mT, joins, join(sizes))
+        conditions, on_c = first.columns.mT, None
+        if border is not None:
+            on_c, on_p = system.split(border)
+            on_c = merged(on_c)
+            conditions = conditions + last.T * pad_last(on_p, on_c.shape[-1], 0)[..., None, :]
+        pieces, carried = chain.eliminate(conditions, own.columns.mT, joins, join(sizes), on_c)
         matrix = join([carried.mT, tail.columns])
         scale = join([first.scale, merged(own.scale), tail.scale])
     else:
         pieces = None
         matrix, scale, leverage = rows(0, join(by_u, 3), join(by_p, 2), join(tables, 2))
+        if border is not None:
+            matrix = matrix + border[..., None] * pad_last(last, 0, nodes.shape[1])
     matrix = matrix * np.append(weights, np.ones(nodes.shape[1], dtype))
     if count := problem.slack:
         slack, size = scale[..., :count], matrix.shape[-2]

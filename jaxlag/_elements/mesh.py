@@ -96,6 +96,11 @@ class Mesh(NamedTuple):
         each = join([2 * c[..., :-1, :, 0], calculus.integrate(c[..., -1:, :, :])], 2)
         return (each / self.scales[..., None]).sum(-2)
 
+    def gram(self, n: int) -> Array:
+        """∫ φ² dx for each function φ of the basis, shaped as coefficients. They are orthogonal."""
+        own = np.vstack([np.tile(2 / (2 * np.arange(n + 1) + 1), (self.pieces, 1)), np.ones(n + 1)])
+        return (own.astype(self.beta.dtype) / self.scales[..., None])[..., None, :]
+
     def solution(self, c: Array, **rest: Array) -> solution.Solution:
         """A `Solution` whose batch ends with the fields, unless c has no axis for them."""
         pieces = None

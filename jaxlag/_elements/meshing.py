@@ -11,14 +11,16 @@ from jaxlag._adapt.indicators import last_terms
 from jaxlag._adapt.piecewise import Piecewise
 from jaxlag._adapt.refinement import Limits
 from jaxlag._adapt.scaling import FIRST_DEGREE, RESOLVED, Scanning, covering
-from jaxlag._adapt.verdict import Found, Resolution, Trial
+from jaxlag._adapt.verdict import Found, Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, DType, join, matmul, namespace
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
-from jaxlag._elements.error import past_reach, ratio
+from jaxlag._elements import indicators
+from jaxlag._elements.error import Roots, judge, past_reach, ratio
 from jaxlag._elements.mesh import Fields, judged_peaks
 from jaxlag._elements.outline import Outline
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._reader import probe
 from jaxlag._spectral import recurrence
 
 MAX_PIECES, MAX_ENTRIES = 2048, 2**24
@@ -107,6 +109,16 @@ class Meshing(Scanning[Found], Piecewise[Found]):
         else:
             self.beta = resolution.beta
 
+    def examine(self, coarse: Fields, fine: Fields, remaining: Array) -> tuple[Verdict, Roots]:
+        """Judge one solution. Only one that seems good gets the costly lattice on its pieces."""
+        judged = functools.partial(judge, self.problem, coarse, fine, remaining, self.tol)
+        if self.xp is not np:
+            return judged(probe.TRACED_DENSITY)
+        verdict, roots = judged(0 if fine.mesh.pieces else probe.DENSITY)
+        if fine.mesh.pieces and verdict.met:
+            verdict, roots = judged(probe.DENSITY)
+        return indicators.diagnose(self.problem, verdict, roots), roots
+
     def rate(
         self, problem: BoundaryProblem, found: Fields, remaining: Array, scouting: bool
     ) -> Array:
@@ -136,8 +148,12 @@ def tail_shares(some: Array, c: Array, problem: BoundaryProblem) -> Array:
 
 def is_cut_short(c: Array, problem: BoundaryProblem) -> Any:
     """Whether a field is still large near the end of the basis."""
-    late = matmul(c[..., -1, :, :], _late_values(c.shape[-1] - 1, c.real.dtype))[..., 0]
-    return (problem.watched * abs(late) > RAMP * judged_peaks(c, problem)).any(-1)
+    return (problem.watched * abs(late_values(c)) > RAMP * judged_peaks(c, problem)).any(-1)
+
+
+def late_values(c: Array) -> Array:
+    """The value of each field near the end of the basis."""
+    return matmul(c[..., -1, :, :], _late_values(c.shape[-1] - 1, c.real.dtype))[..., 0]
 
 
 @cached

@@ -56,8 +56,8 @@ class Outline:
             edges = np.union1d(edges, (edges[:-1] + np.diff(edges) / 2)[rough])
         return edges[1:]
 
-    def fits_series(self, tol: float, beta: Array | None) -> bool:
-        """Whether a series of the first degree holds it, at this β if one is given."""
+    def fit(self, n: int, tol: float, beta: Array | None) -> Array | None:
+        """A β at which a series of degree n holds it, or None. Only `beta` is tried if given."""
         x, reach = self.start + self.distance, self.reach(tol)
         live = (self.distance > reach / 2**12) & (self.distance < 2 * reach)
 
@@ -65,7 +65,7 @@ class Outline:
             return self.function(x) / self.sizes
 
         known = self.start, x[live], self.values[:, live]
-        return _fit(relative, *known, FIRST_DEGREE, tol, beta) is not None
+        return _fit(relative, *known, n, tol, beta)
 
 
 def as_series(

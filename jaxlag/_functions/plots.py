@@ -59,6 +59,22 @@ def spectrum(coefficients: Array, ax: Any, style: dict[str, Any]) -> Any:
     return ax
 
 
+def eigenvalues(values: Array, continuum: Array, ax: Any, style: dict[str, Any]) -> Any:
+    """Draw points, and as much of some curves, one in each column, as lies about as near."""
+    ax, points = axes(ax), continuum[np.isfinite(continuum)]
+    dots = {"marker": "o", "linestyle": "", "label": "eigenvalues", "zorder": 3}
+    ax.plot(values.real, values.imag, **dots | style)
+    if points.size:
+        distance = abs(continuum[..., None] - values[np.isfinite(values)])
+        room = np.nanmin(distance, (0, 1)).max(initial=0) or np.median(abs(points)) or 1
+        centre = values[np.isfinite(values)].mean() if distance.size else 0
+        shown = np.where(abs(continuum - centre) < 3 * room, continuum, np.nan)
+        ax.plot(shown.real, shown.imag, color="grey")[0].set_label("continuous spectrum")
+        ax.legend()
+    ax.set(xlabel="Re λ", ylabel="Im λ")
+    return ax
+
+
 def history(residual: Array, beta: Array, ax: Any, style: dict[str, Any]) -> Any:
     """Draw the residual against the step, with β on a second scale."""
     ax = axes(ax)

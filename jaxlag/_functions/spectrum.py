@@ -1,11 +1,14 @@
 """What `eigensolve` and `eigenmodes` return."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import is_traced
+from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.pytree import PyTree
+from jaxlag._functions import plots
 from jaxlag._functions.batched import per_member
 from jaxlag._functions.solution import Solution
 
@@ -15,7 +18,7 @@ class Spectrum(PyTree):
 
     Attributes:
         values: The eigenvalues, with shape `(k,)`. Levels increase, and those of `eigenmodes` are
-            complex, nearest to `near` first.
+            complex, and the one that `which` favours is first.
         functions: The states or modes, as a `Solution` with the batch `(k,)`, or `(k, fields)` for
             a system. Its own `.error` is that of the functions. A state has ∫ w u² = 1 and starts
             upwards. A mode has ∫ |u|² = 1, and is real and positive near its peak.
@@ -28,6 +31,8 @@ class Spectrum(PyTree):
     functions: Solution
     error: jax.Array
     tol: jax.Array
+    _continuum: Array = np.zeros((0, 0))
+    """Points of the continuous spectrum, with a column for each curve. It is no leaf."""
 
     @property
     def converged(self) -> jax.Array:
@@ -48,6 +53,17 @@ class Spectrum(PyTree):
     def breakpoints(self) -> jax.Array:
         """The breakpoints that were used, given or found."""
         return self.functions.breakpoints
+
+    def plot(self, *, ax: Any = None, **style: Any) -> Any:
+        """Draw the eigenvalues in the complex plane, and return the axes.
+
+        A plain call of `eigenmodes` also gives the continuous spectrum, which is drawn in grey.
+        """
+        return plots.eigenvalues(np.asarray(self.values).ravel(), self._continuum, ax, style)
+
+    def __reduce__(self) -> Any:
+        *how, state = super().__reduce__()
+        return *how, state | {"_continuum": self._continuum}
 
     def __repr__(self) -> str:
         if not isinstance(self.error, jax.Array) or is_traced(self):

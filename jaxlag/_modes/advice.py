@@ -1,48 +1,50 @@
-"""Saying why `eigenmodes` missed its tolerance."""
+"""The faults that only an eigenproblem has: modes that are lacking, lost or perhaps hidden."""
 
 import numpy as np
 
-from jaxlag._adapt import explaining
 from jaxlag._adapt.verdict import Trial
-from jaxlag._modes.method import JudgedModes, Modes
+from jaxlag._modes.method import Judged, Modes
+from jaxlag._modes.survey import Findings, Survey
 
-SYMMETRIC = "For a symmetric problem of order 2, try jl.eigensolve."
 
-
-def explain(method: Modes, trial: Trial[JudgedModes], given: set[str]) -> list[str]:
+def explain(
+    method: Modes, search: tuple[Survey, Findings] | None, trial: Trial[Judged], given: set[str]
+) -> list[str]:
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
-    (n, _, beta), (error, tol, floor, *_), found = trial
-    wrong, causes = found.discrete & ~(error <= tol), []
-    count = int(np.sum(found.discrete & (found.missed | (found.blind < np.inf) | (error < 1))))
-    if count < method.k:
+    causes = _of_the_search(method, *search) if search else []
+    missed = [own for own in trial.found.each.values() if not own[0].met]
+    if not missed:
+        return causes
+    for _, roots in missed:
+        lam, x = roots.fine.p, roots.grid.x[np.isinf(roots.unseen).any(-1)]
+        u = np.ones((method.problem.order + 1, method.problem.fields))
+        holes = x[np.isnan(method.problem.equation(x, u, lam)).any(-1)] if len(x) else x
+        if len(holes) and np.isfinite(lam).all():
+            return [*causes, f"equation is not a number at |x|={holes.min():.4g}: make it one."]
+    if not search and any(roots.lost for _, roots in missed):
+        return [
+            "A mode of guess could not be followed. It may have met another or the continuous "
+            "spectrum: take smaller steps, or leave guess out."
+        ]
+    if method.miss(trial).is_rounding:
+        causes.append("The eigenvalue may be ill-conditioned or defective.")
+    return causes + method.unresolved(trial, given)
+
+
+def _of_the_search(method: Modes, survey: Survey, findings: Findings) -> list[str]:
+    (near, direction), exists, causes = survey.target, method.start.exists, []
+    if not exists.all():
         causes.append(
-            f"Only {count} of the k={method.k} eigenvalues were found to be discrete. That is a "
-            "lower bound: a mode may be too near the continuum, or too far from the wall, to be "
-            "seen. Check too that bc has one condition for each solution that decays."
+            f"Only {exists.sum()} of the k={len(exists)} eigenvalues are discrete, as far as "
+            "rounding tells them from the continuous spectrum. If you expect more, check that bc "
+            "has one condition for each solution that decays."
         )
-    if (blind := found.blind[wrong].min(initial=np.inf)) < np.inf:
-        place = float(method.problem.start + blind)
-        causes.append(f"equation is not a number at |x|={abs(place):.4g}: make it one there.")
-    elif wrong.any() and found.well < np.inf:
+    if (exists & ~method.start.certain).any():
         causes.append(
-            f"There may be closer modes in a well near |x|="
-            f"{abs(float(method.problem.start + found.well)):.4g}, which the series does not hold. "
-            f"{SYMMETRIC}"
+            f"A better mode may be missing, since those that live near |x|={findings.place:.4g} are "
+            "too many or too fine to be resolved. The eigenvalues may gather or have no bound in "
+            "the direction sought: look near another point, or ask for fewer."
         )
-    elif (wrong & found.missed).any():
-        causes.append(
-            "A closer mode has another length scale, and no one series holds both: move near to "
-            "the one that you want, and ask for fewer."
-        )
-    elif wrong.any() and np.all(error[wrong] < 30 * floor[wrong]):
-        causes.append(
-            f"Rounding in {method.problem.dtype} limits it: loosen tol. If the error is large, the "
-            "eigenvalue is ill-conditioned or defective, or bc has too few conditions."
-        )
-    elif wrong.any():
-        causes.append(
-            "The modes are not resolved. A coefficient may have a jump, a narrow feature or a "
-            "singularity, a mode may decay slowly, or bc may have too many conditions: mend "
-            f"that, move near, or loosen tol. {SYMMETRIC}"
-        )
-    return causes + explaining.given_sizes(n, np.asarray(beta), given)
+    if causes and not direction and not survey.far.allows(near):
+        causes.insert(0, f"near={np.real_if_close(near):.6g} lies in the continuous spectrum or at its edge.")
+    return causes

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,25 +10,34 @@ import numpy as np
 
 from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
+from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.call import moving_edges
+from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, is_traced, matmul, namespace, relaxed
-from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
+from jaxlag._base.precision import common_dtype, epsilon, real_dtype, widen, with_precision
 from jaxlag._base.programs import compiled
 from jaxlag._base.pytree import unchecked
 from jaxlag._base.threads import one_thread
-from jaxlag._base.tracing import constant, peek, untraced_to_host
-from jaxlag._elements import unfolding
+from jaxlag._base.tracing import constant, in_blocks, peek
+from jaxlag._elements import derivatives, reading, unfolding
+from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.mesh import Fields, Mesh
+from jaxlag._elements.meshing import most_pieces
+from jaxlag._elements.screen import truncation
 from jaxlag._functions.spectrum import Spectrum
 from jaxlag._functions.spoiling import spoil
-from jaxlag._modes import advice, derivatives, pencil
-from jaxlag._modes.equation import Eigenproblem, pose, require_linear
-from jaxlag._modes.method import MAX_UNKNOWNS, JudgedModes, Modes
+from jaxlag._functions.whole_line import sides
+from jaxlag._modes import advice, survey
+from jaxlag._modes.candidates import WHICH, Candidates, OnOneBasis, Target, count_copies
+from jaxlag._modes.equation import Eigenproblem, faults, pose, require_degree, require_linear
+from jaxlag._modes.method import MAX_UNKNOWNS, ModeDerivatives, Modes, Start, member
 from jaxlag._problems import domain
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.equation import MAX_ORDER, checked_orders
-from jaxlag._reader.folding import Fold
+from jaxlag._problems.pointwise import BLOCK
+from jaxlag._reader import features
 
 MAX_MODES, MAX_FIELDS = 100, 32
 
@@ -45,6 +55,9 @@ def eigenmodes(
     beta: ArrayLike | None = None,
     start: ArrayLike = 0.0,
     check: bool = True,
+    which: str = "near",
+    guess: Spectrum | None = None,
+    breakpoints: ArrayLike = (),
 ) -> Spectrum:
     """Find the k discrete eigenvalues closest to `near`, or say which could not be found.
 
@@ -87,50 +100,197 @@ def eigenmodes(
         [ True  True] [1. 3.]
     """
     checks.require_function("equation", equation, "x", "u", "lam")
-    order, whole = checked_orders(order), domain.is_whole_line(start, 0)
+    order, where = checked_orders(order), domain.check(start, breakpoints)
     k = checks.count("k", k, least=1, most=MAX_MODES)
     n, beta = arguments.sizes(n, beta, MAX_ORDER)
-    domain.require_wall_or_none(bc, start, whole)
+    domain.require_wall_or_none(bc, start, where.whole)
     if (near := checks.parameter("near", near)).ndim:
         raise ValueError(f"near has shape {near.shape}: pass a number, or use jax.vmap over it.")
-    wall, fold = domain.wall_position(0.0 if whole else start), Fold(sides=1 + whole)
+    if not isinstance(which, str) or which not in WHICH:
+        raise ValueError(f'which={which!r} is no choice: pass "near", "LR" or "LI".')
+    if guess is not None:
+        k = _checked_count(guess, k, order, where.whole)
+    fold, condition = where.fold(), bc if isinstance(bc, Condition) else None
+    dtype = real_dtype(common_dtype(where.start, where.typed, beta, condition, near))
+    beta, condition = with_precision((beta, condition), dtype)
+    named = where.edges(fold, dtype)
     _require_room(np.size(order) * fold.sides, n, k)
-    given = wall, beta, bc if isinstance(bc, Condition) else None
-    dtype = real_dtype(common_dtype(given, near))
-    start, beta, condition = with_precision(given, dtype)
-    problem = pose(equation, condition or bc, order, untraced_to_host(start), fold)
+    unfolding.require_room(named, np.size(order) * fold.sides, n)
+    problem = pose(equation, condition or bc, order, dtype, fold)
     request = arguments.request(tol, n, peek(beta), 0.0, check, dtype)
-    frozen, near = problem.peek(), peek(near).astype(problem.equation.dtype)
-    if not is_traced(frozen):
-        require_linear(frozen)
+    frozen, edges, guess = problem.peek(), peek(named), peek(guess)
+    near = (peek(near) if guess is None else guess.values[0]).astype(problem.equation.dtype)
+    target = Target(near, np.asarray(WHICH[which], near.dtype))
+    if not is_traced(frozen, edges, near):
+        require_linear(frozen, edges[0], near)
+    require_degree(problem, guess is not None)
 
-    gross: Array = np.zeros(k, bool)
-    if is_traced(frozen, near, request):
-        n = request.fixed_n("eigenmodes")
-        found, error, chosen = constant(
-            _search_traced(frozen, near, request.tol, request.beta, k=k, n=n)
-        )
+    continuum = Spectrum._continuum
+    if is_traced(frozen, edges, near, request, guess):
+        found, error, gross = _search_traced(frozen, edges, target, guess, request, k)
     else:
-        method = Modes(frozen, k, widen(near), request.tol, widen(request.beta))
-        judge = functools.partial(derivatives.tangents, problem, wall, method)
-        with one_thread():
-            (n, _, chosen), verdict, found = answer(
-                method, request, functools.partial(advice.explain, method), judge
-            )
-        error, gross = verdict.outcome(request.check)
-    beta, modes = chosen if beta is None else untraced_to_host(beta), found.modes
-    if is_traced(problem, beta):
-        modes = derivatives.follow(problem, *with_precision((modes, beta), dtype), n=2 * n)
+        found, error, gross, continuum = _search(problem, named, where.start, target, guess, request, k)
+    breaks = derivatives.breaks_at_rest("eigenmodes", problem, near[None])
+    if is_traced(problem, beta, named):
+        edges = breaks.follow_mesh(moving_edges(named, found.mesh.edges))
+        found = _attach(problem, found, Mesh(edges, found.mesh.beta if beta is None else beta))
 
-    c = modes.z[:, : len(problem.orders) * (2 * n + 1)].reshape(k, -1, 2 * n + 1)
-    c = _normalized(c, beta)[:, None, :, : None if request.n is None else n + 1]
-    zeros, mesh = np.zeros(len(problem.orders), dtype), Mesh(problem.start[None], beta)
-    index = slice(None) if isinstance(order, tuple) else 0
-    shape_error = found.shape_error[:, None] + zeros[: np.size(order)]
-    u = unfolding.unfold(fold, Fields(c, mesh, zeros), zeros, shape_error, request.tol, index, None)
-    result = unchecked(Spectrum, values=modes.lam, functions=u, error=error, tol=request.tol)
+    zeros, index = np.zeros(problem.fields, dtype), slice(None) if isinstance(order, tuple) else 0
+    shape_error = error[:, None] + zeros[: np.size(order)]
+    u = unfolding.unfold(fold, _normalized(problem, found), zeros, shape_error, request.tol, index, None)
+    result = unchecked(Spectrum, values=found.p[:, 0], functions=u, error=error, tol=request.tol)
     result = spoil(with_precision(result, dtype), gross)
-    return derivatives.guard(result, problem) if request.check else result
+    result = breaks.guard(result) if request.check else result
+    vars(result)["_continuum"] = continuum
+    return result
+
+
+def _search(
+    problem: Eigenproblem,
+    named: Array,
+    wall: Array,
+    target: Target,
+    guess: Spectrum | None,
+    request: Request,
+    k: int,
+) -> tuple[Fields, Array, Array, Array]:
+    """On the host: the modes, their errors, those that are to be NaN, and the continuum."""
+    frozen, target, beta = problem.peek(), widen(target), widen(request.beta)
+    formulas, most = [reading.formula(frozen, target.near[None])], most_pieces(problem.fields)
+    rough = widen(features.with_edges("eigenmodes", peek(named), formulas, most, None))
+    if request.n is not None:
+        features.with_edges("eigenmodes", peek(named), formulas, most, request.n)
+    edges, search = np.unique(rough if request.n is None else widen(peek(named))), None
+    with one_thread():
+        if guess is None:
+            search = (scout := survey.Survey(frozen, np.unique(rough), target, k)), scout.run()
+            start = _from_candidates(search[1].candidates)
+            start = start._replace(certain=target.rank(start.values) < search[1].hidden)
+        else:
+            start = _from_guess(frozen, guess)
+            shapes = functools.partial(in_blocks, start.shapes, BLOCK)
+            start = widen(start._replace(shapes=None))._replace(shapes=shapes, multiple=start.multiple, exists=start.exists, certain=start.certain)
+        method = Modes(frozen, edges, start, request.tol, beta, beta is not None)
+        method.formulas = formulas
+        method.plan()
+
+        def judge(_: Any) -> ModeDerivatives | None:
+            traced = is_traced(problem, named)
+            return ModeDerivatives(problem, wall, method, target.near[None]) if traced else None
+
+        _, verdict, found = answer(method, request, functools.partial(advice.explain, method, search), judge)
+    modes = (found.fine if request.n is None else found.coarse).modes
+    best = np.arange(k) if guess else target.order(modes.p[:, 0], ~(start.exists & start.certain))
+    error, gross = verdict.outcome(request.check)
+    return member(modes, best), error[best], gross[best], search[0].continuum() if search else Spectrum._continuum
+
+
+def _search_traced(
+    problem: Eigenproblem, edges: Array, target: Target, guess: Spectrum | None, request: Request, k: int
+) -> tuple[Fields, Array, Array]:
+    """At given sizes. A guess lends those that are not, unless the user lays a mesh."""
+    beta, fixed = request.beta, request.beta is not None
+    if guess is not None:
+        own = sides(guess.functions)[0]
+        if len(edges) == 1:
+            edges = jnp.append(edges, own.breakpoints - own.start + edges[0])
+            request = request._replace(n=request.n or own.n)
+        if not fixed:
+            beta, fixed = own.beta, len(edges) == 1 + len(own.breakpoints)
+    n = request.fixed_n("eigenmodes")
+    found, error, screened = constant(_solve(problem, edges, target, guess, request.tol, beta, k=k, n=n, fixed=fixed))
+    return found, error, screened.gross(request)
+
+
+@compiled("k", "n", "fixed")
+def _solve(
+    problem: Eigenproblem,
+    edges: Array,
+    target: Target,
+    guess: Spectrum | None,
+    tol: Array,
+    beta: Array | None,
+    *,
+    k: int,
+    n: int,
+    fixed: bool,
+) -> tuple[Fields, Array, Screen]:
+    beta = None if beta is None else checks.positive(beta).astype(edges.dtype)
+    edges = checks.poison(edges, jnp.all(edges >= edges[0])).astype(problem.dtype)
+    if guess is None:
+        scan = OnOneBasis(problem, edges, target, k, beta)
+        scan.adjust(n)
+        start, beta = _from_candidates(scan.at(n, scan.beta) if fixed else scan.last), scan.beta
+        certain = survey.is_complete(problem, n, Mesh(edges, beta), target, start.values, scan.length(beta))
+        start, fixed = start._replace(certain=certain), True
+    else:
+        start = _from_guess(problem, guess)
+    method = Modes(problem, edges, start, tol, beta, fixed)
+    _, verdict, ((modes, remaining), *_) = method.attempt(Resolution(n, edges[1:]))
+    is_linear = ~jnp.stack(list(faults(problem, edges[0], target.near).values())).any()
+    c, p, error = (checks.poison(a, is_linear) for a in (modes.c, modes.p, method.stated(verdict, tol).error))
+    unresolved, size = (a.max(-1) for a in truncation(c, problem.copies))
+    unresolved = jnp.where(start.exists, unresolved / size + remaining, np.inf)
+    return Fields(c, modes.mesh, p), error, Screen(unresolved, jnp.ones_like(size))
+
+
+def _from_candidates(found: Candidates) -> Start:
+    c, mesh, p = found.modes
+    xp = namespace(c)
+    # A piece that is too long for a mode's tail holds only an echo of it.
+    is_echo = (found.roughness > abs(c).max((-1, -2)) / 4) & found.discrete[:, None]
+    shapes = functools.partial(mesh.evaluate, xp.where(is_echo[..., None, None], 0, c))
+    return Start(p[:, 0], shapes, mesh.edges, found.multiple, found.discrete, found.discrete)
+
+
+def _from_guess(problem: Eigenproblem, guess: Spectrum) -> Start:
+    lam, own = guess.values.astype(problem.equation.dtype), sides(guess.functions)[0]
+
+    def shapes(x: Array) -> Array:
+        each = [guess.functions(way * x).reshape(len(lam), -1, len(x)) for way in problem.fold.slopes]
+        return jnp.concatenate(each, 1).astype(lam.dtype)
+
+    multiple = count_copies(lam, epsilon(lam.dtype) ** 0.75 * abs(lam)) > 1
+    edges, exists = namespace(own).append(own.start, own.breakpoints), namespace(lam).isfinite(lam)
+    return Start(lam, shapes, edges, multiple, exists, exists)
+
+
+@compiled()
+def _attach(problem: Eigenproblem, modes: Fields, mesh: Mesh) -> Fields:
+    def one(c: Array, p: Array) -> tuple[Array, ...]:
+        return derivatives.attach(problem, Fields(c, mesh, p), mesh)[::2]
+
+    c, p = jax.vmap(one)(modes.c, modes.p)
+    return Fields(c, mesh, p)
+
+
+def _normalized(problem: Eigenproblem, modes: Fields) -> Fields:
+    """With ∫ |u|² = 1, and real at the largest node. The first of equal ones wins."""
+    (c, mesh, p), system = modes, Collocation(problem, modes.n, modes.mesh)
+    xp, u = namespace(modes), system.state(system.join(c, p)).u[..., 0, :].mT.reshape(len(c), -1)
+    largest = (abs(u) * np.linspace(1, 0.99, u.shape[-1], dtype=u.real.dtype)).argmax(-1)
+    c = c / xp.take_along_axis(u, largest[:, None], -1)[..., None, None]
+    stretch = np.repeat(np.abs(problem.fold.slopes), problem.fields // problem.copies)[:, None]
+    squares = (c * c.conj()).real * mesh.gram(modes.n) * stretch.astype(problem.dtype)
+    return Fields(c / xp.sqrt(squares.sum((1, 2, 3), keepdims=True)), mesh, p)
+
+
+def _checked_count(guess: Any, k: int, order: Any, whole: bool) -> int:
+    """The number of modes of a guess that suits the problem."""
+    if not isinstance(guess, Spectrum):
+        raise TypeError(
+            f"guess={checks.describe(guess)} is not a result of eigenmodes: pass one, or pass a "
+            "rough eigenvalue as near."
+        )
+    count, *fields = shape = guess.functions.shape
+    if tuple(fields) != np.shape(order) or len(sides(guess.functions)) != 1 + whole:
+        raise ValueError(
+            f"guess has modes of the batch shape {shape} on another domain or with other fields "
+            f"than order={order} gives: pass one result for the same kind of problem."
+        )
+    if k not in (1, count):
+        raise ValueError(f"k={k}, but guess has {count} mode(s), which are all followed: drop k.")
+    return count
 
 
 def _require_room(fields: int, n: int | None, k: int) -> None:
@@ -145,24 +305,3 @@ def _require_room(fields: int, n: int | None, k: int) -> None:
             f"n={n} does not suit k={k} modes of {fields} series {sides}: pass "
             f"{-(-k // fields)} <= n <= {MAX_UNKNOWNS // fields}."
         )
-
-
-@compiled("k", "n")
-def _search_traced(
-    problem: Eigenproblem, near: Array, tol: Array, beta: Array | None, *, k: int, n: int
-) -> tuple[JudgedModes, Array, Array | None]:
-    method = Modes(problem, k, near, tol, None if beta is None else checks.positive(beta))
-    resolution, verdict, found = method.attempt(Resolution(n))
-    linear = ~jnp.stack(list(problem.faults().values())).any()
-    results = found.modes, found.shape_error, verdict.error
-    modes, shape_error, error = jax.tree.map(lambda a: checks.poison(a, linear), results)
-    return found._replace(modes=modes, shape_error=shape_error), error, resolution.beta
-
-
-def _normalized(c: Array, beta: Array) -> Array:
-    """With ∫ |u|² = 1, and real at the largest node. The first field wins a tie."""
-    xp, table = namespace(c, beta), pencil.values(c.shape[-1] - 1, c.real.dtype).T
-    u = matmul(c, table).reshape(len(c), -1)
-    largest = (abs(u) * np.linspace(1, 0.99, u.shape[-1], dtype=table.dtype)).argmax(-1)
-    c = c / xp.take_along_axis(u, largest[:, None], -1)[..., None]
-    return c * xp.sqrt(beta / (c * c.conj()).real.sum((-1, -2), keepdims=True))

@@ -1,93 +1,72 @@
-"""The user's equation and conditions as the terms of (a − λb) · u, and the check that they are so.
+"""An eigenpair as a boundary value problem, whose one complex parameter is the eigenvalue.
 
-Terms have the shape `(2, *points, outputs, order + 1, fields)`, with a before b. The whole line is
-folded at 0, so that its left side becomes more fields.
+The equation is T(λ) · u = 0. Its *terms* are the Taylor coefficients of T about a shift, with the
+shape `(degree + 1, *points, outputs, order + 1, fields)`.
 """
 
+import functools
+import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.interpreters.partial_eval import dce_jaxpr
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, DType, is_traced, namespace
+from jaxlag._base.arrays import Array, is_traced, namespace
 from jaxlag._base.devices import concretely
 from jaxlag._base.precision import epsilon
-from jaxlag._base.programs import compiled
-from jaxlag._base.pytree import PyTree, changed, unchecked
-from jaxlag._base.tracing import in_blocks, peek
+from jaxlag._base.programs import KEPT, Code, compiled
+from jaxlag._base.pytree import unchecked
+from jaxlag._base.tracing import in_blocks, nth_derivative
+from jaxlag._elements.mesh import Mesh
 from jaxlag._problems import equation as equations
-from jaxlag._problems.pointwise import Pointwise, as_vector
+from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._problems.pointwise import BLOCK, Pointwise, as_vector
 from jaxlag._reader import probe
 from jaxlag._reader.folding import Fold
+from jaxlag._reader.scales import Scales
 
-BLOCK = 256
-"""On the host the equation is read at this many points at a time, so that one shape compiles."""
-
-MAGNITUDES = np.array([1e-6, 1.0, 1e6])
-"""The sizes of u and of λ at which linearity is put to the test."""
+MAX_DEGREE = 4
+"""The highest power of λ for which all the eigenvalues are looked for."""
 
 
-class Eigenproblem(PyTree):
-    """Functions of (x, u, λ) that vanish past the wall and at it."""
+class Eigenproblem(BoundaryProblem):
+    """Any multiple of a mode is one too, so no step may change it along itself."""
 
-    _children = ("equation", "wall", "start")
-    _static = ("orders", "fold")
-    equation: Pointwise
-    wall: Pointwise
-    start: Array
-    orders: tuple[int, ...]
-    fold: Fold
+    must_be_unique: ClassVar[bool] = False
+
+    def border(self, c: Array, mesh: Mesh, p: Array) -> tuple[Array, Array]:
+        row = c.conj() * mesh.gram(c.shape[-1] - 1)
+        return row / (row * c).sum((-3, -2, -1), keepdims=True), 0 * p
 
     @property
-    def dtype(self) -> DType:
-        """The real dtype of the callables' precision."""
-        return self.start.dtype
+    def dropped(self) -> int:
+        """Fields of one even order share the decaying solutions, which spares least squares."""
+        each = self.order // 2
+        is_even = set(self.orders) == {2 * each} and self.net == each * self.fields
+        return each if is_even else super().dropped
 
     @property
-    def conditions(self) -> int:
-        """The number of conditions at the wall."""
-        return self.wall.result.shape[0]
+    def degree(self) -> int:
+        """The highest power of λ, or `MAX_DEGREE` + 1 for any other function of it."""
+        return max(_degree(self.equation.code), _degree(self.wall.code))
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The shape of u: its derivatives by its fields."""
-        return max(self.orders) + 1, len(self.orders)
+    def terms(self, function: Pointwise, x: Array, shift: Array) -> Array:
+        """Those of the equation or of the wall, at 1-D points."""
 
-    def peek(self) -> Self:
-        """The same problem with constant leaves, which are concrete under a plain `grad`."""
-        functions = {"equation": self.equation.peek(), "wall": self.wall.peek()}
-        return changed(self, start=peek(self.start), **functions)
+        def read(x: Array) -> Array:
+            return _terms(function, x, shift.astype(function.dtype), degree=self.degree)
 
-    def inside(self, distance: Array) -> Array:
-        """The equation's terms at 1-D distances."""
-        return self._read(_terms, self.equation, distance).swapaxes(0, 1)
-
-    def at_wall(self, xp: Any) -> Array:
-        """The terms of the conditions."""
-        return self._read(_terms, self.wall, xp.zeros(1, self.dtype))[0]
-
-    def faults(self) -> dict[str, Any]:
-        """For each callable, whether it is not linear in u, and whether it is not affine in λ."""
-        xp, x = jnp if is_traced(self) else np, probe.lattice(2, self.dtype)
-        each = {"equation": (self.equation, x), "bc": (self.wall, 0 * x[:1])}
-        return {name: self._read(_faults, f, xp.asarray(x)).any(0) for name, (f, x) in each.items()}
-
-    def _read(self, how: Any, function: Pointwise, distance: Array) -> Array:
-        x = (self.start + distance).astype(self.dtype)
         if namespace(x) is not np:
-            return how(function, x, self.shape)
-        size = 1 if function is self.wall else BLOCK
-        return concretely(
-            lambda: in_blocks(lambda x: how(function, x, self.shape), size, x, axis=0)
-        )
+            return read(x).swapaxes(0, 1)
+        size = 1 if function is self.wall else BLOCK // 4
+        return concretely(lambda: in_blocks(read, size, x.astype(self.dtype), axis=0)).swapaxes(0, 1)
 
 
-def pose(
-    equation: Callable[..., Any], bc: Any, order: Any, start: Array, fold: Fold
-) -> Eigenproblem:
+def pose(equation: Callable[..., Any], bc: Any, order: Any, dtype: Any, fold: Fold) -> Eigenproblem:
     """Trace the callables, and check their counts."""
     system, orders = isinstance(order, tuple), order if isinstance(order, tuple) else (order,)
     given, lower = equations.wall_function(bc, orders, system), equations.lower(orders)
@@ -96,104 +75,127 @@ def pose(
 
     def at_wall(x: Array, u: Array, lam: Array) -> Array:
         right, *left = fold.jets(u)
-        if left:
-            return (right - left[0])[lower]
-        return as_vector(given(u if system else u[:, 0], *[lam] * takes_lam)).astype(u.dtype)
+        own = (right - left[0])[lower] if left else given(u if system else u[:, 0], *lam[:takes_lam])
+        return jnp.append(as_vector(own), 0).astype(u.dtype)
 
     def inside(x: Array, u: Array, lam: Array) -> Array:
         sides = zip(fold.jets(u), fold.slopes, strict=True)
-        values = [as_vector(equation(way * x, a if system else a[:, 0], lam)) for a, way in sides]
+        values = [as_vector(equation(way * x, a if system else a[:, 0], lam[0])) for a, way in sides]
         equations.require_one_for_each(len(values[0]), order)
         return jnp.concatenate(values).astype(u.dtype)
 
-    both = np.result_type(start.dtype, np.complex64)
-    u = np.zeros((max(orders) + 1, len(orders) * fold.sides), both)
-    point: list[Array] = [np.zeros((), start.dtype), u, np.zeros((), both)]
+    both, fields = np.result_type(dtype, np.complex64), len(orders) * fold.sides
+    point = [np.zeros((), dtype), np.zeros((max(orders) + 1, fields), both), np.zeros(1, both)]
     wall = equations.trace("bc", at_wall, point, order)
-    if (count := wall.result.shape[0]) > sum(orders):
+    if (count := wall.result.shape[0] - 1) > sum(orders):
         raise ValueError(
             f"bc gives {count} wall conditions, but order={order} takes {sum(orders)} at most: "
             "give one for each solution that decays."
         )
-    inner = equations.trace("equation", inside, point, order)
     return unchecked(
-        Eigenproblem, equation=inner, wall=wall, start=start, orders=orders * fold.sides, fold=fold
+        Eigenproblem,
+        equation=equations.trace("equation", inside, point, order),
+        wall=wall,
+        far_field=np.zeros(fields, dtype),
+        scales=Scales(np.zeros((), dtype), np.ones(fields, dtype)),
+        orders=orders * fold.sides,
+        num_parameters=1,
+        slack=0,
+        fold=fold,
     )
 
 
-def require_linear(problem: Eigenproblem) -> None:
+def faults(problem: Eigenproblem, start: Array, lam: Array) -> dict[str, Array]:
+    """For each callable, whether it has no values, is not linear in u, or is not analytic in λ."""
+    xp = jnp if is_traced(problem, start, lam) else np
+    x = (start + probe.lattice(1, problem.dtype)).astype(problem.dtype)
+    each = {"equation": (problem.equation, x), "bc": (problem.wall, start[None].astype(x.dtype))}
+    lam = lam.astype(problem.equation.dtype)
+
+    def read() -> dict[str, Array]:
+        return {name: xp.asarray(_faults(f, x, lam)) for name, (f, x) in each.items()}
+
+    return concretely(read) if xp is np else read()
+
+
+def require_linear(problem: Eigenproblem, start: Array, lam: Array) -> None:
     """Refuse callables of any other form, and those that give no numbers."""
-    x = probe.lattice(2, problem.dtype)
-    inside, wall = problem.inside(x), problem.at_wall(np)
-    if np.isnan(wall).any() and not _has_values(problem, problem.wall, 0.0):
-        raise ValueError(f"bc is nan at x={problem.start:.6g}: make it a number.")
-    everywhere = np.isnan(inside).any((0, 2, 3, 4)).all()
-    if everywhere and not _has_values(problem, problem.equation, 1.0):
-        raise ValueError(
-            f"equation is nan at x={problem.start + 1:.6g}, and everywhere else: check the numbers "
-            "that it uses."
-        )
-    for name, (in_u, in_lam) in problem.faults().items():
-        remedy = "pose that of a small disturbance, with no source, abs or conj"
+    for name, (no_values, in_u, in_lam) in faults(problem, start, lam).items():
+        if no_values:
+            raise ValueError(f"{name} is nan for every u and x: check the numbers that it uses.")
         if in_u:
+            remedy = "pose that of a small disturbance, with no source, abs or conj"
             raise ValueError(
                 f"{name} is not linear and homogeneous in u, as a mode's must be: "
                 f"{remedy if name == 'equation' else 'give the wall the value 0'}."
             )
         if in_lam:
-            raise ValueError(
-                f"{name} is not affine in the eigenvalue: write it as A(u) + lam * B(u). For "
-                "lam**2 * u, add a field v = lam * u to a system."
-            )
-    if not (np.nan_to_num(inside[1]).any() or wall[1].any()):
+            raise ValueError(f"{name} takes abs, conj or a part of the eigenvalue: leave that out.")
+
+
+def require_degree(problem: Eigenproblem, has_guess: bool) -> None:
+    """Refuse a problem whose eigenvalues cannot be looked for."""
+    if not problem.degree:
         raise ValueError("equation does not depend on the eigenvalue, its third argument: use it.")
+    if problem.degree > MAX_DEGREE and not has_guess:
+        name = "equation" if _degree(problem.equation.code) > MAX_DEGREE else "bc"
+        raise ValueError(
+            f"{name} is not a polynomial in the eigenvalue of degree {MAX_DEGREE} or less: clear "
+            "its fractions and write powers as lam**2, or pass as guess the modes of a similar "
+            "problem that is one."
+        )
 
 
-def _has_values(problem: Eigenproblem, function: Pointwise, distance: float) -> bool:
-    """Whether it gives numbers away from λ = 0, where one that is not affine may have none."""
-    x, u = (
-        np.asarray(problem.start + distance, problem.dtype),
-        np.ones(problem.shape, function.dtype),
-    )
-    return not np.isnan(concretely(lambda: function.run(x, u, u[0, 0] * (1 + 1j)))).any()
+@functools.lru_cache(4 * KEPT)
+def _degree(code: Code) -> int:
+    """The first derivative in λ whose program does not read λ. So it needs no values."""
+
+    def derivative(order: int, lam: Array, *rest: Array) -> Array:
+        return nth_derivative(lambda lam: jax.core.eval_jaxpr(code.jaxpr, (), *rest, lam)[0], order)(lam)
+
+    *rest, lam = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in code.jaxpr.invars)
+    for order in range(MAX_DEGREE + 1):
+        jaxpr = jax.make_jaxpr(functools.partial(derivative, order))(lam, *rest).jaxpr
+        if not dce_jaxpr(jaxpr, [True])[1][0]:
+            return order
+    return MAX_DEGREE + 1
 
 
-def _at_units(function: Pointwise, x: Array, lam: Array, shape: tuple[int, int]) -> Array:
-    units = np.eye(shape[0] * shape[1], dtype=function.dtype).reshape(-1, *shape)
-    values = jax.vmap(lambda u: function.run(x, u, lam), out_axes=-1)(units)
+def _at_units(function: Pointwise, x: Array, lam: Array) -> Array:
+    shape = function.inputs[1].shape
+    units = np.eye(math.prod(shape), dtype=function.dtype).reshape(-1, *shape)
+    values = jax.vmap(lambda u: function.run(x, u, lam[None]), out_axes=-1)(units)
     return values.reshape(len(values), *shape)
 
 
-def _at_point(function: Pointwise, x: Array, shape: tuple[int, int]) -> Array:
-    zero = jnp.zeros((), function.dtype)
-    return jnp.stack(jax.jvp(lambda lam: _at_units(function, x, lam, shape), (zero,), (zero - 1,)))
+@compiled("degree")
+def _terms(function: Pointwise, x: Array, shift: Array, *, degree: int) -> Array:
+    def at(x: Array) -> Array:
+        own = functools.partial(_at_units, function, x)
+        return jnp.stack([nth_derivative(own, j)(shift) / math.factorial(j) for j in range(degree + 1)])
+
+    return jax.vmap(at)(x)
 
 
-@compiled("shape")
-def _terms(function: Pointwise, x: Array, shape: tuple[int, int]) -> Array:
-    return jax.vmap(lambda x: _at_point(function, x, shape))(x)
-
-
-@compiled("shape")
-def _faults(function: Pointwise, x: Array, shape: tuple[int, int]) -> Array:
-    dtype, draws = function.dtype, np.random.default_rng(0).uniform(1, 2, (3, 1 + np.prod(shape)))
-    draws = (MAGNITUDES[:, None] * draws * np.exp(40j * draws)).astype(dtype)
-    limits = np.finfo(dtype)
+@compiled()
+def _faults(function: Pointwise, x: Array, lam: Array) -> Array:
+    shape, limits = function.inputs[1].shape, np.finfo(function.dtype)
+    draws = np.random.default_rng(0).uniform(1, 2, (3, 1 + math.prod(shape)))
+    draws = (np.array([[1e-6], [1], [1e6]]) * draws * np.exp(40j * draws)).astype(function.dtype)
 
     def differ(first: Array, second: Array, size: Array) -> Any:
-        agree = abs(first - second) <= epsilon(dtype) ** 0.5 * size + limits.tiny**0.5
+        agree = abs(first - second) <= epsilon(function.dtype) ** 0.5 * size + limits.tiny**0.5
         return ((size < limits.max**0.5) & ~agree).any()
 
     def at(x: Array, draw: Array) -> Array:
-        lam, u = draw[0], draw[1:].reshape(shape)
-        own, (a, b) = _at_units(function, x, lam, shape) * u, _at_point(function, x, shape) * u
-        value, model, size = (c.sum((-1, -2)) for c in (own, a - lam * b, abs(own)))
-        spare = jnp.nan_to_num(abs(a) + abs(lam * b), posinf=0).sum((-1, -2))
-        return jnp.stack(
-            [
-                differ(function.run(x, u, lam), value, size + spare),
-                differ(value, model, size + spare),
-            ]
-        )
+        own, u = lam + draw[0], draw[1:].reshape(shape)
+        terms = _at_units(function, x, own) * u
+        value, slope = jax.linearize(lambda lam: function.run(x, u, lam[None]), own)
+        along, across = slope(jnp.ones_like(own)), slope(1j * jnp.ones_like(own))
+        size = abs(terms).sum((-1, -2))
+        in_u = differ(value, terms.sum((-1, -2)), size)
+        in_lam = differ(1j * along, across, abs(along) + abs(across) + size / abs(own))
+        return jnp.stack([~jnp.isnan(value).any(), in_u, in_lam])
 
-    return jnp.any(jax.vmap(jax.vmap(at, (None, 0)), (0, None))(x, draws), axis=1)
+    found = jax.vmap(jax.vmap(at, (None, 0)), (0, None))(x, draws).any((0, 1))
+    return found ^ np.array([True, False, False])

@@ -1,171 +1,260 @@
-"""How `eigenmodes` chooses β and n, and how it measures the error.
+"""How `eigenmodes` takes rough modes to the tolerance, by Newton's method on each eigenpair."""
 
-Each mode is solved at n and at 2n, and the finer one's residual is read between the nodes. No count
-of the eigenvalues exists, so the scan of β stands in: what two other bases agree on must be found.
-"""
-
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxlag._adapt import search
-from jaxlag._adapt.scaling import RESOLVED, Scanning
-from jaxlag._adapt.verdict import SAFETY, Resolution, Trial, Verdict
-from jaxlag._base.arrays import Array, DType, join, namespace, resize_last
+from jaxlag._adapt.explaining import Miss
+from jaxlag._adapt.gradients import GradientError
+from jaxlag._adapt.indicators import stacked
+from jaxlag._adapt.scaling import FIRST_DEGREE, covering
+from jaxlag._adapt.verdict import Resolution, Trial, Verdict
+from jaxlag._base.arrays import Array, merged, namespace, resize_last
+from jaxlag._base.loops import over_members, take, while_loop
 from jaxlag._base.precision import epsilon
-from jaxlag._elements.check_grid import CheckGrid
-from jaxlag._elements.error import response, stiffness
-from jaxlag._elements.mesh import Mesh
-from jaxlag._modes import discrete, pencil
-from jaxlag._modes.discrete import Candidates
+from jaxlag._elements import advice, jacobian, outline, reading
+from jaxlag._elements.collocation import Collocation
+from jaxlag._elements.derivatives import NewtonDerivatives
+from jaxlag._elements.error import Roots
+from jaxlag._elements.mesh import Fields, Mesh
+from jaxlag._elements.meshing import Meshing, is_cut_short, tail_shares
+from jaxlag._elements.outline import Outline
+from jaxlag._modes.candidates import count_copies
 from jaxlag._modes.equation import Eigenproblem
-from jaxlag._modes.pencil import Mode, Pencil
-from jaxlag._reader import probe
+from jaxlag._modes.symbol import ASIDE
+from jaxlag._reader import kinks
 
-FIRST, LAST, MAX_UNKNOWNS = 48, 384, 1600
-"""The n that the search tries, and the limit on the fields times the n of a result."""
+LAST, MAX_UNKNOWNS = 384, 1600
+"""The last n of one series, and the limit on the fields times the n of a result."""
 
-PATIENCE = 192
-"""Up to this n the search goes on looking for modes that it has not seen."""
+MOST_STEPS = 12
+"""Of Newton's method. One that needs more has left its mode."""
 
-NEAR_ZERO = 1e-2
-"""An error is relative to |λ|, or to this fraction of the size of the equation's terms."""
+ALIKE = 0.6
+"""A mode is the one that was sought if the cosine between their shapes is above this."""
 
-AGREE = 0.01
-"""Two bases see the same eigenvalue if they differ by this share of its distance from `near`."""
-
-
-class JudgedModes(NamedTuple):
-    """The modes at 2n, and what was seen of each."""
-
-    modes: Mode
-    shape_error: Array
-    discrete: Array
-    missed: Array
-    """Whether another basis saw more eigenvalues this close to `near`."""
-    blind: Array
-    """The first distance at which a mode lives and the equation is not a number, or infinity."""
-    well: Array
-    """The first distance of a well that the basis does not hold, or infinity."""
+SHAPE = 0.02
+"""The first series holds the rough modes to this share of their size."""
 
 
-class Inspection(NamedTuple):
-    """A dense grid over the reach of a basis, and the equation's terms on it."""
+class Start(NamedTuple):
+    """Rough modes."""
 
-    grid: CheckGrid
-    terms: Array
-    dtype: DType
-
-    def jets(self, c: Array) -> tuple[Array, Array]:
-        """The derivatives as `(points, order + 1, fields)`, and the rounding that they carry."""
-        series = self.grid.mesh.jets(c[None], self.terms.shape[-2] - 1)
-        jets = namespace(c).moveaxis(self.grid.near(series), -1, 0)
-        return jets, abs(jets) + abs(series[:, 0]).sum(-1)
-
-    def effect(self, lam: Array, residual: Array, sizes: Array, peak: Array) -> Array:
-        """The relative change in u that a residual would make, at each point."""
-        grid, by_u = self.grid, self.terms[0] - lam * self.terms[1]
-        length = grid.x[: grid.count] + 1 / grid.mesh.beta
-        resists = stiffness(by_u, peak.reshape(1), length, grid.width[: grid.count])
-        return response(residual, sizes, resists, self.dtype).max(-1)
+    values: Array
+    shapes: Callable[[Array], Array]
+    """From 1-D points to the shape `(k, fields, len(x))`."""
+    edges: Array
+    """Of a mesh that holds them."""
+    multiple: Array
+    exists: Array
+    """False for one that only fills the list."""
+    certain: Array
+    """Whether no better mode can be missing before it."""
 
 
-class Modes(Scanning[JudgedModes]):
-    """Solves for the k modes closest to `near`. They run in NumPy if `near` is there."""
+class Polished(NamedTuple):
+    """Modes on one mesh, and for each how far it is from a root. That is ∞ for a wrong root."""
 
-    caller, octaves = "eigenmodes", (1.5, 4.5)
+    modes: Fields
+    remaining: Array
 
-    def __init__(self, problem: Eigenproblem, k: int, near: Array, tol: Array, beta: Any) -> None:
-        super().__init__(beta, beta is not None, like=near.real, cheap=FIRST)
-        self.problem, self.k, self.near, self.tol = problem, k, near, tol
-        self.wall, self.rounding = problem.at_wall(self.xp), epsilon(problem.dtype)
-        last = min(LAST, MAX_UNKNOWNS // (2 * len(problem.orders)))
-        first = min(max(FIRST, 16 * -(-3 * k // 16)), last)
-        self.sizes = sorted({*search.doublings(first, last // 3 * 2), first, last})
-        # The least distance from `near` at which two bases have agreed on a first, a second, … λ.
-        self.radii = self.xp.full(k, np.inf, near.real.dtype)
 
-    def pencil(self, n: int, beta: Array) -> tuple[Pencil, Array]:
-        """The pencil, and the terms far out."""
-        x = pencil.nodes(n, beta)
-        terms = self.problem.inside(join([x, discrete.FAR.astype(x.dtype) * x[-1]]))
-        return pencil.build(self.problem, terms[:, : n + 1], self.wall, beta), terms[:, n + 1 :]
+class Judged(NamedTuple):
+    """The modes at two degrees, and the estimate of each that exists, by its index."""
 
-    def candidates(self, n: int, beta: Array) -> Candidates:
-        """The closest modes of one basis."""
-        return discrete.closest(self.problem, *self.pencil(n, beta), self.near, self.k)
+    coarse: Polished
+    fine: Polished
+    each: dict[int, tuple[Verdict, Roots]]
 
-    def score(self, n: int, betas: Array, scouting: bool) -> tuple[Candidates, Array]:
-        xp, found = self.xp, pencil.each(lambda beta: self.candidates(n, beta), betas)
-        if scouting:
-            return found, found.smoothest
-        sharp, lam = found.tail < RESOLVED, found.resolved
-        distance, others = abs(lam - self.near), ~np.eye(len(betas), dtype=bool)[:, None, :, None]
-        alike = others & (abs(lam[..., None, None] - lam) < AGREE * distance[..., None, None])
-        agreed = xp.sort(xp.where(alike.any((-1, -2)), distance, np.inf))[:, : self.k]
-        self.radii = xp.minimum(self.radii, agreed.min(0))
-        tails = xp.where(sharp, xp.maximum(found.tail, 100 * self.rounding), 0).max(-1)
-        faults = ((found.discrete & ~sharp) | self._lacks(found.distance)).sum(-1)
-        return found, faults + xp.where(sharp.any(-1), tails, xp.minimum(found.tail.min(-1), 1))
 
-    def _lacks(self, distance: Array) -> Array:
-        return distance > (1 + 4 * AGREE) * self.radii + self.rounding**0.25 * abs(self.near)
+def member(modes: Fields, index: Any) -> Fields:
+    """One mode."""
+    return modes._replace(c=modes.c[index], p=modes.p[index])
 
-    def inspection(self, n: int, beta: Array) -> Inspection:
-        """The dense grid for series of degree n."""
-        density = probe.DENSITY if self.xp is np else probe.TRACED_DENSITY
-        grid = CheckGrid(Mesh(0 * beta[None], beta), n, density, 1 / beta, self.problem.dtype)
-        return Inspection(grid, self.problem.inside(grid.x[: grid.count]), self.problem.dtype)
 
-    def attempt(self, resolution: Resolution) -> Trial[JudgedModes]:
-        xp, n = self.xp, resolution.n
-        self.adjust(n)
-        beta = xp.asarray(self.beta)
-        found = self.candidates(n, beta) if self.fixed else self.last
-        (coarse, _), (fine, _) = self.pencil(n, beta), self.pencil(2 * n, beta)
-        inspection = self.inspection(2 * n, beta)
-        judged = pencil.each(lambda mode: self._judge(coarse, fine, inspection, mode), found.modes)
-        best = xp.lexsort((discrete.rank(judged[0].lam, self.near, self.rounding), ~found.discrete))
-        modes, error, floor, shape_error, blind = jax.tree.map(lambda a: a[best], judged)
-        distance = xp.where(found.discrete, abs(modes.lam - self.near), np.inf)
-        well = self._well(xp.where(error < 1, distance, np.inf), n, beta)
-        missed = self._lacks(distance) | (found.discrete & (well < np.inf))
-        error, shape_error = (
-            xp.where(found.discrete & ~missed, e, np.inf) for e in (error, shape_error)
+class Modes(Meshing[Judged]):
+    """Solves for k modes on one mesh. Each starts from the rough ones."""
+
+    caller, octaves, counts_of_beta = "eigenmodes", (1.0, 2.0), (5, 5)
+    problem: Eigenproblem
+
+    def __init__(
+        self, problem: Eigenproblem, named: Array, start: Start, tol: Array, beta: Any, fixed: bool
+    ) -> None:
+        super().__init__(problem, named, tol, beta, fixed)
+        self.start, self.last, self.last_score = start, (), 0 * self.last_score
+        self.every = search.doublings(FIRST_DEGREE, min(LAST, MAX_UNKNOWNS // (2 * problem.fields)))
+
+    def mixture(self, values: Array, axes: Any) -> Array:
+        """One function that has the features of all the modes."""
+        weights = np.exp(2j * np.arange(len(values)) ** 2) / abs(values).max(axes)
+        return np.tensordot(weights[self.start.exists], values[self.start.exists], 1)
+
+    @functools.cached_property
+    def sketch(self) -> Outline:
+        """The outline of the rough modes."""
+        exists = self.start.exists
+        weights = np.exp(2j * np.arange(len(exists)) ** 2) * (exists | ~exists.any())
+        return Outline(lambda x: np.tensordot(weights, self.start.shapes(x), 1), self.named[0], self.problem)
+
+    def plan(self) -> None:
+        """On the host, find the first n and β at which one series holds the rough modes."""
+        fits = ((n, self.sketch.fit(n, SHAPE, self.beta if self.fixed else None)) for n in self.every)
+        n, beta = next(((n, beta) for n, beta in fits if beta is not None), (np.inf, None))
+        self.sizes = [size for size in self.every if size >= min(max(n, 48), self.every[-1]) or n < size == self.every[-1]] if n < np.inf else []
+        if not self.fixed:
+            reach = self.sketch.reach(SHAPE) or 1.0
+            self.beta = self.home = np.asarray(covering(FIRST_DEGREE, 4 * reach)) if beta is None else beta
+
+    def unrefined(self) -> Trial[Judged] | None:
+        if not self.start.exists.any():
+            return self.attempt(Resolution(FIRST_DEGREE, self.breakpoints, self.beta))
+        return super().unrefined() if self.sizes and not len(self.breakpoints) else None
+
+    def first_edges(self, trial: Trial[Judged] | None) -> Array:
+        if trial and trial.verdict.met:
+            return self.edges_for(self._together(trial))
+        edges = self.start.edges[1:]
+        if not len(edges):
+            return self.without_slivers(self.sketch.edges(1.0))
+        return edges[: np.searchsorted(edges, self.named[0] + 2 * self.sketch.reach(SHAPE)) + 1]
+
+    def simplified(self, trial: Trial[Judged], breaks: Array) -> Trial[Judged]:
+        """One series in place of the pieces, if the modes turn out smooth enough."""
+        if not len(self.breakpoints):
+            beta = self.beta if self.fixed else None
+            for resolution in outline.as_series(self._together(trial), self.problem, self.every, self.tol, beta):
+                if (plain := self.attempt(resolution)).verdict.met:
+                    return plain
+        return trial
+
+    def _together(self, trial: Trial[Judged]) -> Fields:
+        modes = trial.found.fine.modes
+        return modes._replace(c=self.mixture(modes.c, (1, 2, 3)))
+
+    def curve(self) -> kinks.Curve:
+        return reading.curve(self.problem, lambda: member(self.last, 0))
+
+    def miss(self, trial: Trial[Judged]) -> Miss:
+        worst = max(trial.found.each.values(), key=lambda judged: judged[0].shortfall)
+        return advice.miss(self.problem, *worst)
+
+    def stated(self, verdict: Verdict, tol: Array) -> Verdict:
+        trusted = self.start.exists & self.start.certain
+        return verdict._replace(error=self.xp.where(trusted, verdict.error, np.inf))
+
+    def score(self, n: int, betas: Array, scouting: bool) -> tuple[Any, Array]:
+        each = [self.solve(n, Mesh(self.edges, beta)) for beta in betas] if self.xp is np else None
+        found = (
+            jax.tree.map(lambda *parts: np.stack(parts), *each)
+            if each
+            else jax.vmap(lambda beta: self.solve(n, Mesh(self.edges, beta)))(betas)
         )
-        counts = found.discrete | missed | (n < min(PATIENCE, self.sizes[-1]))
-        final = ~counts | (error <= self.tol) | (error < 8 * floor)
-        verdict = Verdict(error, self.tol, floor, final, counts=counts)
-        findings = JudgedModes(modes, shape_error, found.discrete, missed, blind, well)
-        return Trial(Resolution(n, beta=beta), verdict, findings)
+        c = found.modes.c
+        scores = tail_shares(c[..., -1:, :, :], c, self.problem) + is_cut_short(c, self.problem)
+        scores = self.xp.maximum(scores, 8 * epsilon(self.problem.dtype)) + ~(found.remaining < 1)
+        return found, self.xp.where(self.start.exists, scores, 0).max(-1)
 
-    def _well(self, distance: Array, n: int, beta: Array) -> Array:
-        radius = self.xp.where(distance < np.inf, distance, 0).max()
-        lams = self.near + radius * np.linspace(-1, 1, 5, dtype=self.problem.dtype)
-        return discrete.unseen_well(self.problem, lams, n, beta)
+    def solve(self, n: int, mesh: Mesh) -> Polished:
+        """From the rough modes. No two may end at one simple eigenvalue."""
+        xp, start = self.xp, self.start
+        c = mesh.interpolate(lambda x: merged(start.shapes(x), 1), n)
+        c = c.reshape(len(c), len(start.values), -1, n + 1).swapaxes(0, 1)
+        found, remaining = self._polish(Fields(c, mesh, start.values[:, None]))
 
-    def _judge(self, coarse: Pencil, fine: Pencil, inspection: Inspection, rough: Mode) -> Any:
-        """The finer mode, the error of its λ and the floor of that, `shape_error` and `blind`."""
-        xp, rounding = self.xp, self.rounding
-        first, _ = coarse.polish(rough, rounding)
-        before = coarse.series(first.z)
-        mode, newton = fine.polish(Mode(first.lam, fine.vector(before)), rounding)
-        c, scale = fine.series(mode.z), fine.scale(mode.z)
-        jets, carried = inspection.jets(c)
-        peak, (a, b) = abs(jets[:, 0]).max(), inspection.terms
-        residual = ((a - mode.lam * b) * jets[:, None]).sum((-1, -2))
-        sizes = ((abs(a) + abs(mode.lam * b)) * carried[:, None]).sum((-1, -2))
-        unseen, grid = inspection.effect(mode.lam, residual, sizes, peak), inspection.grid
-        lives = (abs(jets[:, 0]).max(-1) > self.tol * peak) & ~grid.hugging[: grid.count]
-        blind = xp.where(lives & xp.isnan(unseen), grid.x[: grid.count], np.inf).min()
-        unseen = xp.where(blind < np.inf, np.inf, xp.where(xp.isnan(unseen), 0, unseen).max())
+        def product(a: Array, b: Array) -> Array:
+            return abs((a.conj() * b * mesh.gram(n)).sum((-3, -2, -1)))
 
-        floor = rounding * fine.noise(mode, newton)
-        size = xp.maximum(abs(mode.lam), NEAR_ZERO * scale)
-        error = (SAFETY * abs(mode.lam - first.lam) + floor + unseen * scale) / size
-        gap = abs(grid.near((c - resize_last(before, c.shape[-1]))[None])).max() / peak
-        shape_error = SAFETY * gap + unseen + 8 * rounding
-        # Near the edge of a continuum λ hardly moves, whether or not there is a mode.
-        error = xp.where(shape_error <= self.tol, error, xp.maximum(error, shape_error))
-        return mode, error, floor / size, shape_error, blind
+        def cosine(a: Array, b: Array) -> Array:
+            return product(a, b) / xp.sqrt(product(a, a) * product(b, b))
+
+        is_own = cosine(c, found.c) > ALIKE
+        lam = xp.where(start.exists, found.p[:, 0], np.nan)
+        spread = abs(start.values) + abs(start.values - start.values[0]).max()
+        is_own &= start.multiple | (count_copies(lam, epsilon(lam.dtype) ** 0.85 * spread) < 2)
+        return Polished(found, xp.where(is_own, remaining, np.inf))
+
+    def attempt(self, resolution: Resolution) -> Trial[Judged]:
+        self.place(resolution)
+        xp, n, mesh = self.xp, resolution.n, Mesh(self.edges, self.beta)
+        coarse = self.solve(n, mesh) if self.fixed or resolution.beta is not None else self.last
+        coarse = coarse._replace(modes=coarse.modes._replace(mesh=mesh))
+        fine = self._polish(coarse.modes._replace(c=resize_last(coarse.modes.c, 2 * n + 1)))
+        self.last = fine.modes
+        remaining = xp.where(coarse.remaining == np.inf, np.inf, fine.remaining)
+
+        def examine(i: Any) -> tuple[Verdict, Roots]:
+            return self.examine(member(coarse.modes, i), member(fine.modes, i), remaining[i])
+
+        count, each = len(remaining), {}
+        if xp is np:
+            each = {int(i): examine(i) for i in np.flatnonzero(self.start.exists)}
+            verdict = _joined([own for own, _ in each.values()], count, self.tol)
+        else:
+            error = jax.vmap(lambda i: examine(i)[0].error.max())(np.arange(count))
+            verdict = Verdict(error, self.tol, 0 * error, xp.asarray(True))
+        return Trial(resolution._replace(beta=self.beta), verdict, Judged(coarse, fine, each))
+
+    def _polish(self, modes: Fields) -> Polished:
+        (c, mesh, p), start = modes, self.start
+        # A multiple eigenvalue makes the Jacobian singular, so it is taken a little to one side.
+        spread = abs(start.values) + abs(start.values - start.values[0]).max()
+        offsets = (start.multiple * ASIDE * epsilon(p.dtype) ** 0.3 * spread).astype(p.dtype)
+
+        def some(members: Any) -> tuple[Array, ...]:
+            own, lam, offset = take(c, members, 3), take(p, members, 1), take(offsets, members)
+            betas = self.xp.broadcast_to(mesh.beta, offset.shape)
+            system = Collocation(self.problem, modes.n, Mesh(mesh.edges, betas))
+            z, remaining = _newton(system, system.join(own, lam), offset, take(start.exists, members), self.tol)
+            return *system.split(z), remaining
+
+        width = c[0].size * c[0, 0].size
+        c, p, remaining = over_members(some, c.shape[:1], width) if self.xp is np else some(())
+        return Polished(Fields(c, mesh, p), remaining)
+
+
+def _newton(
+    system: Collocation, z: Array, offsets: Array, active: Array, tol: Array
+) -> tuple[Array, Array]:
+    """Undamped, since T is linear in u. Each factorization serves two steps."""
+    xp, rounding = namespace(z), system.rounding
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        z, remaining, active, count = state
+        jets, c = system.state(z), system.split(z)[0]
+        beside = jets._replace(p=jets.p + offsets[:, None, None])
+        slopes = system.at_wall(beside), system.at_nodes(beside)
+        model = jacobian.factorize(system, c, jets.p, *slopes, system.border(z))
+        first = model.solve(-system.residual(z))
+        second = model.solve(-system.residual(z + first))
+        weights = system.join(xp.ones_like(c.real) / abs(c).max((1, 2, 3), keepdims=True), model.leverage)
+        before, after = (abs(weights * change).max(-1) for change in (first, second))
+        left = xp.where(before > 0, after * xp.minimum(after / before, 1), before)
+        z, remaining = xp.where(active[:, None], z + first + second, z), xp.where(active, left, remaining)
+        return z, remaining, active & (left > tol / 100) & (before > rounding**0.5), count + 1
+
+    state = z, xp.zeros_like(z[:, 0].real), xp.asarray(active), xp.zeros((), np.int32)
+    return while_loop(lambda state: state[2].any() & (state[3] < MOST_STEPS), step, state)[:2]
+
+
+def _joined(each: list[Verdict], count: int, tol: Array) -> Verdict:
+    """The verdict on all the modes, from those on the first ones. The rest need no search."""
+    error, floor = (
+        resize_last(np.array([np.max(getattr(own, name)) for own in each]), count)
+        for name in ("error", "floor")
+    )
+    seen = stacked([own.indicators for own in each if own.indicators], tol).of_the_worst(tol) if each else None
+    final = np.array([own.met or own.final.all() for own in each])
+    return Verdict(error, tol, floor, final, seen, lost=any(np.any(own.lost) for own in each))
+
+
+class ModeDerivatives(NewtonDerivatives):
+    """Each mode's are judged as those of any root are."""
+
+    def errors(self, trial: Trial[Any]) -> list[GradientError]:
+        each = (Trial(trial.resolution, *judged) for judged in trial.found.each.values())
+        return [error for own in each for error in NewtonDerivatives.errors(self, own)]

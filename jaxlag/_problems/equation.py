@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, DType, is_traced, namespace
 from jaxlag._base.devices import concretely
+from jaxlag._base.precision import real_dtype
 from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._base.tracing import peek, untraced_to_host
 from jaxlag._problems import conditions
@@ -38,6 +39,7 @@ class BoundaryProblem(PyTree):
     _children = ("equation", "wall", "far_field", "scales")
     _static = ("orders", "num_parameters", "slack", "fold")
     may_overflow: ClassVar[bool] = True
+    must_be_unique: ClassVar[bool] = True
     equation: Pointwise
     wall: Pointwise
     far_field: Array
@@ -78,9 +80,14 @@ class BoundaryProblem(PyTree):
         return self.num_conditions - self.num_parameters
 
     @property
+    def dropped(self) -> int:
+        """The nodes of a tail that each equation gives up for those."""
+        return self.net * (self.fields == 1)
+
+    @property
     def dtype(self) -> DType:
-        """The precision of the callables and of the result."""
-        return self.equation.dtype
+        """The real dtype of the callables' precision, and of the result's."""
+        return real_dtype(self.equation.dtype)
 
     @property
     def watched(self) -> Array:
@@ -89,6 +96,13 @@ class BoundaryProblem(PyTree):
 
     def proportions(self, by_u: Array, length: Array) -> Array | None:
         """If the slopes tell, the sizes of the fields where u changes by 1 over this length."""
+        return None
+
+    def border(self, c: Array, mesh: Any, p: Array) -> tuple[Array, Array] | None:
+        """Factors on c and on p, of a sum that no step from there may change.
+
+        It picks one of a curve of solutions, and takes the place of a last condition that is 0.
+        """
         return None
 
     def peek(self) -> Self:

@@ -18,6 +18,9 @@ BLOCK, WALL_BLOCK = 1024, 32
 """NumPy inputs go through one compiled program, in blocks of this many points. Conditions are read
 at one x, for each β of a scan."""
 
+AMPLITUDE = 0.371
+"""A size of u that shows every term of an equation, and at which few overflow."""
+
 
 class Linearization(NamedTuple):
     """A function's values, with shape `(..., outputs)`, and its derivatives in u and in p."""
@@ -43,7 +46,7 @@ class Pointwise(Program):
 
     @property
     def dtype(self) -> DType:
-        """The dtype of the arguments."""
+        """The dtype of u and p. If it is complex, the function is analytic in both."""
         return self.inputs[-1].dtype
 
     def __call__(self, x: Array, u: Array, p: Array) -> Array:
@@ -75,7 +78,7 @@ class Pointwise(Program):
 
     def shifted(self, x: Array, u: jax.Array, p: Array, moves: Moves, t: Array) -> Array:
         """The values after a step t along one direction."""
-        x = x if moves.x is None else x + t * moves.x.astype(self.dtype)
+        x = x if moves.x is None else x + t * moves.x.astype(x.dtype)
         u = u.at[0].add(t * moves.u.astype(self.dtype))
         return self.moved(moves.constants, t).at_point(x, u, p)
 
@@ -86,11 +89,11 @@ class Pointwise(Program):
         count, rests = math.prod(shape), [(x, ()), (u, u.shape[-2:]), (p, p.shape[-1:])]
         flat = [xp.broadcast_to(a, shape + rest).reshape(count, *rest) for a, rest in rests]
         if xp is np:
-            flat = [a.astype(self.dtype) for a in flat]
+            flat = [a.astype(like.dtype) for a, like in zip(flat, self.inputs, strict=True)]
             block = block or (WALL_BLOCK if x.shape == (1,) else BLOCK)
             results = concretely(lambda: in_blocks(function, block, *flat, axis=0))
         else:
-            results = function(*flat)
+            results = function(flat[0], *(a.astype(self.dtype) for a in flat[1:]))
         return jax.tree.map(lambda a: a.reshape(shape + a.shape[1:]), results)
 
 
@@ -106,8 +109,11 @@ def _values(function: Pointwise, *points: Array) -> Array:
 
 @compiled()
 def _linearize(function: Pointwise, *points: Array) -> Linearization:
-    twice = jax.jacfwd(lambda *point: (function.at_point(*point),) * 2, (1, 2), has_aux=True)
-    derivatives, value = jax.vmap(twice)(*points)
+    def twice(*point: Array) -> tuple[Array, Array]:
+        return (function.at_point(*point),) * 2
+
+    linear = jax.jacfwd(twice, (1, 2), has_aux=True, holomorphic=function.dtype.kind == "c")
+    derivatives, value = jax.vmap(linear)(*points)
     return Linearization(value, *derivatives)
 
 

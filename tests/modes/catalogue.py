@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlag as jl
-from tests.eigen.catalogue import FREE, WALL, airy_levels, exponential_wall_level
+from tests.eigen.catalogue import FREE, WALL, airy_levels, exponential_wall_level, square_well_level, two_wells
 
 j = np.arange(30)
 
@@ -18,10 +18,12 @@ class Case(NamedTuple):
     order: Any = 2
     near: complex = 0.0
     digits: int = 13
+    which: str = "near"
 
     def solve(self, **options):
         options = {"k": len(self.values), "near": self.near, "order": self.order} | options
-        return jl.eigenmodes(self.equation, self.bc, start=0.0 if self.bc else -np.inf, **options)
+        options = {"which": self.which, "start": 0.0 if self.bc else -np.inf} | options
+        return jl.eigenmodes(self.equation, self.bc, **options)
 
 
 def schrodinger(potential):
@@ -146,5 +148,88 @@ CASES = {
     ),
     "Orr-Sommerfeld": Case(
         orr_sommerfeld(LAYER), [0.36412286 + 0.00795972j], jl.Dirichlet(0, 0), 4, 0.36, digits=7
+    ),
+}
+
+
+def well(depth, width=1.0, centre=0.0):
+    """Its levels are −(depth − j)² / width², for each j < depth."""
+    return lambda x: -depth * (depth + 1) / width**2 * sech2((x - centre) / width)
+
+
+def sommerfeld(n, charge=92, c=137.035999037):
+    """The level n s₁/₂ of Dirac's equation, less the rest energy."""
+    defect = 1 - np.sqrt(1 - (charge / c) ** 2)
+    return c * c / np.sqrt(1 + (charge / c / (n - defect)) ** 2) - c * c
+
+
+def uranium(r, u, energy, charge=92, c=137.035999037):
+    (p, q), (dp, dq), kinetic = *u, (energy + charge / r) / c
+    return dp - p / r - (kinetic + 2 * c) * q, dq + q / r + kinetic * p
+
+
+def spatial_wave(x, u, alpha, reynolds=998.0, omega=0.1122):
+    flow, bend = 1 + THIN_LAYER.derivative()(x), THIN_LAYER.derivative(3)(x)
+    inviscid = (alpha * flow - omega) * (u[2] - alpha**2 * u[0]) - alpha * bend * u[0]
+    return u[4] - 2 * alpha**2 * u[2] + alpha**4 * u[0] - 1j * reynolds * inviscid
+
+
+RAY = np.exp(2j)
+
+
+def black_hole(x, u, omega):
+    """For ψ = f^(−iω) u, on r = 1 + x · RAY."""
+    r = 1 + x * RAY
+    f, slope, bend = 1 - 1 / r, u[1] / RAY, u[2] / RAY**2
+    potential = omega**2 * (1 + 1 / r) * (1 + 1 / r**2) + (2j * omega - 1) / r**3
+    return f * bend + (1 - 2j * omega) / r**2 * slope + potential * u[0]
+
+
+def horizon(u, omega):
+    return (1 - 2j * omega) * u[1] / RAY + (4 * omega**2 + 2j * omega - 1) * u[0]
+
+
+THIN_LAYER = blasius(1.7207876575205**2 / 2)
+
+CASES |= {
+    "a pulse": Case(
+        lambda x, u, lam: u[2] - u[0] + 3 * sech2(x / 2) * u[0] - lam * u[0],
+        [1.25, 0, -0.75],
+        which="LR",
+    ),
+    "barely bound": Case(
+        lambda x, u, lam: u[2] + (6.1 * sech2(x) - lam) * u[0], [(6.35**0.5 - 2.5) ** 2], FREE
+    ),
+    "bound by 1e-6": Case(schrodinger(well(2.001)), [-1e-6, -(1.001**2)]),
+    "a jump": Case(schrodinger(lambda x: -10.0 * (x < 1)), [square_well_level(10)], WALL, near=-5),
+    "a far well": Case(schrodinger(two_wells(25.0)), [-4], WALL, near=-5.0),
+    "a very far well": Case(schrodinger(two_wells(300.0)), [-4], WALL, near=-5.0),
+    "a narrow well, far out": Case(schrodinger(well(1, 0.01, 40.0)), [-1e4], WALL, near=-1.0),
+    "a thin mode at the wall": Case(
+        lambda x, u, lam: u[2] + (1e-20 * sech2(x) - lam) * u[0], [1e8], jl.Robin(-1e4, 0), which="LR"
+    ),
+    "a singular wall": Case(schrodinger(lambda r: r**2 + 0.39 / r**2), [3.6, 7.6], WALL),
+    "Fokker-Planck, off centre": Case(
+        lambda x, u, lam: u[2] + (x - 6) * u[1] + (1 - lam) * u[0], -j[:3], which="LR"
+    ),
+    "Fokker-Planck at a wall": Case(
+        lambda x, u, lam: u[2] + x * u[1] + (1 - lam) * u[0], -2 * j[:3], FREE, which="LR"
+    ),
+    "the highest of a complex well": Case(
+        schrodinger(lambda x: -1j * x**2), 1j**-0.5 * (2 * j[:2] + 1), which="LI"
+    ),
+    "a damped string": Case(
+        lambda x, u, lam: (lam**2 + lam + x**2) * u[0] - u[2],
+        -0.5 + 1j * np.sqrt([2.75, 6.75]),
+        WALL,
+        near=2j,
+    ),
+    "uranium": Case(uranium, sommerfeld(j[1:3]), lambda u: u[0, 0], (1, 1), -5000.0),
+    "spatial Orr-Sommerfeld": Case(
+        spatial_wave, [0.3085914424 - 0.0057084207j], jl.Dirichlet(0, 0), 4, 0.3, digits=9
+    ),
+    # By Leaver's continued fraction.
+    "Schwarzschild": Case(
+        black_hole, [0.220909878161 - 0.209791434174j], horizon, near=0.2 - 0.2j, digits=11
     ),
 }

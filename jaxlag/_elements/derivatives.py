@@ -1,7 +1,9 @@
-"""The gradients of `solve_bvp`: the directions in which its callables change, and their errors."""
+"""The gradients of a root on a mesh: the directions in which its callables change, their errors,
+and attaching them."""
 
 import operator
 from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -10,24 +12,30 @@ from jaxlag._adapt import gradients
 from jaxlag._adapt.gradients import GradientError
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, is_traced
-from jaxlag._base.tracing import SMOOTH_SCOPE, peek
-from jaxlag._bvp.method import Nonlinear, unbalanced
-from jaxlag._bvp.noisy_fields import AMPLITUDE
-from jaxlag._elements import tangents
+from jaxlag._base.precision import with_precision
+from jaxlag._base.programs import compiled
+from jaxlag._base.tracing import SMOOTH_SCOPE, constant, peek
+from jaxlag._elements import jacobian, newton, tangents
+from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import Fields, with_far_field
-from jaxlag._functions.solution import Solution
+from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._elements.meshing import Meshing
+from jaxlag._elements.reading import unbalanced
 from jaxlag._problems.equation import BoundaryProblem
-from jaxlag._problems.pointwise import Moves, Pointwise
+from jaxlag._problems.pointwise import AMPLITUDE, Moves, Pointwise
 from jaxlag._reader import closure, probe
 from jaxlag._reader.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks
 from jaxlag._reader.switches import has_switches
 
+_Result = TypeVar("_Result")
 
-class NewtonDerivatives(gradients.Derivatives[Roots]):
+
+class NewtonDerivatives(gradients.Derivatives[Any]):
     """`start` is the user's own, which the callables may close over as well."""
 
-    def __init__(self, traced: BoundaryProblem, start: Array, method: Nonlinear, p: Array) -> None:
+    def __init__(
+        self, traced: BoundaryProblem, start: Array, method: Meshing[Any], p: Array
+    ) -> None:
         super().__init__(method)
         problem = self.problem = method.problem
         inner = traced.equation.constants
@@ -73,7 +81,20 @@ def _bends(function: Pointwise, moves: Moves) -> Callable[..., Array]:
     return bends
 
 
-def breaks_at_rest(problem: BoundaryProblem, p: Array) -> MovingBreaks:
+@compiled()
+def attach(problem: BoundaryProblem, found: Fields, mesh: Mesh) -> Fields:
+    """A known root, with its derivatives in the problem and the mesh."""
+    c, p, mesh = with_precision((found.c, found.p, mesh), problem.dtype)
+    one = mesh._replace(beta=mesh.beta[None])
+    frozen = Collocation(constant(problem), found.n, constant(one))
+    system = Collocation(problem, found.n, one)
+    z = system.join(c[None], p)
+    z = newton.differentiable_root(system.for_gradients(z, frozen), jacobian.factor(frozen, z), z)
+    c, p = system.split(z[0])
+    return Fields(c, mesh, p)
+
+
+def breaks_at_rest(caller: str, problem: BoundaryProblem, p: Array) -> MovingBreaks:
     """The breaks of the equation in x alone, which show for any u."""
     jets = np.full((problem.order + 1, problem.fields), AMPLITUDE, problem.dtype)
 
@@ -81,10 +102,10 @@ def breaks_at_rest(problem: BoundaryProblem, p: Array) -> MovingBreaks:
         return problem.equation(x, with_far_field(jets, peek(problem.far_field)), p).T
 
     functions = [values] if has_switches(problem.equation.code.jaxpr) else []
-    return MovingBreaks(Complaint("solve_bvp"), functions, problem.dtype)
+    return MovingBreaks(Complaint(caller), functions, problem.dtype)
 
 
-def guard(u: Solution, problem: BoundaryProblem, found: Fields, at_rest: MovingBreaks) -> Solution:
+def guard(u: _Result, problem: BoundaryProblem, found: Fields, at_rest: MovingBreaks) -> _Result:
     """Spoil the derivatives that move a break with no edge, be it at a place or at a value of u."""
     if not at_rest.read:
         return u

@@ -163,7 +163,10 @@ class Nonlinear(Meshing[Roots]):
         return Fields(c, each, p), self.with_faults(scores, faults, scouting)
 
     def curve(self) -> kinks.Curve:
-        return reading.curve(self.problem, lambda: self.last)
+        def state(x: Array) -> tuple[Array, Array]:
+            return reading.unbalanced(self.problem, self.last, x), self.last.p
+
+        return reading.curve(self.problem, state)
 
     def _first_iterate(self, system: Collocation) -> Array:
         def cold() -> Array:

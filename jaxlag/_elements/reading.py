@@ -26,11 +26,11 @@ def formula(problem: BoundaryProblem, p: Array) -> features.Formula:
     return features.Formula(intermediates.of_program(problem.equation), values)
 
 
-def curve(problem: BoundaryProblem, latest: Callable[[], Fields]) -> kinks.Curve:
-    """Along the latest solution."""
+def curve(problem: BoundaryProblem, state: Callable[[Array], tuple[Array, Array]]) -> kinks.Curve:
+    """With the u and p that `state` gives for any points."""
 
     def read(x: Array) -> Array:
-        return problem.equation(x, unbalanced(problem, found := latest(), x), found.p).T
+        return problem.equation(x, *state(x)).T
 
     sizes = np.ones(problem.fields * has_switches(problem.equation.code.jaxpr))
     return kinks.Curve(read, problem.dtype, sizes, epsilon(problem.dtype))

@@ -46,5 +46,7 @@ def _of_the_search(method: Modes, survey: Survey, findings: Findings) -> list[st
             "the direction sought: look near another point, or ask for fewer."
         )
     if causes and not direction and not survey.far.allows(near):
-        causes.insert(0, f"near={np.real_if_close(near):.6g} lies in the continuous spectrum or at its edge.")
+        causes.insert(
+            0, f"near={np.real_if_close(near):.6g} lies in the continuous spectrum or at its edge."
+        )
     return causes

@@ -42,7 +42,9 @@ class Target(NamedTuple):
     def rank(self, lam: Array) -> Array:
         """It is least for the best."""
         apart = lam - self.near
-        return namespace(apart).where(self.direction == 0, abs(apart), -(apart * self.direction.conj()).real)
+        return namespace(apart).where(
+            self.direction == 0, abs(apart), -(apart * self.direction.conj()).real
+        )
 
     def order(self, lam: Array, last: Array) -> Array:
         """The best first, but these `last`. Of a conjugate pair, the upper one leads."""
@@ -69,10 +71,12 @@ class Candidates(NamedTuple):
     smoothest: Array
     """The least of that among all the discrete modes."""
     hoped: Array
-    """The k-th best eigenvalue that the far field allows, however rough. It is NaN if none."""
+    """The k-th nearest eigenvalue that the far field allows, however rough. It is NaN if none."""
 
 
-def find(problem: Eigenproblem, n: int, mesh: Mesh, target: Target, shift: Array, k: int) -> Candidates:
+def find(
+    problem: Eigenproblem, n: int, mesh: Mesh, target: Target, shift: Array, k: int
+) -> Candidates:
     """By one dense eigenproblem."""
     xp, rounding = namespace(mesh), epsilon(problem.dtype)
     lam, c = _spectrum(problem, n, mesh, shift)
@@ -86,10 +90,15 @@ def find(problem: Eigenproblem, n: int, mesh: Mesh, target: Target, shift: Array
     copies = count_copies(lam, rounding**0.75 * (abs(lam) + abs(shift - lam)))
     allowed &= xp.isfinite(lam) & (copies <= sum(problem.orders))
     worst = xp.where(allowed, roughness.max(-1), np.inf)
-    best, hoped = target.order(lam, ~(worst < ROUGH))[:k], target.order(lam, ~allowed)[:k]
+    best, hoped = (
+        target.order(lam, ~(worst < ROUGH))[:k],
+        xp.lexsort((abs(lam - shift), ~allowed))[:k],
+    )
     hoped = xp.where(allowed.any(), lam[hoped[allowed[hoped].sum() - 1]], np.nan)
     modes = Fields(c[best], mesh, lam[best, None])
-    return Candidates(modes, worst[best] < ROUGH, copies[best] > 1, roughness[best], worst.min(), hoped)
+    return Candidates(
+        modes, worst[best] < ROUGH, copies[best] > 1, roughness[best], worst.min(), hoped
+    )
 
 
 def count_copies(lam: Array, blur: Array) -> Array:
@@ -129,7 +138,9 @@ class OnOneBasis(Scanning[Candidates]):
 
     octaves = 1.5, 4.5
 
-    def __init__(self, problem: Eigenproblem, edges: Array, target: Target, k: int, beta: Any) -> None:
+    def __init__(
+        self, problem: Eigenproblem, edges: Array, target: Target, k: int, beta: Any
+    ) -> None:
         super().__init__(beta, beta is not None, like=edges, cheap=48)
         self.problem, self.edges, self.target, self.k = problem, edges, target, k
         self.sizes = [max(48, 3 * k)]

@@ -129,7 +129,9 @@ def eigenmodes(
     if is_traced(frozen, edges, near, request, guess):
         found, error, gross = _search_traced(frozen, edges, target, guess, request, k)
     else:
-        found, error, gross, continuum = _search(problem, named, where.start, target, guess, request, k)
+        found, error, gross, continuum = _search(
+            problem, named, where.start, target, guess, request, k
+        )
     breaks = derivatives.breaks_at_rest("eigenmodes", problem, near[None])
     if is_traced(problem, beta, named):
         edges = breaks.follow_mesh(moving_edges(named, found.mesh.edges))
@@ -137,7 +139,9 @@ def eigenmodes(
 
     zeros, index = np.zeros(problem.fields, dtype), slice(None) if isinstance(order, tuple) else 0
     shape_error = error[:, None] + zeros[: np.size(order)]
-    u = unfolding.unfold(fold, _normalized(problem, found), zeros, shape_error, request.tol, index, None)
+    u = unfolding.unfold(
+        fold, _normalized(problem, found), zeros, shape_error, request.tol, index, None
+    )
     result = unchecked(Spectrum, values=found.p[:, 0], functions=u, error=error, tol=request.tol)
     result = spoil(with_precision(result, dtype), gross)
     result = breaks.guard(result) if request.check else result
@@ -169,7 +173,9 @@ def _search(
         else:
             start = _from_guess(frozen, guess)
             shapes = functools.partial(in_blocks, start.shapes, BLOCK)
-            start = widen(start._replace(shapes=None))._replace(shapes=shapes, multiple=start.multiple, exists=start.exists, certain=start.certain)
+            start = widen(start._replace(shapes=None))._replace(
+                shapes=shapes, multiple=start.multiple, exists=start.exists, certain=start.certain
+            )
         method = Modes(frozen, edges, start, request.tol, beta, beta is not None)
         method.formulas = formulas
         method.plan()
@@ -178,15 +184,27 @@ def _search(
             traced = is_traced(problem, named)
             return ModeDerivatives(problem, wall, method, target.near[None]) if traced else None
 
-        _, verdict, found = answer(method, request, functools.partial(advice.explain, method, search), judge)
+        _, verdict, found = answer(
+            method, request, functools.partial(advice.explain, method, search), judge
+        )
     modes = (found.fine if request.n is None else found.coarse).modes
     best = np.arange(k) if guess else target.order(modes.p[:, 0], ~(start.exists & start.certain))
     error, gross = verdict.outcome(request.check)
-    return member(modes, best), error[best], gross[best], search[0].continuum() if search else Spectrum._continuum
+    return (
+        member(modes, best),
+        error[best],
+        gross[best],
+        search[0].continuum() if search else Spectrum._continuum,
+    )
 
 
 def _search_traced(
-    problem: Eigenproblem, edges: Array, target: Target, guess: Spectrum | None, request: Request, k: int
+    problem: Eigenproblem,
+    edges: Array,
+    target: Target,
+    guess: Spectrum | None,
+    request: Request,
+    k: int,
 ) -> tuple[Fields, Array, Array]:
     """At given sizes. A guess lends those that are not, unless the user lays a mesh."""
     beta, fixed = request.beta, request.beta is not None
@@ -198,7 +216,9 @@ def _search_traced(
         if not fixed:
             beta, fixed = own.beta, len(edges) == 1 + len(own.breakpoints)
     n = request.fixed_n("eigenmodes")
-    found, error, screened = constant(_solve(problem, edges, target, guess, request.tol, beta, k=k, n=n, fixed=fixed))
+    found, error, screened = constant(
+        _solve(problem, edges, target, guess, request.tol, beta, k=k, n=n, fixed=fixed)
+    )
     return found, error, screened.gross(request)
 
 
@@ -221,14 +241,18 @@ def _solve(
         scan = OnOneBasis(problem, edges, target, k, beta)
         scan.adjust(n)
         start, beta = _from_candidates(scan.at(n, scan.beta) if fixed else scan.last), scan.beta
-        certain = survey.is_complete(problem, n, Mesh(edges, beta), target, start.values, scan.length(beta))
+        certain = survey.is_complete(
+            problem, n, Mesh(edges, beta), target, start.values, scan.length(beta)
+        )
         start, fixed = start._replace(certain=certain), True
     else:
         start = _from_guess(problem, guess)
     method = Modes(problem, edges, start, tol, beta, fixed)
     _, verdict, ((modes, remaining), *_) = method.attempt(Resolution(n, edges[1:]))
     is_linear = ~jnp.stack(list(faults(problem, edges[0], target.near).values())).any()
-    c, p, error = (checks.poison(a, is_linear) for a in (modes.c, modes.p, method.stated(verdict, tol).error))
+    c, p, error = (
+        checks.poison(a, is_linear) for a in (modes.c, modes.p, method.stated(verdict, tol).error)
+    )
     unresolved, size = (a.max(-1) for a in truncation(c, problem.copies))
     unresolved = jnp.where(start.exists, unresolved / size + remaining, np.inf)
     return Fields(c, modes.mesh, p), error, Screen(unresolved, jnp.ones_like(size))
@@ -247,7 +271,9 @@ def _from_guess(problem: Eigenproblem, guess: Spectrum) -> Start:
     lam, own = guess.values.astype(problem.equation.dtype), sides(guess.functions)[0]
 
     def shapes(x: Array) -> Array:
-        each = [guess.functions(way * x).reshape(len(lam), -1, len(x)) for way in problem.fold.slopes]
+        each = [
+            guess.functions(way * x).reshape(len(lam), -1, len(x)) for way in problem.fold.slopes
+        ]
         return jnp.concatenate(each, 1).astype(lam.dtype)
 
     multiple = count_copies(lam, epsilon(lam.dtype) ** 0.75 * abs(lam)) > 1

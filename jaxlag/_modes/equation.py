@@ -63,7 +63,9 @@ class Eigenproblem(BoundaryProblem):
         if namespace(x) is not np:
             return read(x).swapaxes(0, 1)
         size = 1 if function is self.wall else BLOCK // 4
-        return concretely(lambda: in_blocks(read, size, x.astype(self.dtype), axis=0)).swapaxes(0, 1)
+        return concretely(lambda: in_blocks(read, size, x.astype(self.dtype), axis=0)).swapaxes(
+            0, 1
+        )
 
 
 def pose(equation: Callable[..., Any], bc: Any, order: Any, dtype: Any, fold: Fold) -> Eigenproblem:
@@ -75,12 +77,16 @@ def pose(equation: Callable[..., Any], bc: Any, order: Any, dtype: Any, fold: Fo
 
     def at_wall(x: Array, u: Array, lam: Array) -> Array:
         right, *left = fold.jets(u)
-        own = (right - left[0])[lower] if left else given(u if system else u[:, 0], *lam[:takes_lam])
+        own = (
+            (right - left[0])[lower] if left else given(u if system else u[:, 0], *lam[:takes_lam])
+        )
         return jnp.append(as_vector(own), 0).astype(u.dtype)
 
     def inside(x: Array, u: Array, lam: Array) -> Array:
         sides = zip(fold.jets(u), fold.slopes, strict=True)
-        values = [as_vector(equation(way * x, a if system else a[:, 0], lam[0])) for a, way in sides]
+        values = [
+            as_vector(equation(way * x, a if system else a[:, 0], lam[0])) for a, way in sides
+        ]
         equations.require_one_for_each(len(values[0]), order)
         return jnp.concatenate(values).astype(u.dtype)
 
@@ -151,7 +157,9 @@ def _degree(code: Code) -> int:
     """The first derivative in λ whose program does not read λ. So it needs no values."""
 
     def derivative(order: int, lam: Array, *rest: Array) -> Array:
-        return nth_derivative(lambda lam: jax.core.eval_jaxpr(code.jaxpr, (), *rest, lam)[0], order)(lam)
+        return nth_derivative(
+            lambda lam: jax.core.eval_jaxpr(code.jaxpr, (), *rest, lam)[0], order
+        )(lam)
 
     *rest, lam = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in code.jaxpr.invars)
     for order in range(MAX_DEGREE + 1):
@@ -172,7 +180,9 @@ def _at_units(function: Pointwise, x: Array, lam: Array) -> Array:
 def _terms(function: Pointwise, x: Array, shift: Array, *, degree: int) -> Array:
     def at(x: Array) -> Array:
         own = functools.partial(_at_units, function, x)
-        return jnp.stack([nth_derivative(own, j)(shift) / math.factorial(j) for j in range(degree + 1)])
+        return jnp.stack(
+            [nth_derivative(own, j)(shift) / math.factorial(j) for j in range(degree + 1)]
+        )
 
     return jax.vmap(at)(x)
 

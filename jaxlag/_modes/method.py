@@ -99,21 +99,25 @@ class Modes(Meshing[Judged]):
         """The outline of the rough modes."""
         exists = self.start.exists
         weights = np.exp(2j * np.arange(len(exists)) ** 2) * (exists | ~exists.any())
-        return Outline(lambda x: np.tensordot(weights, self.start.shapes(x), 1), self.named[0], self.problem)
+        return Outline(
+            lambda x: np.tensordot(weights, self.start.shapes(x), 1), self.named[0], self.problem
+        )
 
     def plan(self) -> None:
-        """On the host, find the first n and β at which one series holds the rough modes."""
-        fits = ((n, self.sketch.fit(n, SHAPE, self.beta if self.fixed else None)) for n in self.every)
-        n, beta = next(((n, beta) for n, beta in fits if beta is not None), (np.inf, None))
-        self.sizes = [size for size in self.every if size >= min(max(n, 48), self.every[-1]) or n < size == self.every[-1]] if n < np.inf else []
+        """On the host, find a first β. One series goes first if a short one holds the modes."""
+        given = self.beta if self.fixed else None
+        fits = (self.sketch.fit(n, SHAPE, given) for n in self.every[:2])
+        beta = next((beta for beta in fits if beta is not None), None)
+        self.sizes = self.every[1:] or self.every
+        self.is_simple = beta is not None and not len(self.breakpoints)
         if not self.fixed:
-            reach = self.sketch.reach(SHAPE) or 1.0
-            self.beta = self.home = np.asarray(covering(FIRST_DEGREE, 4 * reach)) if beta is None else beta
+            rough = covering(self.sizes[0], 4 * (self.sketch.reach(SHAPE) or 1.0))
+            self.beta = self.home = np.asarray(rough if beta is None else beta)
 
     def unrefined(self) -> Trial[Judged] | None:
         if not self.start.exists.any():
             return self.attempt(Resolution(FIRST_DEGREE, self.breakpoints, self.beta))
-        return super().unrefined() if self.sizes and not len(self.breakpoints) else None
+        return super().unrefined() if self.is_simple else None
 
     def first_edges(self, trial: Trial[Judged] | None) -> Array:
         if trial and trial.verdict.met:
@@ -127,7 +131,9 @@ class Modes(Meshing[Judged]):
         """One series in place of the pieces, if the modes turn out smooth enough."""
         if not len(self.breakpoints):
             beta = self.beta if self.fixed else None
-            for resolution in outline.as_series(self._together(trial), self.problem, self.every, self.tol, beta):
+            for resolution in outline.as_series(
+                self._together(trial), self.problem, self.every, self.tol, beta
+            ):
                 if (plain := self.attempt(resolution)).verdict.met:
                     return plain
         return trial
@@ -137,7 +143,8 @@ class Modes(Meshing[Judged]):
         return modes._replace(c=self.mixture(modes.c, (1, 2, 3)))
 
     def curve(self) -> kinks.Curve:
-        return reading.curve(self.problem, lambda: member(self.last, 0))
+        u = np.cos(np.arange(self.problem.equation.inputs[1].size)).reshape(-1, self.problem.fields)
+        return reading.curve(self.problem, lambda x: (u, self.start.values[:1]))
 
     def miss(self, trial: Trial[Judged]) -> Miss:
         worst = max(trial.found.each.values(), key=lambda judged: judged[0].shortfall)
@@ -184,7 +191,6 @@ class Modes(Meshing[Judged]):
         coarse = self.solve(n, mesh) if self.fixed or resolution.beta is not None else self.last
         coarse = coarse._replace(modes=coarse.modes._replace(mesh=mesh))
         fine = self._polish(coarse.modes._replace(c=resize_last(coarse.modes.c, 2 * n + 1)))
-        self.last = fine.modes
         remaining = xp.where(coarse.remaining == np.inf, np.inf, fine.remaining)
 
         def examine(i: Any) -> tuple[Verdict, Roots]:
@@ -209,7 +215,9 @@ class Modes(Meshing[Judged]):
             own, lam, offset = take(c, members, 3), take(p, members, 1), take(offsets, members)
             betas = self.xp.broadcast_to(mesh.beta, offset.shape)
             system = Collocation(self.problem, modes.n, Mesh(mesh.edges, betas))
-            z, remaining = _newton(system, system.join(own, lam), offset, take(start.exists, members), self.tol)
+            z, remaining = _newton(
+                system, system.join(own, lam), offset, take(start.exists, members), self.tol
+            )
             return *system.split(z), remaining
 
         width = c[0].size * c[0, 0].size
@@ -231,10 +239,15 @@ def _newton(
         model = jacobian.factorize(system, c, jets.p, *slopes, system.border(z))
         first = model.solve(-system.residual(z))
         second = model.solve(-system.residual(z + first))
-        weights = system.join(xp.ones_like(c.real) / abs(c).max((1, 2, 3), keepdims=True), model.leverage)
+        weights = system.join(
+            xp.ones_like(c.real) / abs(c).max((1, 2, 3), keepdims=True), model.leverage
+        )
         before, after = (abs(weights * change).max(-1) for change in (first, second))
         left = xp.where(before > 0, after * xp.minimum(after / before, 1), before)
-        z, remaining = xp.where(active[:, None], z + first + second, z), xp.where(active, left, remaining)
+        z, remaining = (
+            xp.where(active[:, None], z + first + second, z),
+            xp.where(active, left, remaining),
+        )
         return z, remaining, active & (left > tol / 100) & (before > rounding**0.5), count + 1
 
     state = z, xp.zeros_like(z[:, 0].real), xp.asarray(active), xp.zeros((), np.int32)
@@ -247,7 +260,11 @@ def _joined(each: list[Verdict], count: int, tol: Array) -> Verdict:
         resize_last(np.array([np.max(getattr(own, name)) for own in each]), count)
         for name in ("error", "floor")
     )
-    seen = stacked([own.indicators for own in each if own.indicators], tol).of_the_worst(tol) if each else None
+    seen = (
+        stacked([own.indicators for own in each if own.indicators], tol).of_the_worst(tol)
+        if each
+        else None
+    )
     final = np.array([own.met or own.final.all() for own in each])
     return Verdict(error, tol, floor, final, seen, lost=any(np.any(own.lost) for own in each))
 

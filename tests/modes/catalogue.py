@@ -6,7 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlag as jl
-from tests.eigen.catalogue import FREE, WALL, airy_levels, exponential_wall_level, square_well_level, two_wells
+from tests.eigen.catalogue import (
+    FREE,
+    WALL,
+    airy_levels,
+    exponential_wall_level,
+    square_well_level,
+    two_wells,
+)
 
 j = np.arange(30)
 
@@ -206,7 +213,10 @@ CASES |= {
     "a very far well": Case(schrodinger(two_wells(300.0)), [-4], WALL, near=-5.0),
     "a narrow well, far out": Case(schrodinger(well(1, 0.01, 40.0)), [-1e4], WALL, near=-1.0),
     "a thin mode at the wall": Case(
-        lambda x, u, lam: u[2] + (1e-20 * sech2(x) - lam) * u[0], [1e8], jl.Robin(-1e4, 0), which="LR"
+        lambda x, u, lam: u[2] + (1e-20 * sech2(x) - lam) * u[0],
+        [1e8],
+        jl.Robin(-1e4, 0),
+        which="LR",
     ),
     "a singular wall": Case(schrodinger(lambda r: r**2 + 0.39 / r**2), [3.6, 7.6], WALL),
     "Fokker-Planck, off centre": Case(

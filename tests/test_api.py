@@ -27,7 +27,7 @@ SIGNATURES = {
     "progress=False, atol=0.0, check=True)",
     "eigenmodes": (
         "(equation, bc=None, *, order=2, k=1, near=0.0, tol=None, n=None, beta=None, start=0.0, "
-        "check=True)"
+        "check=True, which='near', guess=None, breakpoints=())"
     ),
     "eigensolve": (
         "(potential, *, bc=None, k=1, tol=None, n=None, beta=None, start=0.0, diffusion=1.0, "

@@ -1,6 +1,7 @@
 """Separating values from their derivatives, and reading them where they are known."""
 
 import functools
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,9 @@ from jaxlag._base.precision import widen
 
 SMOOTH_SCOPE = "jaxlag_smooth"
 """The name of a `jax.named_scope` whose switches leave no trace in its result."""
+
+SMOOTH: weakref.WeakValueDictionary[int, Array] = weakref.WeakValueDictionary()
+"""By their ids, the traced arrays that are known to be the coefficients of a smooth function."""
 
 
 def constant(tree: Any) -> Any:

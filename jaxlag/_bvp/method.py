@@ -132,7 +132,7 @@ class Nonlinear(Meshing[Roots]):
         )
         coarse = coarse._replace(mesh=fine.mesh)
         self.last, self.last_score = fine, remaining + tail_shares(fine.c, fine.c, self.problem)
-        verdict, roots = self.examine(coarse, fine, remaining)
+        verdict, roots = self.assess(coarse, fine, remaining)
         if self.xp is np and not fine.c.any() and self.far_from_guess:
             error = verdict.error + np.inf
             final = np.array(mesh.pieces > 0)

@@ -57,7 +57,8 @@ class Chain(NamedTuple):
             c = partial - product(by_joins, join([product(joins, outer), p, *sums], 2))
             return (c, sums), c
 
-        sums, border = [], np.zeros(len(partial))
+        sums: list[Array] = []
+        border: Array = np.zeros(len(partial))
         if self.border is not None:
             sums, border = [0 * last[..., :1, :]], self.border[1:]
         pieces = partial, self.by_joins, self.joins, border

@@ -97,7 +97,8 @@ def judge(
     of_values = gap.max(-1)
     if count := problem.num_parameters:
         moved = ratio(abs(p - coarse.p)[..., :count], parameter_sizes(problem, fine))
-        of_values = xp.maximum(of_values, moved.max(-1, keepdims=True))
+        moved = _at_worst(moved.max(-1, keepdims=True), coarse, rounding)
+        of_values = xp.maximum(of_values, moved)
     pointwise, error = (
         xp.where(problem.watched, SAFETY * a + rest, 0)
         for a in (of_values, xp.maximum(of_values, of_integral))
@@ -112,6 +113,17 @@ def judge(
     final = many[..., 0] | no_limit | (at_floor & (mesh.pieces == 0))
     verdict = Verdict(error, tol, floor, final, secondary=weights * slopes)
     return verdict._replace(pointwise=pointwise, size=size), roots
+
+
+def _at_worst(gap: Array, found: Fields, rounding: float) -> Array:
+    """The error behind the gap between two degrees.
+
+    One that is above the share h of the mesh that lies before its first node may come from a
+    singular wall, and then fall as slowly as 1/log h.
+    """
+    xp, (edges, beta), n = namespace(found), found.mesh, found.n
+    first = 1 / (n * found.mesh.scales[..., :1] * (edges[-1] - edges[0] + 4 * n / beta))
+    return xp.where(gap > xp.maximum(first, rounding**0.5), gap * -xp.log2(first), gap)
 
 
 def parameter_sizes(problem: BoundaryProblem, found: Fields) -> Array:

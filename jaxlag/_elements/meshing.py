@@ -109,7 +109,7 @@ class Meshing(Scanning[Found], Piecewise[Found]):
         else:
             self.beta = resolution.beta
 
-    def examine(self, coarse: Fields, fine: Fields, remaining: Array) -> tuple[Verdict, Roots]:
+    def assess(self, coarse: Fields, fine: Fields, remaining: Array) -> tuple[Verdict, Roots]:
         """Judge one solution. Only one that seems good gets the costly lattice on its pieces."""
         judged = functools.partial(judge, self.problem, coarse, fine, remaining, self.tol)
         if self.xp is not np:

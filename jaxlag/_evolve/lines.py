@@ -135,7 +135,7 @@ class Lines:
         # An increment need not be smooth where u is, so its slopes count as large as its values.
         c = space.split(z[0])[0]
         sizes = xp.broadcast_to(abs(c).max(-1, keepdims=True), c.shape)
-        near = jacobian.factorize(space, sizes, state.p[0], *rows)
+        near = jacobian.factorize(space, sizes, state.p[0], rows[0], rows[1])
         far = shifts[..., 0, 0] * np.eye(fields, dtype=t.dtype)
         if model.drifts:
             far = xp.where(xp.isfinite(own := shifted[:, :, -1, :, 0]), own, far)

@@ -14,7 +14,7 @@ from jaxlag._base.devices import spans_devices
 from jaxlag._base.loops import ENTRIES, over_points
 from jaxlag._base.precision import common_dtype, with_precision
 from jaxlag._base.pytree import changed, fields, unchecked
-from jaxlag._base.tracing import peek
+from jaxlag._base.tracing import SMOOTH, peek
 from jaxlag._functions.batched import BatchedFunction
 from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.parts import Frame, Part, Series, Tail
@@ -158,6 +158,8 @@ def compiled_if_traced(function: _Function) -> _Function:
     def run(u: PartSum, *rest: Any) -> Any:
         leaves = jax.tree.leaves((u, rest))
         if is_traced(leaves) or u.start.ndim or any(map(spans_devices, leaves)):
+            series = u.series.coefficients, *jax.tree.leaves(u.pieces)
+            SMOOTH.update((id(c), c) for c in series if is_traced(c))
             return jitted(u, *rest)
         return with_precision(plain(*peek((u, *rest))), common_dtype(u.series))
 

@@ -24,6 +24,8 @@ class Spectrum(PyTree):
             upwards. A mode has ∫ |u|² = 1, and is real and positive near its peak.
         error: The relative error of each eigenvalue. It is infinite for one that is not discrete.
         tol: The tolerance that was asked for.
+        continuum: Points of the continuous spectrum, with a column for each curve. Only a plain
+            call of `eigenmodes` with no `guess` finds them, and they are no leaf.
     """
 
     _children = ("values", "functions", "error", "tol")
@@ -31,8 +33,7 @@ class Spectrum(PyTree):
     functions: Solution
     error: jax.Array
     tol: jax.Array
-    _continuum: Array = np.zeros((0, 0))
-    """Points of the continuous spectrum, with a column for each curve. It is no leaf."""
+    continuum: Array = np.zeros((0, 0))
 
     @property
     def converged(self) -> jax.Array:
@@ -55,15 +56,12 @@ class Spectrum(PyTree):
         return self.functions.breakpoints
 
     def plot(self, *, ax: Any = None, **style: Any) -> Any:
-        """Draw the eigenvalues in the complex plane, and return the axes.
-
-        A plain call of `eigenmodes` also gives the continuous spectrum, which is drawn in grey.
-        """
-        return plots.eigenvalues(np.asarray(self.values).ravel(), self._continuum, ax, style)
+        """Draw the eigenvalues in the complex plane beside the `continuum`. Return the axes."""
+        return plots.eigenvalues(np.asarray(self.values).ravel(), self.continuum, ax, style)
 
     def __reduce__(self) -> Any:
         *how, state = super().__reduce__()
-        return *how, state | {"_continuum": self._continuum}
+        return *how, state | {"continuum": self.continuum}
 
     def __repr__(self) -> str:
         if not isinstance(self.error, jax.Array) or is_traced(self):

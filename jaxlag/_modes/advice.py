@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxlag._adapt.verdict import Trial
-from jaxlag._modes.method import Judged, Modes
+from jaxlag._modes.method import SHAPE, Judged, Modes
 from jaxlag._modes.survey import Findings, Survey
 
 
@@ -15,12 +15,11 @@ def explain(
     missed = [own for own in trial.found.each.values() if not own[0].met]
     if not missed:
         return causes
-    for _, roots in missed:
-        lam, x = roots.fine.p, roots.grid.x[np.isinf(roots.unseen).any(-1)]
-        u = np.ones((method.problem.order + 1, method.problem.fields))
-        holes = x[np.isnan(method.problem.equation(x, u, lam)).any(-1)] if len(x) else x
-        if len(holes) and np.isfinite(lam).all():
-            return [*causes, f"equation is not a number at |x|={holes.min():.4g}: make it one."]
+    problem, reach = method.problem, method.sketch.reach(SHAPE**2)
+    u = np.ones((problem.order + 1, problem.fields))
+    x = method.named[0] + reach * np.linspace(0, 1, 4096)[1:]
+    if len(holes := x[np.isnan(problem.equation(x, u, method.start.values[:1])).any(-1)]):
+        return [*causes, f"equation is not a number at |x|={holes.min():.4g}: make it one."]
     if not search and any(roots.lost for _, roots in missed):
         return [
             "A mode of guess could not be followed. It may have met another or the continuous "
@@ -41,9 +40,9 @@ def _of_the_search(method: Modes, survey: Survey, findings: Findings) -> list[st
         )
     if (exists & ~method.start.certain).any():
         causes.append(
-            f"A better mode may be missing, since those that live near |x|={findings.place:.4g} are "
-            "too many or too fine to be resolved. The eigenvalues may gather or have no bound in "
-            "the direction sought: look near another point, or ask for fewer."
+            f"A better mode may be missing, since those that live near |x|={findings.place:.4g} "
+            "are too many or too fine to be resolved. The eigenvalues may gather or have no bound "
+            "in the direction sought: look near another point, or ask for fewer."
         )
     if causes and not direction and not survey.far.allows(near):
         causes.insert(

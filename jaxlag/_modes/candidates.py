@@ -90,15 +90,11 @@ def find(
     copies = count_copies(lam, rounding**0.75 * (abs(lam) + abs(shift - lam)))
     allowed &= xp.isfinite(lam) & (copies <= sum(problem.orders))
     worst = xp.where(allowed, roughness.max(-1), np.inf)
-    best, hoped = (
-        target.order(lam, ~(worst < ROUGH))[:k],
-        xp.lexsort((abs(lam - shift), ~allowed))[:k],
-    )
-    hoped = xp.where(allowed.any(), lam[hoped[allowed[hoped].sum() - 1]], np.nan)
-    modes = Fields(c[best], mesh, lam[best, None])
-    return Candidates(
-        modes, worst[best] < ROUGH, copies[best] > 1, roughness[best], worst.min(), hoped
-    )
+    best = target.order(lam, ~(worst < ROUGH))[:k]
+    nearest = xp.lexsort((abs(lam - shift), ~allowed))[:k]
+    hoped = xp.where(allowed.any(), lam[nearest[allowed[nearest].sum() - 1]], np.nan)
+    modes, discrete = Fields(c[best], mesh, lam[best, None]), worst[best] < ROUGH
+    return Candidates(modes, discrete, copies[best] > 1, roughness[best], worst.min(), hoped)
 
 
 def count_copies(lam: Array, blur: Array) -> Array:
@@ -117,9 +113,9 @@ def _spectrum(problem: Eigenproblem, n: int, mesh: Mesh, shift: Array) -> tuple[
     # The border holds λ at the shift, so that the factors are those of T₀.
     size = (mesh.pieces + 1) * problem.fields * (n + 1)
     units = xp.eye(size + 1, dtype=inner.dtype)
-    slopes = (Linearization(a, a[:1], 0 * a[:1, ..., 0, :1]) for a in (wall, inner))
+    first, rest = (Linearization(a, a[:1], 0 * a[:1, ..., 0, :1]) for a in (wall, inner))
     ones = system.split(units.sum(0, keepdims=True))[0]
-    model = jacobian.factorize(system, ones, units[None, :1, :1], *slopes, units[-1:])
+    model = jacobian.factorize(system, ones, units[None, :1, :1], first, rest, units[-1:])
     basis, still = system.state(units[:-1]), system.state(0 * units[:-1])
 
     def ratio(inner: Array, wall: Array) -> Array:

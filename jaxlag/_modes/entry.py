@@ -59,32 +59,41 @@ def eigenmodes(
     guess: Spectrum | None = None,
     breakpoints: ArrayLike = (),
 ) -> Spectrum:
-    """Find the k discrete eigenvalues closest to `near`, or say which could not be found.
+    """Find the k rightmost, highest or nearest discrete eigenvalues, or say why not.
 
         equation(x, u, lam) = 0  on [start, ∞),    bc(u) = 0  at start,    u → 0
 
-    The problem may be complex, non-symmetric or a system, with smooth coefficients. Eigenvalues and
-    modes are differentiable in all that the callables close over, such as a base flow from
-    `solve_bvp`. A miss sets `.converged` to False and, outside `jit` and `vmap`, raises an
-    `AccuracyWarning`.
+    The problem may be complex, unsymmetric or a system, and may have jumps or a singular wall. An
+    eigenvalue converges only if no better one can be missing before it. Eigenvalues and modes are
+    differentiable in all that the callables close over, such as a base flow from `solve_bvp`. A
+    miss sets `.converged` to False and, outside `jit` and `vmap`, raises an `AccuracyWarning`.
 
     Args:
         equation: A function in `jax.numpy` of the scalar x, of u, where `u[k]` is the k-th
-            derivative, and of the eigenvalue. It is linear in u and affine in the eigenvalue. For
-            a system `u[k]` is a vector, and it returns one value for each field.
+            derivative, and of the eigenvalue. It is linear in u. In the eigenvalue it is a
+            polynomial up to degree 4, or with a `guess` any analytic function. For a system `u[k]`
+            is a vector, and it returns one value for each field.
         bc: A condition with the value 0, such as `Dirichlet(0)`, or a callable that returns what
             must vanish. That takes the wall's u, and the eigenvalue too if it has a second
             argument. Give one condition for each solution that decays, or None on the whole line.
         order: From 1 to 4. For a system, a tuple with one entry for each field.
         k: The number of modes, at most 100.
-        near: A point of the complex plane. It is a constant to `grad`.
-        tol: The relative error allowed in each eigenvalue. The default is 1e-10 in float64 and
-            1e-5 in float32. One near zero is measured against 1% of the equation's terms instead.
-        n: The degree, at most 1,000. It is needed under `jit` and `vmap`.
+        near: A point of the complex plane. It is a constant to `grad`. For "LR" and "LI" it is
+            only where the search begins.
+        tol: The relative error allowed in each eigenvalue and its mode. The default is 1e-10 in
+            float64 and 1e-5 in float32. An eigenvalue near zero is measured against 1% of the
+            equation's terms instead.
+        n: The degree, at most 1,000. It is needed under `jit` and `vmap`, unless a `guess` lends
+            its own.
         beta: The scaling factor. Under `jit` and `vmap` the search for it is most of the cost.
         start: The position of the wall, a scalar, or −∞ for the whole line.
         check: Whether a mode with no safe digit, or one that is not discrete, becomes NaN. False
             gives its numbers.
+        which: "LR" for the largest real parts, "LI" for the largest imaginary parts, or "near" for
+            the least distances from `near`.
+        guess: An earlier result. Its modes are followed in their order, by Newton's method alone,
+            so `near` and `which` are not used and no other mode is looked for.
+        breakpoints: Points at which the equation may jump. With `n`, they are the whole mesh.
 
     Returns:
         A result with the complex `.values`, `.error` and `.converged`, each of shape `(k,)`, and
@@ -125,7 +134,7 @@ def eigenmodes(
         require_linear(frozen, edges[0], near)
     require_degree(problem, guess is not None)
 
-    continuum = Spectrum._continuum
+    continuum = Spectrum.continuum
     if is_traced(frozen, edges, near, request, guess):
         found, error, gross = _search_traced(frozen, edges, target, guess, request, k)
     else:
@@ -145,7 +154,7 @@ def eigenmodes(
     result = unchecked(Spectrum, values=found.p[:, 0], functions=u, error=error, tol=request.tol)
     result = spoil(with_precision(result, dtype), gross)
     result = breaks.guard(result) if request.check else result
-    vars(result)["_continuum"] = continuum
+    vars(result)["continuum"] = continuum
     return result
 
 
@@ -173,9 +182,7 @@ def _search(
         else:
             start = _from_guess(frozen, guess)
             shapes = functools.partial(in_blocks, start.shapes, BLOCK)
-            start = widen(start._replace(shapes=None))._replace(
-                shapes=shapes, multiple=start.multiple, exists=start.exists, certain=start.certain
-            )
+            start = Start(widen(start.values), shapes, widen(start.edges), *start[3:])
         method = Modes(frozen, edges, start, request.tol, beta, beta is not None)
         method.formulas = formulas
         method.plan()
@@ -184,18 +191,13 @@ def _search(
             traced = is_traced(problem, named)
             return ModeDerivatives(problem, wall, method, target.near[None]) if traced else None
 
-        _, verdict, found = answer(
-            method, request, functools.partial(advice.explain, method, search), judge
-        )
+        explain = functools.partial(advice.explain, method, search)
+        _, verdict, found = answer(method, request, explain, judge)
     modes = (found.fine if request.n is None else found.coarse).modes
     best = np.arange(k) if guess else target.order(modes.p[:, 0], ~(start.exists & start.certain))
     error, gross = verdict.outcome(request.check)
-    return (
-        member(modes, best),
-        error[best],
-        gross[best],
-        search[0].continuum() if search else Spectrum._continuum,
-    )
+    continuum = search[0].continuum() if search else Spectrum.continuum
+    return member(modes, best), error[best], gross[best], continuum
 
 
 def _search_traced(
@@ -241,9 +243,8 @@ def _solve(
         scan = OnOneBasis(problem, edges, target, k, beta)
         scan.adjust(n)
         start, beta = _from_candidates(scan.at(n, scan.beta) if fixed else scan.last), scan.beta
-        certain = survey.is_complete(
-            problem, n, Mesh(edges, beta), target, start.values, scan.length(beta)
-        )
+        mesh, length = Mesh(edges, beta), scan.length(beta)
+        certain = survey.is_complete(problem, n, mesh, target, start.values, length)
         start, fixed = start._replace(certain=certain), True
     else:
         start = _from_guess(problem, guess)

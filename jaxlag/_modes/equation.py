@@ -63,9 +63,8 @@ class Eigenproblem(BoundaryProblem):
         if namespace(x) is not np:
             return read(x).swapaxes(0, 1)
         size = 1 if function is self.wall else BLOCK // 4
-        return concretely(lambda: in_blocks(read, size, x.astype(self.dtype), axis=0)).swapaxes(
-            0, 1
-        )
+        terms = concretely(lambda: in_blocks(read, size, x.astype(self.dtype), axis=0))
+        return terms.swapaxes(0, 1)
 
 
 def pose(equation: Callable[..., Any], bc: Any, order: Any, dtype: Any, fold: Fold) -> Eigenproblem:
@@ -77,9 +76,9 @@ def pose(equation: Callable[..., Any], bc: Any, order: Any, dtype: Any, fold: Fo
 
     def at_wall(x: Array, u: Array, lam: Array) -> Array:
         right, *left = fold.jets(u)
-        own = (
-            (right - left[0])[lower] if left else given(u if system else u[:, 0], *lam[:takes_lam])
-        )
+        if left:
+            return jnp.append((right - left[0])[lower], 0).astype(u.dtype)
+        own = given(u if system else u[:, 0], *lam[:takes_lam])
         return jnp.append(as_vector(own), 0).astype(u.dtype)
 
     def inside(x: Array, u: Array, lam: Array) -> Array:
@@ -156,12 +155,14 @@ def require_degree(problem: Eigenproblem, has_guess: bool) -> None:
 def _degree(code: Code) -> int:
     """The first derivative in λ whose program does not read λ. So it needs no values."""
 
-    def derivative(order: int, lam: Array, *rest: Array) -> Array:
-        return nth_derivative(
-            lambda lam: jax.core.eval_jaxpr(code.jaxpr, (), *rest, lam)[0], order
-        )(lam)
+    def run(rest: tuple[Array, ...], lam: Array) -> Array:
+        return jax.core.eval_jaxpr(code.jaxpr, (), *rest, lam)[0]
 
-    *rest, lam = (jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in code.jaxpr.invars)
+    def derivative(order: int, lam: Array, *rest: Array) -> Array:
+        return nth_derivative(functools.partial(run, rest), order)(lam)
+
+    inputs: list[Any] = [v.aval for v in code.jaxpr.invars]
+    *rest, lam = (jax.ShapeDtypeStruct(a.shape, a.dtype) for a in inputs)
     for order in range(MAX_DEGREE + 1):
         jaxpr = jax.make_jaxpr(functools.partial(derivative, order))(lam, *rest).jaxpr
         if not dce_jaxpr(jaxpr, [True])[1][0]:
@@ -180,9 +181,8 @@ def _at_units(function: Pointwise, x: Array, lam: Array) -> Array:
 def _terms(function: Pointwise, x: Array, shift: Array, *, degree: int) -> Array:
     def at(x: Array) -> Array:
         own = functools.partial(_at_units, function, x)
-        return jnp.stack(
-            [nth_derivative(own, j)(shift) / math.factorial(j) for j in range(degree + 1)]
-        )
+        terms = [nth_derivative(own, j)(shift) / math.factorial(j) for j in range(degree + 1)]
+        return jnp.stack(terms)
 
     return jax.vmap(at)(x)
 

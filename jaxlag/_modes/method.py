@@ -31,7 +31,7 @@ from jaxlag._reader import kinks
 LAST, MAX_UNKNOWNS = 384, 1600
 """The last n of one series, and the limit on the fields times the n of a result."""
 
-MOST_STEPS = 12
+MOST_JACOBIANS, STEPS_EACH = 12, 3
 """Of Newton's method. One that needs more has left its mode."""
 
 ALIKE = 0.6
@@ -54,6 +54,11 @@ class Start(NamedTuple):
     """False for one that only fills the list."""
     certain: Array
     """Whether no better mode can be missing before it."""
+
+    @property
+    def sizes(self) -> Array:
+        """What the distances between the eigenvalues are measured against."""
+        return abs(self.values) + abs(self.values - self.values[0]).max()
 
 
 class Polished(NamedTuple):
@@ -89,19 +94,15 @@ class Modes(Meshing[Judged]):
         self.start, self.last, self.last_score = start, (), 0 * self.last_score
         self.every = search.doublings(FIRST_DEGREE, min(LAST, MAX_UNKNOWNS // (2 * problem.fields)))
 
-    def mixture(self, values: Array, axes: Any) -> Array:
-        """One function that has the features of all the modes."""
-        weights = np.exp(2j * np.arange(len(values)) ** 2) / abs(values).max(axes)
-        return np.tensordot(weights[self.start.exists], values[self.start.exists], 1)
+    def mixture(self, each: Array) -> Array:
+        """From modes along a first axis, one function that has the features of all that exist."""
+        kept = self.start.exists | ~self.start.exists.any()
+        return np.tensordot(np.exp(2j * np.flatnonzero(kept) ** 2), each[kept], 1)
 
     @functools.cached_property
     def sketch(self) -> Outline:
         """The outline of the rough modes."""
-        exists = self.start.exists
-        weights = np.exp(2j * np.arange(len(exists)) ** 2) * (exists | ~exists.any())
-        return Outline(
-            lambda x: np.tensordot(weights, self.start.shapes(x), 1), self.named[0], self.problem
-        )
+        return Outline(lambda x: self.mixture(self.start.shapes(x)), self.named[0], self.problem)
 
     def plan(self) -> None:
         """On the host, find a first β. One series goes first if a short one holds the modes."""
@@ -129,18 +130,15 @@ class Modes(Meshing[Judged]):
 
     def simplified(self, trial: Trial[Judged], breaks: Array) -> Trial[Judged]:
         """One series in place of the pieces, if the modes turn out smooth enough."""
-        if not len(self.breakpoints):
-            beta = self.beta if self.fixed else None
-            for resolution in outline.as_series(
-                self._together(trial), self.problem, self.every, self.tol, beta
-            ):
-                if (plain := self.attempt(resolution)).verdict.met:
-                    return plain
-        return trial
+        if len(self.breakpoints):
+            return trial
+        found, beta = self._together(trial), self.beta if self.fixed else None
+        fits = outline.as_series(found, self.problem, self.every, self.tol, beta)
+        return next((plain for plain in map(self.attempt, fits) if plain.verdict.met), trial)
 
     def _together(self, trial: Trial[Judged]) -> Fields:
-        modes = trial.found.fine.modes
-        return modes._replace(c=self.mixture(modes.c, (1, 2, 3)))
+        c, mesh, p = trial.found.fine.modes
+        return Fields(self.mixture(c / abs(c).max((1, 2, 3), keepdims=True)), mesh, p)
 
     def curve(self) -> kinks.Curve:
         u = np.cos(np.arange(self.problem.equation.inputs[1].size)).reshape(-1, self.problem.fields)
@@ -155,12 +153,11 @@ class Modes(Meshing[Judged]):
         return verdict._replace(error=self.xp.where(trusted, verdict.error, np.inf))
 
     def score(self, n: int, betas: Array, scouting: bool) -> tuple[Any, Array]:
-        each = [self.solve(n, Mesh(self.edges, beta)) for beta in betas] if self.xp is np else None
-        found = (
-            jax.tree.map(lambda *parts: np.stack(parts), *each)
-            if each
-            else jax.vmap(lambda beta: self.solve(n, Mesh(self.edges, beta)))(betas)
-        )
+        if self.xp is np:
+            each = (self.solve(n, Mesh(self.edges, beta)) for beta in betas)
+            found = jax.tree.map(lambda *parts: np.stack(parts), *each)
+        else:
+            found = jax.vmap(lambda beta: self.solve(n, Mesh(self.edges, beta)))(betas)
         c = found.modes.c
         scores = tail_shares(c[..., -1:, :, :], c, self.problem) + is_cut_short(c, self.problem)
         scores = self.xp.maximum(scores, 8 * epsilon(self.problem.dtype)) + ~(found.remaining < 1)
@@ -181,8 +178,7 @@ class Modes(Meshing[Judged]):
 
         is_own = cosine(c, found.c) > ALIKE
         lam = xp.where(start.exists, found.p[:, 0], np.nan)
-        spread = abs(start.values) + abs(start.values - start.values[0]).max()
-        is_own &= start.multiple | (count_copies(lam, epsilon(lam.dtype) ** 0.85 * spread) < 2)
+        is_own &= start.multiple | (count_copies(lam, epsilon(lam.dtype) ** 0.85 * start.sizes) < 2)
         return Polished(found, xp.where(is_own, remaining, np.inf))
 
     def attempt(self, resolution: Resolution) -> Trial[Judged]:
@@ -193,23 +189,22 @@ class Modes(Meshing[Judged]):
         fine = self._polish(coarse.modes._replace(c=resize_last(coarse.modes.c, 2 * n + 1)))
         remaining = xp.where(coarse.remaining == np.inf, np.inf, fine.remaining)
 
-        def examine(i: Any) -> tuple[Verdict, Roots]:
-            return self.examine(member(coarse.modes, i), member(fine.modes, i), remaining[i])
+        def assess(i: Any) -> tuple[Verdict, Roots]:
+            return self.assess(member(coarse.modes, i), member(fine.modes, i), remaining[i])
 
         count, each = len(remaining), {}
         if xp is np:
-            each = {int(i): examine(i) for i in np.flatnonzero(self.start.exists)}
+            each = {int(i): assess(i) for i in np.flatnonzero(self.start.exists)}
             verdict = _joined([own for own, _ in each.values()], count, self.tol)
         else:
-            error = jax.vmap(lambda i: examine(i)[0].error.max())(np.arange(count))
+            error = jax.vmap(lambda i: assess(i)[0].error.max())(np.arange(count))
             verdict = Verdict(error, self.tol, 0 * error, xp.asarray(True))
         return Trial(resolution._replace(beta=self.beta), verdict, Judged(coarse, fine, each))
 
     def _polish(self, modes: Fields) -> Polished:
         (c, mesh, p), start = modes, self.start
         # A multiple eigenvalue makes the Jacobian singular, so it is taken a little to one side.
-        spread = abs(start.values) + abs(start.values - start.values[0]).max()
-        offsets = (start.multiple * ASIDE * epsilon(p.dtype) ** 0.3 * spread).astype(p.dtype)
+        offsets = (start.multiple * ASIDE * epsilon(p.dtype) ** 0.3 * start.sizes).astype(p.dtype)
 
         def some(members: Any) -> tuple[Array, ...]:
             own, lam, offset = take(c, members, 3), take(p, members, 1), take(offsets, members)
@@ -228,30 +223,28 @@ class Modes(Meshing[Judged]):
 def _newton(
     system: Collocation, z: Array, offsets: Array, active: Array, tol: Array
 ) -> tuple[Array, Array]:
-    """Undamped, since T is linear in u. Each factorization serves two steps."""
+    """Undamped, since T is linear in u."""
     xp, rounding = namespace(z), system.rounding
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: Any) -> Any:
         z, remaining, active, count = state
         jets, c = system.state(z), system.split(z)[0]
         beside = jets._replace(p=jets.p + offsets[:, None, None])
         slopes = system.at_wall(beside), system.at_nodes(beside)
         model = jacobian.factorize(system, c, jets.p, *slopes, system.border(z))
-        first = model.solve(-system.residual(z))
-        second = model.solve(-system.residual(z + first))
-        weights = system.join(
-            xp.ones_like(c.real) / abs(c).max((1, 2, 3), keepdims=True), model.leverage
-        )
-        before, after = (abs(weights * change).max(-1) for change in (first, second))
+        relative = xp.ones_like(c.real) / abs(c).max((1, 2, 3), keepdims=True)
+        weights, moved, lengths = system.join(relative, model.leverage), z, []
+        for _ in range(STEPS_EACH):
+            moved = moved + (change := model.solve(-system.residual(moved)))
+            lengths.append(abs(weights * change).max(-1))
+        before, after = lengths[-2:]
         left = xp.where(before > 0, after * xp.minimum(after / before, 1), before)
-        z, remaining = (
-            xp.where(active[:, None], z + first + second, z),
-            xp.where(active, left, remaining),
-        )
-        return z, remaining, active & (left > tol / 100) & (before > rounding**0.5), count + 1
+        z, remaining = xp.where(active[:, None], moved, z), xp.where(active, left, remaining)
+        goes_on = active & (left > tol / 100) & (lengths[0] > rounding**0.5)
+        return z, remaining, goes_on, count + 1
 
     state = z, xp.zeros_like(z[:, 0].real), xp.asarray(active), xp.zeros((), np.int32)
-    return while_loop(lambda state: state[2].any() & (state[3] < MOST_STEPS), step, state)[:2]
+    return while_loop(lambda s: s[2].any() & (s[3] < MOST_JACOBIANS), step, state)[:2]
 
 
 def _joined(each: list[Verdict], count: int, tol: Array) -> Verdict:
@@ -260,11 +253,8 @@ def _joined(each: list[Verdict], count: int, tol: Array) -> Verdict:
         resize_last(np.array([np.max(getattr(own, name)) for own in each]), count)
         for name in ("error", "floor")
     )
-    seen = (
-        stacked([own.indicators for own in each if own.indicators], tol).of_the_worst(tol)
-        if each
-        else None
-    )
+    some = [own.indicators for own in each if own.indicators]
+    seen = stacked(some, tol).of_the_worst(tol) if some else None
     final = np.array([own.met or own.final.all() for own in each])
     return Verdict(error, tol, floor, final, seen, lost=any(np.any(own.lost) for own in each))
 

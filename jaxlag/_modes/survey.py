@@ -5,7 +5,7 @@ hold any that is as good as the last one found. It has to resolve the coefficien
 that is trapped and has such a λ. It also has to reach until all of those have decayed.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -47,7 +47,7 @@ class Findings(NamedTuple):
     """The candidates, and how far they can be trusted."""
 
     candidates: Candidates
-    hidden: Array
+    hidden: float
     """The best rank that a mode could have and not be seen."""
     place: float
     """Where that would live."""
@@ -75,16 +75,13 @@ class Survey:
         worst, found = np.nan * self.shift, None
         for _ in range(ROUNDS):
             edges, count, hidden, place = self._refined(edges, worst)
-            count = max(count, np.searchsorted(edges, used[-1]) + 1)
+            count = max(count, int(np.searchsorted(edges, used[-1])) + 1)
             if found and (np.array_equal(edges[:count], used) or count > self.most):
                 break
             used = edges[: min(count, self.most)]
-            self.far = symbol.limit(
-                self.problem, self.wall, RATIO * (used[-1] - self.wall), self.shift
-            )
-            found = candidates.find(
-                self.problem, DEGREE, _mesh(used), self.target, self.shift, self.k
-            )
+            reach, mesh = RATIO * (used[-1] - self.wall), _mesh(used)
+            self.far = symbol.limit(self.problem, self.wall, reach, self.shift)
+            found = candidates.find(self.problem, DEGREE, mesh, self.target, self.shift, self.k)
             lam = np.append(found.modes.p[found.discrete, 0], found.hoped)
             worst = lam[np.nan_to_num(self.target.rank(lam), nan=-np.inf).argmax()]
             rough = np.flatnonzero((found.roughness[found.discrete] > MISFIT).any(0))
@@ -95,18 +92,15 @@ class Survey:
             edges = np.union1d(used, self.ladder[self.ladder > used[-1]])
             hidden, place = self._refined(edges, worst, most=0)[2:]
             is_rough = found.discrete & (found.roughness.max(-1) > MISFIT)
-            hidden = (
-                self.target.rank(found.modes.p[is_rough]) - abs(self.shift - self.target.near)
-            ).min(initial=hidden)
+            ranks = self.target.rank(found.modes.p[is_rough]) - abs(self.shift - self.target.near)
+            hidden = float(ranks.min(initial=hidden))
         return Findings(found, hidden, place)
 
     def continuum(self) -> Array:
         """Points of the continuous spectrum, with a column for each branch. It may have none."""
         k = np.sinh(np.linspace(-12, 12, 401)) / (256 * self.length)
-        limits = (
-            symbol.limit(self.problem, self.wall, LONGEST * self.length * a, self.shift)
-            for a in (1, 3)
-        )
+        reaches = LONGEST * self.length * np.array([1, 3])
+        limits = (symbol.limit(self.problem, self.wall, reach, self.shift) for reach in reaches)
         lam, other = (np.sort(far.waves(k)).reshape(len(k), -1) for far in limits)
         return np.where(abs(lam - other) < 1e-3 * abs(lam - self.shift), lam, np.nan)
 
@@ -122,8 +116,8 @@ class Survey:
         return np.append(lengths if len(lengths) else 1.0, own[own > 0]).min()[()] + np.zeros(())
 
     def _refined(
-        self, edges: Array, worst: Array, most: int | None = None
-    ) -> tuple[Array, int, Array, float]:
+        self, edges: Any, worst: Array, most: int | None = None
+    ) -> tuple[Any, int, float, float]:
         """Edges that suit the modes up to `worst`, how many to use, and `hidden` with its place."""
         left, right = edges[:-1], edges[1:]
         slow = alive = self.ladder[0]
@@ -133,40 +127,32 @@ class Survey:
             own = np.setdiff1d(edges, self.ladder).max()
             longest = self.wall + max(LONGEST * self.length, RATIO**3 * (self.last - self.wall))
             end = max(min(slow, longest), alive, own)
-            bad = (hidden < np.inf) & (
-                right - left > 1e3 * epsilon(self.problem.dtype) * abs(right)
-            )
+            wide = right - left > 1e3 * epsilon(self.problem.dtype) * abs(right)
+            bad = (hidden < np.inf) & wide
             if not bad.any() or (edges <= end).sum() > (self.most if most is None else most):
                 break
             middles = self._middles(left[bad], right[bad])
             edges, self.last = np.union1d(edges, middles), max(self.last, middles.max())
-            left, right = (
-                np.sort(np.append(left[bad], middles)),
-                np.sort(np.append(middles, right[bad])),
-            )
-        used = self._graded(
-            np.union1d(edges[edges <= end], end) if end < longest else edges[edges <= end]
-        )
+            left, right = (np.sort(np.append(ends[bad], middles)) for ends in (left, right))
+        inside = edges[edges <= end]
+        used = self._graded(np.union1d(inside, end) if end < longest else inside)
         edges, first = np.union1d(edges, used), np.where(bad, hidden, np.inf).argmin()
         place = (left[first] + right[first]) / 2
         return edges, int((edges <= end).sum()), hidden[bad].min(initial=np.inf), place
 
-    def _examine(self, left: Array, right: Array, worst: Array) -> tuple[Array, Array, Array]:
+    def _examine(self, left: Array, right: Array, worst: Array) -> tuple[Any, ...]:
         """For each piece: the best rank it could hide, and if a mode may reach it or live there."""
         target, bound = self.target, np.nan_to_num(self.target.rank(worst), nan=-np.inf)
         misfit, roughest = self._misfit(left, right, worst)
-        x = np.sort(
-            join([left[:, None] + np.outer(right - left, [0.02, 0.15, 0.5, 0.9]), roughest])
-        )
+        spread = left[:, None] + np.outer(right - left, [0.02, 0.15, 0.5, 0.9])
+        x = np.sort(join([spread, roughest]))
         local = symbol.read(self.problem, x, self.shift)
         ranks, trapped = trapped_waves(local, self.far, target, right - left, bound)
         hidden = np.where(trapped, ranks, np.inf)[:, PHASES[:-1] >= RESOLVES].min(-1)
 
         ring = target.near + np.array([1, 1j, -1, -1j]) * max(bound, 0) * (target.direction == 0)
         edge = self.far.waves(np.zeros(1)).ravel()
-        lam = np.concatenate(
-            [ring[: 4 if bound > 0 else 1], worst[None], edge[target.rank(edge) <= bound]]
-        )
+        lam = join([ring[: 4 if bound > 0 else 1], worst[None], edge[target.rank(edge) <= bound]])
         rates = local.decay(np.unique(lam[np.isfinite(lam)])[:, None, None], x - self.wall)
         is_slow = ~(rates.min(0) * (x - self.wall)[..., None] > DECAYED)
         is_open = is_slow.any(1) | (ranks <= bound).any(-1, keepdims=True)
@@ -185,10 +171,8 @@ class Survey:
         in Euler's equation.
         """
         problem, rule, width = self.problem, legendre.rule(DEGREE - 2), right - left
-        lam, orders = (
-            np.where(np.isnan(worst), self.shift, worst),
-            np.arange(problem.order + 1)[:, None],
-        )
+        lam = np.where(np.isnan(worst), self.shift, worst)
+        powers = np.arange(problem.order, -1, -1)[:, None]
         nodes = left[:, None] + np.outer(width, 1 + rule.nodes) / 2
         at_nodes = symbol.read(problem, nodes, self.shift).at(lam)
         misfits, places = [], []
@@ -197,18 +181,13 @@ class Survey:
             s = np.append(rule.nodes, 2 * (self.x[inside] - a) / h - 1)
             values = self.lattice._replace(terms=self.lattice.terms[:, inside]).at(lam)
             lever = (1 + s) / 2 if a == self.wall else np.ones_like(s)
-            values = np.concatenate([own, values]) * (h * lever[:, None, None, None]) ** (
-                problem.order - orders
-            )
+            values = np.concatenate([own, values]) * (h * lever[:, None, None, None]) ** powers
             own = values[: len(own)]
             fit = np.tensordot(legvander(s, DEGREE - 3) @ rule.transform.T, own, 1)
-            room = (
-                abs(own - own.mean(0)).max(0)
-                + abs(own[..., 1:, :]).max((0, -1, -2))[:, None, None] / 10
-            )
-            errors = abs(values - fit) / or_one(
-                MISFIT * room + 1e3 * epsilon(problem.dtype) * abs(own).max(0)
-            )
+            change, leading = abs(own - own.mean(0)).max(0), abs(own[..., 1:, :]).max((0, -1, -2))
+            noise = 1e3 * epsilon(problem.dtype) * abs(own).max(0)
+            room = MISFIT * (change + leading[:, None, None] / 10) + noise
+            errors = abs(values - fit) / or_one(room)
             misfits.append(errors.max((0, -1, -2)).reshape(problem.fold.sides, -1).max(-1) > 1)
             places.append(a + h * np.clip((1 + s[errors.max((1, 2, 3)).argmax()]) / 2, 1e-2, 1))
         return np.array(misfits), np.array(places)[:, None]
@@ -240,17 +219,15 @@ def trapped_waves(
     lam = xp.moveaxis(lam.reshape(*lam.shape[:2], *phases.shape, *lam.shape[3:]), 3, 1)
     # Each branch goes on to the nearest λ of the next wave, and may pass `near` on its way.
     first, steps = lam[:, :-1], lam[:, 1:, ..., None, :] - lam[:, :-1, ..., None]
-    steps = xp.take_along_axis(
-        steps, xp.nan_to_num(abs(steps), nan=np.inf).argmin(-1)[..., None], -1
-    )[..., 0]
+    nearest = xp.nan_to_num(abs(steps), nan=np.inf).argmin(-1)
+    steps = xp.take_along_axis(steps, nearest[..., None], -1)[..., 0]
     share = xp.clip(xp.nan_to_num(((target.near - first) / steps).real), 0, 1)
     share = xp.where(target.direction == 0, share, target.rank(first + steps) < target.rank(first))
     ranks = target.rank(first + share * steps) - SAME * abs(steps) * (share * (1 - share) > 0)
     lengths = xp.broadcast_to(widths.reshape(-1, *[1] * (first.ndim - 1)), first.shape)
     # A wave may outgrow the modes at one place, but cross the mesh too fast to gain from that.
-    crossings = (
-        abs(steps) / phases[0, :-1].reshape(-1, *[1] * (first.ndim - 2)) * lengths / far.reach
-    )
+    speeds = abs(steps) / phases[0, :-1].reshape(-1, *[1] * (first.ndim - 2)) * lengths
+    crossings = speeds / far.reach
     ranks = xp.nan_to_num(ranks + abs(target.direction) * crossings, nan=np.inf, posinf=np.inf)
     trapped = ranks <= bound
     if xp is np:
@@ -269,9 +246,8 @@ def is_complete(
     xp, wall, count = namespace(mesh), mesh.edges[0], max(n // 10, 3)
     t = 4 * n * (np.arange(1, count + 1) / count) ** 2
     edges = join([mesh.edges, mesh.edges[-1] + t.astype(length.dtype) / mesh.beta])
-    edges = join(
-        [edges, wall + (edges[-1] - wall) * (RATIO ** np.arange(1, 6)).astype(length.dtype)]
-    )
+    beyond = (RATIO ** np.arange(1, 6)).astype(length.dtype)
+    edges = join([edges, wall + (edges[-1] - wall) * beyond])
     shift, widths, ranks = target.shift(problem, wall, length), xp.diff(edges), target.rank(lam)
     degree = max(DEGREE, n // 2) if mesh.pieces else DEGREE
     seen = candidates.find(problem, degree, _mesh(edges), target, shift, len(lam))
@@ -282,9 +258,8 @@ def is_complete(
     local = symbol.read(problem, x, shift)
     waves, trapped = trapped_waves(local, far, target, widths * DEGREE / degree, ranks.max())
     hidden = xp.where(trapped, waves, np.inf)[:, PHASES[:-1] > RESOLVES].min()
-    return ranks <= xp.minimum(
-        hidden, others + SAME * abs(lam - target.near) + MISFIT * abs(shift - target.near)
-    )
+    blur = SAME * abs(lam - target.near) + MISFIT * abs(shift - target.near)
+    return ranks <= xp.minimum(hidden, others + blur)
 
 
 def _mesh(edges: Array) -> Mesh:

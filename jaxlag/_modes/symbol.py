@@ -97,9 +97,8 @@ class Symbol(NamedTuple):
         powers = xp.stack([(1j * k) ** j for j in range(terms.shape[-2])], -1)
         symbols = (terms * powers[..., None, None, :, None]).sum(-2)
         symbols = symbols / or_one(abs(symbols[0]).max(-1, keepdims=True))
-        inverses = linalg.eigvals(
-            xp.nan_to_num(companion(product(_inverse(symbols[0]), symbols[1:])))
-        )
+        ratios = product(_inverse(symbols[0]), symbols[1:])
+        inverses = linalg.eigvals(xp.nan_to_num(companion(ratios)))
         least = epsilon(self.problem.dtype) ** 0.75 * abs(inverses).max(-1, keepdims=True)
         return xp.where(abs(inverses) > least, self.shift + 1 / inverses, np.nan)
 

@@ -1,7 +1,7 @@
 """A general boundary value problem, from the callables that a user writes."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -206,7 +206,7 @@ def lower(orders: tuple[int, ...]) -> tuple[Array, ...]:
 
 
 def trace(
-    name: str, function: Callable[..., Array], point: list[Array], order: Any, remedy: str = ""
+    name: str, function: Callable[..., Array], point: Sequence[Array], order: Any, remedy: str = ""
 ) -> Pointwise:
     """Trace a callable at this (x, u, p), and refuse what JAX cannot follow."""
     try:

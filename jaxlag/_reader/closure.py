@@ -15,7 +15,7 @@ from jaxlag._base.arrays import Array, DType, is_traced
 from jaxlag._base.devices import concretely
 from jaxlag._base.precision import widen
 from jaxlag._base.programs import Program
-from jaxlag._base.tracing import differentiation_depth, in_blocks, nth_derivative, peek
+from jaxlag._base.tracing import SMOOTH, differentiation_depth, in_blocks, nth_derivative, peek
 
 MOST_DIRECTIONS = 8
 """Each costs about as much as one more member of a batch."""
@@ -27,6 +27,9 @@ def directions(values: list[Array], most: int = MOST_DIRECTIONS) -> list[Array |
     A value moves by about its own size, or by 1 if that is more, since it may be an amplitude
     that is 0 or nearly so. The same array moves the same way wherever it is listed. For higher
     derivatives the last direction is the sum of the others, along which the mixed ones show.
+
+    A solution that a function uses only scales. A random change of its coefficients would be far
+    rougher than the true one, which was checked where it was solved for.
     """
     traced = {id(a): peek(a) for a in values if is_traced(a)}
     count = min(most, sum(a.size for a in traced.values()))
@@ -39,6 +42,8 @@ def directions(values: list[Array], most: int = MOST_DIRECTIONS) -> list[Array |
         own = (first + np.arange(a.size)) % max(count, 1) == np.arange(count)[:, None]
         own = np.vstack([own, own.any(0)]) if mixed else own
         move = own * weights * np.maximum(abs(np.nan_to_num(a, posinf=0, neginf=0)).ravel(), 1)
+        if key in SMOOTH and a.size:
+            move = own[:, :1] * np.nan_to_num(a).ravel()
         moves[key], first = move.reshape(len(own), *a.shape).astype(a.dtype), first + a.size
     return [moves.get(id(a)) for a in values]
 

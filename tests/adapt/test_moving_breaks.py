@@ -105,7 +105,7 @@ def stepped_trap(edge):
     def equation(x, u, lam):
         return -u[2] + (x * x + 1e-3 * (x < edge) - lam) * u[0]
 
-    return jl.eigenmodes(equation, WALL, tol=1e-2).values[0].real
+    return jl.eigenmodes(equation, WALL, tol=1e-2, n=96).values[0].real
 
 
 def threshold(level):

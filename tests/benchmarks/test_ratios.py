@@ -35,6 +35,7 @@ WORK = {
     "evolution": ["heat equation", "Chebyshev under", "SciPy", "their gradient"],
     "dynamics": ["layered ground", "neural reaction"],
     "levels": ["Quartic, one call", "under `jit` and `vmap`"],
+    "stability": ["SciPy's `eig`"],
 }
 
 PEERS = {"evolution": "diffrax", "dynamics": "diffrax", "levels": "pyslise"}

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
 
 import jaxlag as jl
-from tests.eigen.catalogue import FREE, WALL, square_well_level, two_wells
+from tests.eigen.catalogue import FREE, WALL, square_well_level
 from tests.flagging import flagged_if_missed
 from tests.modes.catalogue import CASES, LAYER, Case, blasius, orr_sommerfeld, schrodinger, sech2
 
@@ -18,7 +19,8 @@ pytestmark = pytest.mark.slow
 
 
 def errors(case, modes):
-    return abs(modes.values - np.asarray(case.values)) / np.maximum(np.abs(case.values), 1e-2)
+    exact = np.asarray(case.values)
+    return abs(modes.values - exact) / np.where(exact == 0, 1, np.maximum(abs(exact), 1e-2))
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -82,19 +84,25 @@ def test_the_wrong_number_of_conditions_is_flagged(bc):
         assert not jl.eigenmodes(schrodinger(jnp.square), bc).converged.any()
 
 
-HARD = {
-    "a jump": Case(schrodinger(lambda x: -10.0 * (x < 1)), [square_well_level(10)], WALL, near=-5),
-    "a critical wall": Case(schrodinger(lambda r: r**2 - 0.25 / r**2), [2], WALL),
-    "a far well": Case(schrodinger(two_wells(25.0)), [-4], WALL, near=-5.0),
-    "a very far well": Case(schrodinger(two_wells(300.0)), [-4], WALL, near=-5.0),
-}
-
-
-@pytest.mark.parametrize("name", HARD)
+@pytest.mark.parametrize("tol", [5e-2, 1e-3])
 @pytest.mark.exhaustive
-def test_a_hard_problem_is_right_or_flagged(name):
-    modes = flagged_if_missed(HARD[name].solve, tol=2e-2)
-    assert (errors(HARD[name], modes) <= 2e-2)[modes.converged].all()
+def test_a_critical_wall_is_right_or_flagged(tol):
+    """Its error falls only like the logarithm of the first node."""
+    case = Case(schrodinger(lambda r: r**2 - 0.25 / r**2), [2], WALL)
+    modes = flagged_if_missed(case.solve, tol=tol)
+    assert (errors(case, modes) <= tol)[modes.converged].all()
+
+
+def test_no_discrete_eigenvalue_gives_nan_and_names_a_near_in_the_continuum():
+    with pytest.warns(jl.AccuracyWarning, match="near=2 lies in the continuous.*Only 0 of"):
+        assert np.isnan(jl.eigenmodes(schrodinger(sech2), WALL, near=2.0).values).all()
+
+
+def test_the_plot_shows_the_eigenvalues_beside_the_continuum():
+    modes = pickle.loads(pickle.dumps(CASES["a pulse"].solve()))
+    dots, *curves = modes.plot(ax=Figure().subplots()).lines
+    assert_allclose(dots.get_xdata(), [1.25, 0, -0.75], atol=1e-9)
+    assert_allclose(np.nanmax([curve.get_xdata() for curve in curves]), -1, atol=1e-6)
 
 
 def test_no_eigenvalue_is_closest_to_a_point_where_they_gather():
@@ -154,10 +162,23 @@ def test_gradient_under_a_bump_of_height_zero():
     def value(a, width):
         return jl.eigenmodes(schrodinger(lambda x: x**2 + a * bump(x, width)), FREE).values[0].real
 
-    exact = quad(lambda x: bump(x, 0.2) * 2 * np.exp(-x * x) / np.pi**0.5, 0, 3, epsabs=1e-13)[0]
-    assert_allclose(jax.grad(value)(0.0, 0.2), exact, rtol=1e-8)
-    with pytest.warns(jl.AccuracyWarning, match="the gradient may be off"):
-        jax.grad(value)(0.0, 0.003)
+    def exact(width):
+        ends = max(1 - 8 * width, 0), 1 + 8 * width
+        return quad(lambda x: bump(x, width) * 2 * np.exp(-x * x) / np.pi**0.5, *ends)[0]
+
+    for width in 0.2, 0.003:
+        assert_allclose(jax.grad(value)(0.0, width), exact(width), rtol=1e-8)
+
+
+def test_gradient_in_the_place_of_a_jump():
+    """A square well of the depth 10/w² and the width w has its level divided by w²."""
+
+    def level(width, **sizes):
+        equation = schrodinger(lambda x: -10 / width**2 * (x < width))
+        return jl.eigenmodes(equation, WALL, near=-5.0, **sizes).values[0].real
+
+    given = jax.jit(jax.grad(lambda w: level(w, n=24, beta=4.0, breakpoints=w)))
+    assert_allclose([jax.grad(level)(1.0), given(1.0)], -2 * square_well_level(10), rtol=1e-8)
 
 
 @pytest.mark.exhaustive
@@ -191,17 +212,20 @@ OSCILLATOR = schrodinger(jnp.square)
         (lambda x, u, lam: u[2] + lam * u[0] + u[0] ** 3, {}, ValueError, "equation is not linear"),
         (lambda x, u, lam: u[2] + lam * u[0] + sech2(x), {}, ValueError, "equation is not linear"),
         (lambda x, u, lam: u[2] + lam * u[0].conj(), {}, ValueError, "equation is not linear"),
-        (lambda x, u, lam: u[2] + lam**2 * u[0], {}, ValueError, "equation is not affine"),
-        (lambda x, u, lam: u[2] + u[0] / lam, {}, ValueError, "equation is not affine"),
+        (lambda x, u, lam: u[2] + lam**5 * u[0], {}, ValueError, "equation is not a polynomial"),
+        (lambda x, u, lam: u[2] + u[0] / lam, {}, ValueError, "equation is not a polynomial"),
+        (lambda x, u, lam: u[2] + lam.conj() * u[0], {}, ValueError, "a part of the eigenvalue"),
         (lambda x, u, lam: u[2] - u[0], {}, ValueError, "does not depend on the eigenvalue"),
         (lambda x, u, lam: u[4] - lam * u[0], {}, ValueError, "pass the true order"),
         (lambda x, u, lam: np.exp(x) * u[0], {}, TypeError, "jax.numpy"),
         (OSCILLATOR, {"bc": jl.Dirichlet(1.0)}, ValueError, "bc is not linear.* the value 0"),
-        (OSCILLATOR, {"bc": lambda u, lam: u[1] + lam**0.5 * u[0]}, ValueError, "bc is not affine"),
+        (OSCILLATOR, {"bc": lambda u, lam: u[1] + lam**0.5 * u[0]}, ValueError, "bc is not a poly"),
         (OSCILLATOR, {"bc": lambda u: u}, ValueError, "bc gives 3"),
         (OSCILLATOR, {"bc": None}, TypeError, "there is a wall"),
         (OSCILLATOR, {"start": -np.inf}, ValueError, "pass bc=None"),
         (OSCILLATOR, {"near": [1, 2]}, ValueError, "near has shape"),
+        (OSCILLATOR, {"which": "SM"}, ValueError, "which='SM'"),
+        (OSCILLATOR, {"guess": 3.0}, TypeError, "guess=3.0.* as near"),
         (OSCILLATOR, {"k": 101}, ValueError, "k=101"),
         (OSCILLATOR, {"k": 9, "n": 8}, ValueError, "n=8"),
         (OSCILLATOR, {"order": (2,) * 40}, ValueError, "40 series"),

@@ -8,8 +8,10 @@ from jaxlag import _aliases  # noqa: F401
 from jaxlag._base.pytree import restore as _restore  # noqa: F401
 from jaxlag._base.warning import AccuracyWarning
 from jaxlag._bvp.entry import solve_bvp
+from jaxlag._bvp.following import follow
 from jaxlag._eigen.entry import eigensolve
 from jaxlag._evolve.entry import evolve
+from jaxlag._functions.branch import Branch
 from jaxlag._functions.expansion import Expansion
 from jaxlag._functions.norms import sobolev_norm
 from jaxlag._functions.samples import Samples
@@ -31,6 +33,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "AccuracyWarning",
+    "Branch",
     "Dirichlet",
     "Elliptic",
     "Expansion",
@@ -46,6 +49,7 @@ __all__ = [
     "eigenmodes",
     "eigensolve",
     "evolve",
+    "follow",
     "gauss_laguerre",
     "laguerre_functions",
     "laguerre_polynomials",

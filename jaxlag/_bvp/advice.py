@@ -19,7 +19,7 @@ AMPLIFIED = 100
 
 FOLD = (
     "The solution is resolved, but its Jacobian is nearly singular, as beside a fold: loosen tol, "
-    "or make the parameter one of parameters and fix a value of u instead."
+    "or use jl.follow, which goes round it."
 )
 
 

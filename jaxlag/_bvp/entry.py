@@ -7,35 +7,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlag._adapt import arguments
-from jaxlag._adapt.answer import answer
-from jaxlag._adapt.arguments import Request
-from jaxlag._adapt.call import moving_edges
 from jaxlag._adapt.screening import Screen
-from jaxlag._adapt.verdict import Resolution, Trial
+from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
-from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
 from jaxlag._base.programs import Program, compiled
-from jaxlag._base.pytree import changed
-from jaxlag._base.threads import one_thread
-from jaxlag._base.tracing import constant, peek, untraced_to_host
-from jaxlag._bvp import guesses, noisy_fields
-from jaxlag._bvp.advice import explain
+from jaxlag._base.tracing import constant
 from jaxlag._bvp.method import Nonlinear
-from jaxlag._elements import derivatives, reading, unfolding
-from jaxlag._elements.derivatives import NewtonDerivatives
-from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import Fields, Mesh
-from jaxlag._elements.meshing import most_pieces
+from jaxlag._bvp.posing import Written
+from jaxlag._bvp.task import Task
+from jaxlag._elements import derivatives
+from jaxlag._elements.mesh import Fields
 from jaxlag._elements.screen import screen
 from jaxlag._functions.solution import Solution
-from jaxlag._functions.spoiling import spoil
 from jaxlag._problems import domain
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.domain import Domain
-from jaxlag._problems.equation import MAX_ORDER, BoundaryProblem, checked_orders, pose_general
-from jaxlag._reader import features, forcing
+from jaxlag._problems.equation import BoundaryProblem
 
 
 @relaxed
@@ -55,15 +42,17 @@ def solve_bvp(
     far_left: ArrayLike = 0.0,
     atol: float = 0.0,
     check: bool = True,
+    integrand: Callable[..., ArrayLike] | None = None,
+    integral: ArrayLike = 0.0,
 ) -> Solution:
     """Solve a nonlinear or variable-coefficient problem on an unbounded line, or say why not.
 
         equation(x, u) = 0  on [start, ∞),    bc(u) = 0  at start,    u → far_field
 
-    It uses collocation and a damped Newton method. It chooses n and β, and adds pieces for a
-    singular wall, a power-law tail, a jump or a front. Gradients come from the implicit function
-    theorem, and reach everything that the callables close over. A miss sets `.converged` to False
-    and, outside `jit` and `vmap`, raises an `AccuracyWarning`.
+    It uses collocation and a damped Newton method, and a homotopy if that fails. It chooses n and
+    β, and adds pieces for a singular wall, a power-law tail, a jump or a front. Gradients come from
+    the implicit function theorem, and reach everything that the callables close over. A miss sets
+    `.converged` to False and, outside `jit` and `vmap`, raises an `AccuracyWarning`.
 
     Args:
         equation: A function in `jax.numpy` of the scalar x and of u, where `u[k]` is the k-th
@@ -73,13 +62,14 @@ def solve_bvp(
             `Dirichlet`, which in a system holds for each field. Give one condition for each
             solution that decays, and one for each parameter. On the whole line it is None, or
             holds at x = 0 to pin a solution that could slide.
-        order: From 1 to 4. For a system, a tuple with one entry for each field.
+        order: From 1 to 4. For a system, a tuple with one entry for each field, where 0 stands
+            for a field with no derivatives and no conditions.
         guess: A callable that gives u itself at a 1-D array x, such as an earlier `Solution`. Of
             several isolated solutions, the result is the one that the guess leads to.
         parameters: A first guess of unknown parameters: a number, an array or a dict of them.
-            Both callables then take them last, and `.parameters` holds the result.
-        tol: The largest error allowed, relative to each field's largest |u − far_field|. The
-            default is 1e-10 in float64 and 1e-5 in float32.
+            The callables then take them last, and `.parameters` holds the result.
+        tol: The largest error allowed, relative to each field's largest |u − far_field| and to
+            each parameter. The default is 1e-10 in float64 and 1e-5 in float32.
         n: The degree, at most 1,000. It is needed under `jit` and `vmap`.
         beta: The scaling factor. One that is chosen here is a constant to `grad`. Under `jit` and
             `vmap` the search for it is most of the cost, and is skipped for the β of a `guess`
@@ -91,6 +81,9 @@ def solve_bvp(
         far_left: The limit at −∞, on the whole line.
         atol: A field is also good if its absolute error is below this.
         check: Whether an answer with no safe digit becomes NaN. False gives its numbers.
+        integrand: A function with the equation's arguments, which vanishes at `far_field`. Each of
+            its values has to have the given `integral` over the domain, and counts as a condition.
+        integral: A number, or one for each of those values.
 
     Returns:
         A `Solution`. For a system it is a batch over the fields.
@@ -113,93 +106,25 @@ def solve_bvp(
         >>> print(f"{u.derivative(2)(0.0):.9f} {u.parameters:.9f}")
         0.332057336 -1.720787658
     """
-    unknown = [] if parameters is None else ["parameters"]
-    checks.require_function("equation", equation, "x", "u", *unknown)
-    if callable(bc):
-        checks.require_function("bc", bc, "u", *unknown)
-    if guess is not None:
-        checks.require_function("guess", guess, "x")
-    order, where = checked_orders(order), domain.check(start, breakpoints, far_field, far_left)
-    n, beta = arguments.sizes(n, beta, MAX_ORDER)
-    if not where.whole:
-        domain.require_wall(bc, start)
-    _require_one_limit_each(where, order)
-    condition = bc if isinstance(bc, Condition) else None
-    given = where.start, where.limits, _parameters(parameters), beta, condition
-    dtype = common_dtype(given, where.typed)
-    start, limits, parameters, beta, condition = with_precision(given, dtype)
-    request, real = arguments.request(tol, n, beta, atol, check, dtype), real_dtype(dtype)
+    written = Written(equation, bc, order, parameters, integrand, integral)
+    where = domain.check(start, breakpoints, far_field, far_left)
+    task = Task("solve_bvp", written, guess, where, (tol, n, beta, atol, check))
+    found, *outcome = task.answer(task.method(task.frozen)) if task.is_known else _traced(task)
+    if is_traced(task.moving):
+        found = task.attach(found, functools.partial(derivatives.attach, task.problem))
+    return task.solution(found, *outcome)
 
-    x = domain.first_points(start, real)
-    probed = np.zeros(1) if guess is None else guesses.rows_of(guess, x)
-    if not is_traced(probed) and not np.isfinite(probed).any():
-        forcing.require_finite("guess", probed, x, guess, "make it a number where u lives")
-    fold = where.fold()._replace(parts=1 + (dtype.kind == "c" or np.iscomplexobj(probed)))
-    limits = untraced_to_host(limits)
-    problem, p, unpack = pose_general(equation, condition or bc, order, parameters, limits, fold)
-    problem = changed(
-        problem, scales=noisy_fields.scales_of(problem.peek(), peek(start), peek(p), request)
+
+def _traced(task: Task) -> tuple[Fields, Array, Array]:
+    """`Task.answer` under `jit` or `vmap`."""
+    request, guess = (
+        task.request,
+        task.guess and Program.trace(task.guess, np.ones(1, task.p.dtype)),
     )
-    named = where.edges(fold, real)
-    unfolding.require_room(named, problem.fields, n)
-    p = with_precision(p, real)
-    breaks = derivatives.breaks_at_rest("solve_bvp", problem, peek(p))
-    found, (error, gross) = _search(
-        problem, named, where.start, guess, p, request, is_traced(probed)
-    )
-    if is_traced(problem, beta, named):
-        edges = breaks.follow_mesh(moving_edges(named, found.mesh.edges))
-        mesh = Mesh(edges, found.mesh.beta if beta is None else beta)
-        found = derivatives.attach(problem, found, mesh)
-    index = slice(None) if isinstance(order, tuple) else 0
-    fold, far = problem.fold, problem.far_field
-    u = unfolding.unfold(fold, found, far, error, request.tol, index, unpack(found.p))
-    u = spoil(u, gross[index])
-    return derivatives.guard(u, problem, found, breaks) if request.check else u
-
-
-def _search(
-    problem: BoundaryProblem,
-    named: Array,
-    start: Array,
-    guess: Any,
-    p: Array,
-    request: Request,
-    traced_guess: bool,
-) -> tuple[Fields, tuple[Array, Array]]:
-    """The solution as a constant, and the verdict's `outcome`."""
-    frozen, tol, (p, beta, edges) = problem.peek(), request.tol, peek((p, request.beta, named))
-    formulas = [] if is_traced(frozen, edges, p) else [reading.formula(frozen, p)]
-    if formulas:
-        most = most_pieces(problem.fields)
-        edges = features.with_edges("solve_bvp", edges, formulas, most, request.n)
-    excess = None if guess is None else guesses.excess_of(guess, frozen)
-    first, fixed = beta, beta is not None
-    if not fixed and (lent := unfolding.lent_beta(guess, len(edges) > 1)) is not None:
-        first, fixed = lent.astype(p.dtype), len(edges) > 1 and request.n is not None
-    if traced_guess or is_traced(frozen, p, first, edges):
-        n = request.fixed_n("solve_bvp")
-        program = excess and Program.trace(excess, np.ones(1, p.dtype))
-        found, error, screened = constant(
-            _search_traced(frozen, edges, program, p, tol, first, n=n)
-        )
-        # The fields feel each other, so none is safe if one has failed.
-        return found, (error, screened.gross(request).any() & np.ones(error.shape, bool))
-
-    excess = excess and guesses.on_the_host(excess)
-    method = Nonlinear(frozen, np.unique(widen(edges)), excess, widen(p), tol, widen(first), fixed)
-    method.formulas = formulas
-
-    def judge(trial: Trial[Roots]) -> NewtonDerivatives | None:
-        if not is_traced(problem, named):
-            return None
-        return NewtonDerivatives(problem, start, method, trial.found.fine.p)
-
-    with one_thread():
-        _, verdict, roots = answer(method, request, functools.partial(explain, method), judge)
-    # The finer solution is paid for, and its derivatives at the wall are far better.
-    found = roots.fine if request.n is None and not roots.lost else roots.coarse
-    return found, verdict.outcome(request.check)
+    numbers = task.frozen, task.edges, guess, task.p, request.tol, task.first
+    found, error, screened = constant(_search_traced(*numbers, n=request.fixed_n("solve_bvp")))
+    # The fields feel each other, so none is safe if one has failed.
+    return found, error, screened.gross(request).any() & np.ones(error.shape, bool)
 
 
 @compiled("n")
@@ -226,22 +151,3 @@ def _search_traced(
     unresolved, size = screen(problem, found)
     c, p, error = (checks.poison(a, started) for a in (found.c, found.p, verdict.error))
     return Fields(c, found.mesh, p), error, Screen(unresolved + roots.unsettled * size, size)
-
-
-def _require_one_limit_each(where: Domain, order: int | tuple[int, ...]) -> None:
-    for name, shape in where.shapes().items():
-        if shape not in [(), np.shape(order)]:
-            raise ValueError(
-                f"{name} has shape {shape}, but order={order}: pass a number, or one for each "
-                "field of a system. Use jax.vmap for a batch of problems."
-            )
-
-
-def _parameters(tree: Any) -> Any:
-    """Check the first guess. A list of numbers is one array."""
-
-    def is_array(node: Any) -> bool:
-        return isinstance(node, list) and all(np.ndim(entry) == 0 for entry in node)
-
-    check = functools.partial(checks.parameter, "parameters")
-    return jax.tree.map(check, tree, is_leaf=is_array)

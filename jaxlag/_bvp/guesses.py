@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, is_traced, join, namespace, or_one
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, join, namespace, or_one, pad_last
 from jaxlag._base.tracing import in_blocks, peek
 from jaxlag._elements import jacobian, linear
 from jaxlag._elements.collocation import Collocation
@@ -41,7 +41,7 @@ def rows_of(guess: Callable[[Array], ArrayLike], x: Array) -> Array:
 
 def excess_of(guess: Callable[[Array], ArrayLike], problem: BoundaryProblem) -> Excess:
     """The user's guess as the problem's own fields."""
-    fields = problem.fields // problem.copies
+    fields = problem.fields // problem.copies - problem.integrals
 
     def side(x: Array) -> Array:
         values = rows_of(guess, x.astype(problem.dtype))
@@ -50,7 +50,8 @@ def excess_of(guess: Callable[[Array], ArrayLike], problem: BoundaryProblem) -> 
                 f"guess gives shape {values.shape} at {len(x)} point(s), but there are "
                 f"{fields} field(s): return one row for each."
             )
-        return namespace(values).broadcast_to(values, (fields, len(x)))
+        values = namespace(values).broadcast_to(values, (fields, len(x)))
+        return pad_last(values.T, 0, problem.integrals).T
 
     def excess(x: Array) -> Array:
         values = problem.fold.join([side(way * x) for way in problem.fold.slopes])

@@ -137,14 +137,17 @@ class Nonlinear(Meshing[Roots]):
             error = verdict.error + np.inf
             final = np.array(mesh.pieces > 0)
             verdict = verdict._replace(error=error, pointwise=error, final=final)
-        error, pointwise = (
-            self.xp.reshape(a, (self.problem.copies, -1)).max(0)
-            for a in (verdict.error, verdict.pointwise)
-        )
+        error, pointwise = map(self._for_the_user, (verdict.error, verdict.pointwise))
         verdict = verdict._replace(error=error, pointwise=pointwise)
         return Trial(
             resolution._replace(beta=self.beta), verdict, roots._replace(unsettled=unsettled)
         )
+
+    def _for_the_user(self, errors: Any) -> Array:
+        """The largest error among each field's copies and the integrals."""
+        each = errors.reshape(self.problem.copies, -1).max(0)
+        own, integrals = self.xp.split(each, [len(each) - self.problem.integrals])
+        return self.xp.maximum(own, integrals.max(initial=0))
 
     @functools.cached_property
     def far_from_guess(self) -> bool:

@@ -85,10 +85,13 @@ class Collocation:
             inner = self.xp.where(dead[..., None], excess, inner)
         return self.values(state, inner)
 
-    def for_gradients(self, z: Array, frozen: "Collocation") -> Callable[[Array], Array]:
+    def for_gradients(
+        self, z: Array, frozen: "Collocation", offset: Array | float = 0.0
+    ) -> Callable[[Array], Array]:
         """F near its root z, safe to differentiate. `frozen` is this collocation as a constant.
 
-        Where the equation or its slope overflows, its linearization stands in.
+        Where the equation or its slope overflows, its linearization stands in. `offset` is the
+        value of a border's sum, which is 0 but may have derivatives.
         """
         root, x, far_field = frozen.state(z), frozen.x, frozen.problem.far_field
         inner, ones = frozen.at_nodes(root), jnp.ones_like(x)
@@ -103,9 +106,9 @@ class Collocation:
             change = with_far_field(state.u - root.u, far_field - self.problem.far_field)
             model = inner.value + (inner.by_u * change[..., None, :, :]).sum((-1, -2))
             values = jnp.asarray(self.values(state, jnp.where(dead[..., None], model, live)))
-            return (
-                values if border is None else values.at[..., last].add((border * (new - z)).sum(-1))
-            )
+            if border is None:
+                return values
+            return values.at[..., last].add((border * (new - z)).sum(-1) - offset)
 
         return equations
 

@@ -82,14 +82,15 @@ def _bends(function: Pointwise, moves: Moves) -> Callable[..., Array]:
 
 
 @compiled()
-def attach(problem: BoundaryProblem, found: Fields, mesh: Mesh) -> Fields:
-    """A known root, with its derivatives in the problem and the mesh."""
+def attach(problem: BoundaryProblem, found: Fields, mesh: Mesh, offset: Any = 0.0) -> Fields:
+    """A known root, with its derivatives in the problem, the mesh and the `offset` of a border."""
     c, p, mesh = with_precision((found.c, found.p, mesh), problem.dtype)
     one = mesh._replace(beta=mesh.beta[None])
     frozen = Collocation(constant(problem), found.n, constant(one))
     system = Collocation(problem, found.n, one)
     z = system.join(c[None], p)
-    z = newton.differentiable_root(system.for_gradients(z, frozen), jacobian.factor(frozen, z), z)
+    equations = system.for_gradients(z, frozen, offset)
+    z = newton.differentiable_root(equations, jacobian.factor(frozen, z), z)
     c, p = system.split(z[0])
     return Fields(c, mesh, p)
 

@@ -50,6 +50,10 @@ class Roots(NamedTuple):
     unsettled: Array | float = 0.0
     """About how far Newton's method left the coarser one from its root."""
 
+    def best(self, given: int | None) -> Fields:
+        """Unless n is given, the finer one is paid for, and its slopes at the wall are far better."""
+        return self.coarse if given or self.lost else self.fine
+
     @property
     def persists(self) -> Array:
         """Whether u = far_field fails the equation however far out one goes."""
@@ -265,7 +269,9 @@ def _wall_slopes(
 
 
 def _misfit(problem: BoundaryProblem, p: Array, size: Array, length: Array) -> Array:
-    order, field = (index[: problem.slack] for index in problem.lower)
+    each = problem.fields // problem.copies
+    is_joined = problem.lower[1] % each < each - problem.integrals
+    order, field = (index[is_joined][: problem.slack] for index in problem.lower)
     jumps = abs(p[..., problem.num_parameters :]) * length ** order.astype(length.dtype)
     return ratio(jumps, size[..., field]).max(-1, initial=0)
 

@@ -60,9 +60,8 @@ def trace_bc(bc: Any, first: Condition | None, order: Order, dtype: DType) -> Pr
     def values(t: Array, u: Array) -> Array:
         if first is None:
             return _at_least(as_vector([] if bc is None else bc(t, u)), dtype)
-        held = np.flatnonzero(order)  # a field of order 0 takes no condition
-        wall = equation.wall_function(at(t), tuple(np.take(order, held)), system=True)
-        return _at_least(as_vector(wall(u[:, held])), dtype)
+        wall = equation.wall_function(at(t), tuple(np.ravel(order)), system=True)
+        return _at_least(as_vector(wall(u)), dtype)
 
     t, _, u, _ = _point(order, dtype)
     if first is None or isinstance(order, tuple):

@@ -75,6 +75,15 @@ def eigenvalues(values: Array, continuum: Array, ax: Any, style: dict[str, Any])
     return ax
 
 
+def diagram(s: Array, heights: Array, folds: list[int], ax: Any, style: dict[str, Any]) -> Any:
+    """Draw a measure of the solutions along a branch, with a dot at each fold."""
+    ax, rows = axes(ax), heights.reshape(len(s), -1).T
+    for line, row in zip(ax.plot(s, rows.T, **style), rows, strict=True):
+        ax.plot(s[folds], row[folds], "o", color=line.get_color())
+    ax.set(xlabel="s")
+    return ax
+
+
 def history(residual: Array, beta: Array, ax: Any, style: dict[str, Any]) -> Any:
     """Draw the residual against the step, with β on a second scale."""
     ax = axes(ax)

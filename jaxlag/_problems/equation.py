@@ -1,26 +1,21 @@
 """A general boundary value problem, from the callables that a user writes."""
 
-import functools
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, DType, is_traced, namespace
-from jaxlag._base.devices import concretely
+from jaxlag._base.arrays import Array, DType
 from jaxlag._base.precision import real_dtype
-from jaxlag._base.pytree import PyTree, changed, unchecked
-from jaxlag._base.tracing import peek, untraced_to_host
+from jaxlag._base.pytree import PyTree, changed
+from jaxlag._base.tracing import peek
 from jaxlag._problems import conditions
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.pointwise import Pointwise, as_vector
-from jaxlag._reader import folding
+from jaxlag._problems.pointwise import Pointwise
 from jaxlag._reader.folding import Fold
-from jaxlag._reader.scales import OWN_SIZES, Scales
+from jaxlag._reader.scales import Scales
 
 MAX_ORDER = 4
 """The highest order that the error estimate has been checked for."""
@@ -37,7 +32,8 @@ class BoundaryProblem(PyTree):
     """
 
     _children = ("equation", "wall", "far_field", "scales")
-    _static = ("orders", "num_parameters", "slack", "fold")
+    _static = ("orders", "num_parameters", "slack", "fold", "integrals")
+    _defaults = (("integrals", 0),)
     may_overflow: ClassVar[bool] = True
     must_be_unique: ClassVar[bool] = True
     equation: Pointwise
@@ -48,6 +44,8 @@ class BoundaryProblem(PyTree):
     num_parameters: int
     slack: int
     fold: Fold
+    integrals: int
+    """The last fields of each copy, which stand for integral conditions and have no jumps."""
 
     @property
     def fields(self) -> int:
@@ -73,6 +71,11 @@ class BoundaryProblem(PyTree):
     def num_conditions(self) -> int:
         """The number of conditions at the wall."""
         return self.wall.result.shape[0]
+
+    @property
+    def own_parameters(self) -> int:
+        """The parameters that have conditions of their own."""
+        return self.num_parameters
 
     @property
     def net(self) -> int:
@@ -109,84 +112,6 @@ class BoundaryProblem(PyTree):
         """The same problem with constant leaves, which are concrete under a plain `grad`."""
         functions = {"equation": self.equation.peek(), "wall": self.wall.peek()}
         return changed(self, far_field=peek(self.far_field), **functions)
-
-
-class Posed(NamedTuple):
-    """A problem, its first p, and the map from a p to the user's parameters."""
-
-    problem: BoundaryProblem
-    p: Array
-    parameters: Callable[[Array], Any]
-
-
-def pose_general(
-    equation: Callable[..., Any],
-    bc: Condition | Callable[..., Any] | None,
-    order: int | tuple[int, ...],
-    parameters: Any,
-    limits: list[Array],
-    fold: Fold,
-) -> Posed:
-    """Trace the callables and check their counts. If one turns out complex, so is the problem.
-
-    `limits` holds the far field of each side, at the working precision.
-    """
-    system, dtype = isinstance(order, tuple), limits[0].real.dtype
-    orders = order if isinstance(order, tuple) else (order,)
-    given, kinds = wall_function(bc, orders, system), set[str]()
-    flatten = functools.partial(ravel_pytree, folding.real_leaves(untraced_to_host(parameters)))
-    p, unravel = flatten() if is_traced(parameters) else concretely(flatten)
-    below, known = lower(orders), len(p)
-
-    def unpack(p: Any) -> Any:
-        return folding.restore_leaves(unravel(p[:known]), parameters)
-
-    def call(function: Callable[..., Any], u: Array, p: Array, *x: Array) -> Any:
-        return function(*x, u if system else u[:, 0], *[unpack(p)] * (parameters is not None))
-
-    def at_wall(x: Array, u: Array, p: Array) -> Array:
-        values = [jnp.asarray(a) for a in jax.tree.leaves(call(given, fold.jets(u)[0], p))]
-        kinds.update("c" if jnp.iscomplexobj(a) else "f" for a in values)
-        return as_vector(folding.real_leaves(values))
-
-    def joined(x: Array, u: Array, p: Array) -> Array:
-        right, left = fold.jets(u)
-        jumps = fold.join([(right - left)[below]])
-        return jnp.append(jumps - p[known:] if slack else jumps, at_wall(x, u, p))
-
-    def inside(x: Array, u: Array, p: Array) -> Array:
-        sides = zip(fold.jets(u), fold.slopes, strict=True)
-        values = [as_vector(call(equation, a, p, x if way == 1 else way * x)) for a, way in sides]
-        require_one_for_each(len(values[0]), order)
-        kinds.add(values[0].dtype.kind)
-        return fold.join(values)
-
-    def traced(name: str, function: Callable[..., Array], slack: int = 0) -> Pointwise:
-        shapes = (), (max(orders) + 1, len(orders) * fold.copies), (known + slack,)
-        return trace(name, function, [np.zeros(shape, dtype) for shape in shapes], order)
-
-    wall = traced("bc", at_wall)
-    if (
-        kinds == {"c"}
-        and fold.parts == 2
-        and not all(map(np.iscomplexobj, jax.tree.leaves(parameters)))
-    ):
-        promoted = jax.tree.map(lambda a: a + np.complex64(0), untraced_to_host(parameters))
-        return pose_general(equation, bc, order, promoted, limits, fold)
-    pins = wall.result.shape[0] - known
-    slack = sum(orders) * fold.parts * (fold.sides == 2 and pins > 0)
-    inner = traced("equation", inside, slack)
-    if "c" in kinds and fold.parts == 1:
-        return pose_general(equation, bc, order, parameters, limits, fold._replace(parts=2))
-    _require_conditions(known + pins, known, order, fold.parts)
-
-    wall = wall if fold.sides == 1 else traced("bc", joined, slack)
-    far_field = fold.join([namespace(a).broadcast_to(a, (len(orders),)) for a in limits])
-    counts = {"orders": orders * fold.copies, "num_parameters": known, "slack": slack, "fold": fold}
-    parts = {"equation": inner, "wall": wall, "far_field": far_field, "scales": OWN_SIZES}
-    problem = unchecked(BoundaryProblem, **parts, **counts)
-    p = untraced_to_host(p).astype(dtype)
-    return Posed(problem, namespace(p).append(p, np.zeros(slack, dtype)), unpack)
 
 
 def checked_orders(order: Any, least: int = 1) -> int | tuple[int, ...]:
@@ -239,10 +164,11 @@ def wall_function(bc: Any, orders: tuple[int, ...], system: bool) -> Callable[..
 
 
 def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callable[..., Array]:
-    shape = np.broadcast_shapes(*conditions.shapes(bc))
-    if shape not in ([(), (1,), (len(orders),)] if system else [()]):
+    """A field of order 0 takes no condition."""
+    shape, held = np.broadcast_shapes(*conditions.shapes(bc)), np.flatnonzero(orders)
+    if shape not in ([(), (1,), (len(held),)] if system else [()]):
         raise ValueError(
-            f"bc={checks.describe(bc)} has the batch shape {shape}, but there are {len(orders)} "
+            f"bc={checks.describe(bc)} has the batch shape {shape}, but there are {len(held)} "
             "field(s): give one value for each field of a system, and use jax.vmap for a batch of "
             "problems."
         )
@@ -254,7 +180,7 @@ def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callab
         )
 
     def wall(u: Array, *_: Any) -> Array:
-        jets = u[: used + 1].reshape(used + 1, -1).T[:, None]
+        jets = u[: used + 1].reshape(used + 1, -1).T[held, None]
         return (conditions.rows(bc) * jets).sum(-1) - conditions.data(bc)
 
     return wall
@@ -269,16 +195,3 @@ def require_one_for_each(values: int, order: Any) -> None:
             f"equation returns {values} value(s), but order={order} declares {np.size(order)} "
             "field(s): return one value for each, and give a system a tuple of orders."
         )
-
-
-def _require_conditions(count: int, parameters: int, order: Any, parts: int) -> None:
-    most = parameters + parts * int(np.sum(order))
-    checks.require(
-        parameters <= count <= most,
-        "order",
-        np.array(str(order)),
-        f"with {parameters} unknown parameter(s) takes from {parameters} to {most} wall "
-        f"conditions, but bc gives {count}{' (a complex one counts as two)' * (parts - 1)}: give "
-        "one for each parameter, and one for each solution that decays. For the value of u, write "
-        "u[0]",
-    )

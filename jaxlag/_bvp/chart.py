@@ -1,0 +1,195 @@
+"""A curve of solutions, seen on one mesh: its points are vectors, and distances are in L².
+
+The last parameter s has no condition. A *border* takes its place, which keeps Newton's steps on a
+plane across the curve. That is Keller's pseudo-arclength method.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from jaxlag._base.arrays import Array, or_one, resize_last
+from jaxlag._base.pytree import changed, fields, unchecked
+from jaxlag._base.tracing import peek
+from jaxlag._elements import jacobian, newton
+from jaxlag._elements.collocation import Collocation
+from jaxlag._elements.mesh import Fields, Mesh, shared
+from jaxlag._problems.equation import BoundaryProblem
+
+STEPS = 8
+"""Of Newton's method. A predictor that needs more was too far off."""
+
+TURN = 0.3
+"""The most that the tangent may turn in a step, in radians."""
+
+HALVINGS = 14
+"""Two curves cross if they still seem to on a step that was halved so often."""
+
+
+class Curve(BoundaryProblem):
+    """The problem on the planes that have this `normal`."""
+
+    _children = (*BoundaryProblem._children, "normal")
+    normal: Fields
+
+    @property
+    def own_parameters(self) -> int:
+        return self.num_parameters - 1
+
+    def border(self, c: Array, mesh: Mesh, p: Array) -> tuple[Array, Array]:
+        n = c.shape[-1] - 1
+        return carried(self.normal, mesh, n) * mesh.gram(n), self.normal.p
+
+
+def at_fixed_s(problem: BoundaryProblem, unit: Array | float = 1.0) -> Curve:
+    """The problem for the s that Newton's method starts from, which has about this size."""
+    count, nowhere = problem.num_parameters, Mesh(np.zeros(1), np.ones(()))
+    p = np.eye(1, count + problem.slack, count - 1)[0] / unit
+    normal = Fields(np.zeros((1, problem.fields, 1)), nowhere, p)
+    return unchecked(Curve, **fields(problem) | {"normal": normal})
+
+
+def carried(found: Fields, mesh: Mesh, n: int) -> Array:
+    """The coefficients of degree n on another mesh, which may have a batch of β."""
+    (c, own, _), shape = found, (*mesh.beta.shape, mesh.pieces + 1, found.c.shape[-2], n + 1)
+    if not found.n:
+        return np.zeros(shape, mesh.beta.dtype)
+    if isinstance(mesh.beta, np.ndarray) and _is_same(own, mesh):
+        return resize_last(c, n + 1).reshape(shape)
+    return mesh.interpolate(lambda x: own.evaluate(c, x), n)
+
+
+def _is_same(first: Mesh, second: Mesh) -> bool:
+    return all(map(np.array_equal, map(np.ravel, peek(first)), map(np.ravel, second)))
+
+
+class Sample(NamedTuple):
+    """A point of the curve."""
+
+    z: Array
+    tangent: Array
+    shift: Array
+    """The way that the curve moves if the wall conditions do. It flips where two curves cross."""
+
+
+class Chart:
+    """`units` are the sizes of each field, and then of each parameter."""
+
+    def __init__(self, problem: BoundaryProblem, n: int, mesh: Mesh, units: Array) -> None:
+        self.problem, self.n, self.mesh, self.units = problem, n, mesh, units
+        self.system = Collocation(problem, n, mesh._replace(beta=mesh.beta[None]))
+        self.weights = np.where(units > 0, units**-2.0, 0)
+        on_c, on_p = np.split(self.weights, [problem.fields])
+        self.metric = self.system.join(mesh.gram(n) * on_c[:, None], on_p)
+        self.s = len(self.metric) - problem.slack - 1
+        self.unit = units[-problem.slack - 1]
+
+    def vector(self, found: Fields) -> Array:
+        """Functions on any mesh, as a vector."""
+        return self.system.join(carried(found, self.mesh, self.n), found.p)
+
+    def fields(self, z: Array) -> Fields:
+        """The inverse of `vector`."""
+        c, p = self.system.split(z)
+        return Fields(c, self.mesh, p)
+
+    def dot(self, a: Array, b: Array) -> float:
+        """The inner product."""
+        return float(a @ (self.metric * b))
+
+    def norm(self, a: Array) -> float:
+        """Its norm."""
+        return self.dot(a, a) ** 0.5
+
+    def angle(self, a: Array, b: Array) -> float:
+        """In radians."""
+        return np.arccos(
+            np.clip(self.dot(a, b) / or_one(np.array(self.norm(a) * self.norm(b))), -1, 1)
+        )
+
+    def across(self, direction: Array | None) -> Curve:
+        """The problem on the planes across this direction, or with None at a fixed s."""
+        plain = at_fixed_s(self.problem, self.unit)
+        if direction is None:
+            return plain
+        c, mesh, p = self.fields(direction / self.norm(direction))
+        on_c, on_p = np.split(self.weights, [self.problem.fields])
+        return changed(plain, normal=Fields(c * on_c[:, None], mesh, p * on_p))
+
+    def correct(self, z: Array, way: Array, fixed: bool = False) -> Sample | None:
+        """The point on the plane through z across `way`, or if `fixed` with the s of z."""
+        system = Collocation(self.across(None if fixed else way), self.n, self.system.mesh)
+        root = newton.find_root(system, z[None], STEPS)
+        if not root.remaining[0] < system.rounding**0.4:
+            return None
+        if fixed:
+            root.z[0, self.s] = z[self.s]
+        return self.sample(root.z[0], way)
+
+    def sample(self, z: Array, way: Array) -> Sample:
+        """At a point of the curve, with a tangent that goes about this way."""
+        model = jacobian.factor(Collocation(self.across(way), self.n, self.system.mesh), z[None])
+        last, rows = self.problem.num_conditions - 1, np.arange(model.row_scale.shape[-1])
+        pushes = rows == last, np.where(rows < last, np.exp(np.sin(rows)), 0)
+        tangent, shift = (model.solve(push * model.row_scale)[0] for push in pushes)
+        tangent = tangent / self.norm(tangent)
+        return Sample(z, tangent, shift - self.dot(shift, tangent) * tangent)
+
+    def predict(self, a: Sample, b: Sample, share: float) -> Array:
+        """On Hermite's cubic from a to b."""
+        chord, rest = b.z - a.z, 1 - share
+        first, second = (self.norm(chord) * end.tangent - chord for end in (a, b))
+        return a.z + share * chord + share * rest * (rest * first - share * second)
+
+    def between(self, a: Sample, b: Sample, share: float) -> Sample | None:
+        """The point of the curve that is about this share of the way from a to b."""
+        return self.correct(self.predict(a, b, share), b.z - a.z)
+
+    def turn(self, a: Sample, b: Sample) -> float:
+        """How far the tangents at the ends of a step are from its chord, together."""
+        return self.angle(a.tangent, b.z - a.z) + self.angle(b.tangent, b.z - a.z)
+
+    def dips(self, a: Sample, b: Sample) -> bool:
+        """Whether s all but stops between two points, and so may hide a pair of folds."""
+        first, last = a.tangent[self.s], b.tangent[self.s]
+        middle = 1.5 * (b.z - a.z)[self.s] / self.norm(b.z - a.z) - (first + last) / 4
+        share = np.linspace(0, 1, 17)
+        bulge = 4 * middle - 2 * (first + last)
+        slopes = np.sign(first) * (first + share * (last - first + (1 - share) * bulge))
+        return bool(first * last > 0 and slopes.min() < slopes[[0, -1]].min() / 2)
+
+    def joins(self, a: Sample, b: Sample) -> bool:
+        """Whether two points lie on one curve. Two curves that nearly cross turn sharply there."""
+        for _ in range(HALVINGS):
+            if self.angle(a.shift, b.shift) < 1:
+                break
+            middle = self.between(a, b, 0.45)
+            if middle is None or not max(self.turn(a, middle), self.turn(middle, b)) < TURN:
+                return False
+            is_early = self.angle(a.shift, middle.shift) > self.angle(middle.shift, b.shift)
+            a, b = (a, middle) if is_early else (middle, b)
+        return True
+
+    def fold(self, a: Sample, b: Sample, tol: Array) -> Sample | None:
+        """The point between two others at which s turns back."""
+        found = {0.0: a, 1.0: b}
+
+        def slope(share: float) -> float:
+            if (own := found.get(share) or self.between(a, b, share)) is None:
+                raise ValueError
+            found[share] = own
+            return own.tangent[self.s]
+
+        try:
+            return found[scipy.optimize.brentq(slope, 0, 1, xtol=float(tol) / 10, disp=False)]
+        except ValueError:
+            return None
+
+
+def sizes(problem: BoundaryProblem, found: Fields) -> Array:
+    """The norm of each field and the size of each parameter. A field that is noise has none."""
+    c, mesh, p = found
+    norms = shared(np.sqrt((c**2 * mesh.gram(found.n)).sum((0, 2))), problem.copies)
+    norms = norms / or_one(problem.scales.weights(shared(abs(c).max((0, 2)), problem.copies)))
+    return np.append(norms, abs(p) * (np.arange(len(p)) < problem.num_parameters))

@@ -1,0 +1,263 @@
+"""`follow`: a branch of solutions, round its folds."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlag._adapt.verdict import Resolution, Trial
+from jaxlag._base import checks
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
+from jaxlag._base.precision import with_precision
+from jaxlag._base.programs import compiled
+from jaxlag._base.progress import progress_bar
+from jaxlag._base.pytree import changed
+from jaxlag._base.roots import separate_roots
+from jaxlag._base.threads import one_thread
+from jaxlag._base.tracing import constant, is_known, nth_derivative, peek, with_derivatives_of
+from jaxlag._base.warning import warn
+from jaxlag._bvp.advice import explain
+from jaxlag._bvp.chart import Curve, at_fixed_s
+from jaxlag._bvp.method import Nonlinear
+from jaxlag._bvp.path import Path, Point
+from jaxlag._bvp.posing import Written
+from jaxlag._bvp.task import Task
+from jaxlag._elements import derivatives
+from jaxlag._elements.error import Roots
+from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._functions import branch
+from jaxlag._functions.branch import Branch
+from jaxlag._functions.solution import Solution
+from jaxlag._functions.spoiling import map_numbers, nan_at
+from jaxlag._problems import domain
+from jaxlag._problems.conditions import Condition
+from jaxlag._problems.pointwise import AMPLITUDE
+from jaxlag._reader import probe
+
+MAX_POINTS = 100_000
+
+
+@relaxed
+def follow(
+    equation: Callable[..., ArrayLike],
+    bc: Condition | Callable[..., ArrayLike] | None = None,
+    *,
+    span: ArrayLike,
+    stop: Callable[[float, Solution], Any] | None = None,
+    max_points: int = 200,
+    progress: bool = False,
+    order: int | tuple[int, ...] = 2,
+    guess: Callable[[Array], ArrayLike] | None = None,
+    parameters: Any = None,
+    tol: float | None = None,
+    n: int | None = None,
+    beta: ArrayLike | None = None,
+    far_field: ArrayLike = 0.0,
+    start: ArrayLike = 0.0,
+    breakpoints: ArrayLike = (),
+    far_left: ArrayLike = 0.0,
+    atol: float = 0.0,
+    check: bool = True,
+    integrand: Callable[..., ArrayLike] | None = None,
+    integral: ArrayLike = 0.0,
+) -> Branch:
+    """Follow a solution as a parameter s changes, round the folds at which s turns back.
+
+    The problem and the options that are not listed here are those of `solve_bvp`. The equation, a
+    callable `bc` and the `integrand` take s as one more last argument, and `guess` and `parameters`
+    are for the first s. It takes pseudo-arclength steps, and each point gets the mesh that it
+    needs. Where another branch crosses, it goes straight on. It works under `grad`, but not under
+    `jit` or `vmap`, since the number of points depends on the values.
+
+    Args:
+        equation: A function of (x, u, s), or of (x, u, parameters, s).
+        bc: A condition, or a function of (u, s) or of (u, parameters, s).
+        span: The first s, and the one to set off towards, which may be infinite. The branch ends
+            on either. A third number, on the other side of the first, lets it pass that too.
+        stop: A function of s and of the `Solution`. The first point at which it is true is the last.
+        max_points: The most points. A branch that they cut short warns.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A `Branch`. One that cannot go on holds the points so far, and warns of the cause.
+
+    Examples:
+        Falkner and Skan's layer separates where its pressure gradient b has a fold:
+
+        >>> layers = jl.follow(
+        ...     lambda x, u, p, b: u[3] + (x + p + u[0]) * u[2] - b * u[1] * (2 + u[1]),
+        ...     lambda u, p, b: [p + u[0], 1 + u[1]],
+        ...     span=(1.0, -1.0),
+        ...     stop=lambda b, u: u.parameters < -5,
+        ...     order=3,
+        ...     parameters=0.0,
+        ... )
+        >>> print(f"{layers.folds.values[0]:.10f}")
+        -0.1988377350
+    """
+    ends, count = (
+        _checked_span(span),
+        checks.count("max_points", max_points, least=1, most=MAX_POINTS),
+    )
+    if stop is not None:
+        checks.require_function("stop", stop, "s", "u")
+    written = Written(equation, bc, order, parameters, integrand, integral, ends[:1])
+    where = domain.check(start, breakpoints, far_field, far_left)
+    task = Task("follow", written, guess, where, (tol, n, beta, atol, check))
+    if not task.is_known:
+        raise TypeError(
+            "follow cannot run under jit, vmap or scan, since the number of its points depends on "
+            "the values: call it outside, and pass one of its solutions to solve_bvp as a guess."
+        )
+    _read_along(task, ends := ends.astype(task.p.dtype).astype(float))
+
+    solutions, end = list[Solution](), ""
+    with one_thread(), progress_bar("follow", progress, unit=" points") as bar:
+        path = _begin(task, ends)
+        for point in path:
+            solutions.append(_plain(task, point))
+            bar.update()
+            if not path.end and stop is not None and stop(point.s, solutions[-1]):
+                end = f"stop was true at s={point.s:.6g}."
+            if end or len(solutions) == count:
+                break
+        end = end or _ending(task, path, count)
+        return _branch(task, path, solutions, end, (task.moving, span))
+
+
+def _checked_span(span: ArrayLike) -> Array:
+    ends = peek(checks.numbers("span", span, real=True))
+    is_valid = is_known(ends) and ends.shape in [(2,), (3,)] and np.isfinite(ends[0])
+    if not (is_valid and abs(ends[1] - ends[0]) > 0 and not np.isnan(ends).any()):
+        raise ValueError(
+            f"span={checks.describe(span)} is not two known and different numbers: pass the first "
+            "s, and the one to set off towards."
+        )
+    if np.any((ends[2:] - ends[0]) * np.sign(ends[1] - ends[0]) > 0):
+        raise ValueError(f"span={checks.describe(span)} has both ends on one side of its first s.")
+    return ends
+
+
+def _read_along(task: Task, ends: Array) -> None:
+    """Refuse a problem that ignores s, and look for features that the first s may hide."""
+    problem, index = task.frozen, task.frozen.num_parameters - 1
+    reach = np.nan_to_num(ends[1] - ends[0], posinf=1 + abs(ends[0]), neginf=-1 - abs(ends[0]))
+    p = np.tile(task.p + AMPLITUDE, (4, 1, 1))
+    p[:, 0, index] = ends[0] + reach * np.array([AMPLITUDE, 1e-3, 0.1, 0.97])
+    u = np.random.default_rng(0).uniform(0.1, 1, (problem.order + 1, problem.fields))
+    u, wall = with_far_field(u, problem.far_field), task.edges[:1]
+    x = wall + probe.lattice(8, problem.dtype)
+    slopes = problem.equation.linearize(x, u, p).by_p, problem.wall.linearize(wall, u, p).by_p
+    if not any((abs(a[..., index]) > 0).any() for a in slopes) and np.isfinite(slopes[1]).all():
+        raise ValueError("equation and bc do not depend on s, their last argument: use it.")
+    if task.request.n is None:
+        task.read(p[0, 0].astype(problem.dtype))
+
+
+def _begin(task: Task, ends: Array) -> Path:
+    method, n = task.method(at_fixed_s(task.frozen)), task.request.n
+    trial = method.attempt(Resolution(n, method.breakpoints)) if n else method.choose()
+    path = Path(method, ends, n, lenient=bool(n) or not task.request.check)
+    if not path.begin(trial):
+        raise ValueError(
+            f"span begins at s={ends[0]:.6g}, where no solution was found to "
+            f"tol={float(task.request.tol):.3g}. {_causes(task, method, trial)}"
+        )
+    return path
+
+
+def _causes(task: Task, method: Nonlinear, trial: Trial[Roots]) -> str:
+    given = {name for name in ("n", "beta") if getattr(task.request, name) is not None}
+    return " ".join(explain(method, trial, given))
+
+
+def _ending(task: Task, path: Path, count: int) -> str:
+    """Why a path has ended, and a warning if that was not asked for."""
+    s = f"s={path.points[-1].s:.6g}"
+    if missed := sum(not point.verdict.met for point in path.points):
+        warn(
+            f"follow missed tol={float(path.tol):.3g} at {missed} of {len(path.points)} points: "
+            "see converged, and leave n out or loosen tol."
+        )
+    if path.end in ("left", "closed"):
+        return f"It left the span at {s}." if path.end == "left" else f"It closed at {s}."
+    if not path.end:
+        end = f"It reached max_points={count} at {s}: raise that, or pass stop."
+    elif path.failure:
+        end = f"It could not go on from {s} to tol={float(path.tol):.3g}. "
+        end += _causes(task, *path.failure)
+    else:
+        end = (
+            f"It could not go on from {s}, however short the step. The solution may vanish, blow "
+            "up or stop decaying there, or the equation may not be smooth in s."
+        )
+    warn(f"follow ended early. {end}")
+    return end
+
+
+def _plain(task: Task, point: Point) -> Solution:
+    return task.solution(point.found, *point.verdict.outcome(task.request.check))
+
+
+def _branch(task: Task, path: Path, solutions: list[Solution], end: str, moving: Any) -> Branch:
+    values: list[Any] = [np.asarray(point.s, task.p.dtype) for point in path.points]
+    turns = tuple(i for i, point in enumerate(path.points) if point.is_fold)
+    if traced := [a for a in jax.tree.leaves(moving) if is_traced(a)]:
+        total = sum(a.real.sum() for a in traced)
+        zero = with_derivatives_of(constant(0 * total), nan_at(total, np.ones((), bool)))
+        solutions = [map_numbers(lambda a, _: a + zero.astype(a.dtype), u) for u in solutions]
+        for i in turns:
+            values[i], solutions[i] = _moving_fold(task, path, path.points[i])
+    parameters = (u.parameters for u in solutions)
+    stacked = jax.tree.map(lambda *each: _stack(each), *parameters)
+    at = relaxed(functools.partial(_at, task, path))
+    return branch.build(_stack(values), tuple(solutions), stacked, end, turns, at)
+
+
+def _stack(each: Any) -> Array:
+    return jnp.stack(each) if is_traced(each) else np.stack(each)
+
+
+def _at(task: Task, path: Path, s: Array) -> tuple[Solution, ...]:
+    """Between two points s is monotonic, since the folds are points too."""
+    level, points, found = float(peek(s).astype(task.p.dtype)), path.points, []
+    for i, point in enumerate(points[: len(points) - (path.end == "closed")]):
+        later = points[min(i + 1, len(points) - 1)].s
+        if point.is_fold and np.asarray(point.s, task.p.dtype) == level:
+            found.append(_plain(task, point))
+        elif point.s == level or (point.s - level) * (later - level) < 0:
+            method = path.at(i, level)
+            own, *outcome = task.answer(method)
+            if is_traced(task.moving, s):
+                rule = functools.partial(_attach, at_fixed_s(task.problem), s - constant(s))
+                own = task.attach(own, rule)
+            found.append(task.solution(own, *outcome))
+    return tuple(found)
+
+
+def _moving_fold(task: Task, path: Path, point: Point) -> tuple[Array, Solution]:
+    chart = path.chart(point)
+    method = path.corrector(chart, chart.vector(point.found), chart.vector(point.tangent))
+    found, *outcome = task.answer(method)
+    curve = changed(at_fixed_s(task.problem), normal=method.problem.normal)
+    found = task.attach(found, functools.partial(_attach_fold, curve))
+    return found.p[curve.num_parameters - 1], task.solution(found, *outcome)
+
+
+def _attach(curve: Curve, offset: Array, found: Fields, mesh: Mesh) -> Fields:
+    curve, offset = with_precision((curve, offset), curve.dtype)
+    return derivatives.attach(curve, found, mesh, offset)
+
+
+@compiled()
+def _attach_fold(curve: Curve, found: Fields, mesh: Mesh) -> Fields:
+    """The plane of a fold moves along the curve, so that ds/dσ stays 0 on it."""
+
+    def s(offset: Array) -> Array:
+        return _attach(curve, offset, found, mesh).p[curve.num_parameters - 1]
+
+    offset = separate_roots(nth_derivative(s, 1), jnp.zeros((), curve.dtype))
+    return _attach(curve, offset, found, mesh)

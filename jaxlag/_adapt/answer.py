@@ -7,7 +7,7 @@ import numpy as np
 from jaxlag._adapt import explaining, gradients
 from jaxlag._adapt.arguments import Request
 from jaxlag._adapt.search import Method
-from jaxlag._adapt.verdict import Found, Resolution, Trial
+from jaxlag._adapt.verdict import Found, Trial
 from jaxlag._base.arrays import Array
 from jaxlag._base.tracing import is_transforming
 
@@ -34,10 +34,7 @@ def answer(
     def stated(trial: Trial[Found]) -> Trial[Found]:
         return trial._replace(verdict=method.stated(trial.verdict, request.tol))
 
-    if n is None:
-        trial = stated(_choose(method))
-    else:
-        trial = stated(method.attempt(Resolution(n, method.breakpoints)))
+    trial = stated(_choose(method) if n is None else method.given(n))
     if not trial.verdict.met:
         given = {name for name, size in (("n", n), ("beta", beta)) if size is not None}
         causes = explain(trial, given)

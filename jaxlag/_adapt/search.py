@@ -42,6 +42,10 @@ class Method(Generic[Found]):
         """Solve at this resolution, and measure the error."""
         raise NotImplementedError
 
+    def given(self, n: int) -> Trial[Found]:
+        """Solve at the user's own n and breakpoints."""
+        return self.attempt(Resolution(n, self.breakpoints))
+
     def choose(self) -> Trial[Found]:
         """Search, on the schedule that suits this problem."""
         return search(self.attempt, doubling(self.sizes))

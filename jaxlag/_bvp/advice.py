@@ -37,7 +37,7 @@ def explain(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
 
 def _symmetries(problem: BoundaryProblem, roots: Roots) -> list[str]:
     """What to do about those that a nonlinear problem may have."""
-    if _is_linear(problem, roots):
+    if is_linear(problem, roots):
         return []
     hints = []
     if problem.fold.sides == 2 and not problem.slack and not problem.num_parameters:
@@ -62,7 +62,7 @@ def _faults(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
             "solution which can slide, or add an unknown speed to parameters.",
             *sizes,
         ]
-    if _is_linear(problem, roots):
+    if is_linear(problem, roots):
         return []
     slides = _symmetries(problem, roots)
     if not roots.lost and _is_ill_conditioned(problem, roots, given):
@@ -87,7 +87,7 @@ def _is_ill_conditioned(problem: BoundaryProblem, roots: Roots, given: set[str])
     return bool(amplified and fine < 10 * epsilon(problem.dtype) and not roots.at_floor)
 
 
-def _is_linear(problem: BoundaryProblem, roots: Roots) -> bool:
+def is_linear(problem: BoundaryProblem, roots: Roots) -> bool:
     """Whether the slopes of the callables are the same at two unrelated states."""
     random, (_, mesh, p) = np.random.default_rng(0), roots.fine
     u = random.uniform(0.1, 1, (2, 1, problem.order + 1, problem.fields))

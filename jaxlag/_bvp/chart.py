@@ -55,12 +55,13 @@ def carried(found: Fields, mesh: Mesh, n: int) -> Array:
     (c, own, _), shape = found, (*mesh.beta.shape, mesh.pieces + 1, found.c.shape[-2], n + 1)
     if not found.n:
         return np.zeros(shape, mesh.beta.dtype)
-    if isinstance(mesh.beta, np.ndarray) and _is_same(own, mesh):
+    if isinstance(mesh.beta, np.ndarray) and is_same(own, mesh):
         return resize_last(c, n + 1).reshape(shape)
     return mesh.interpolate(lambda x: own.evaluate(c, x), n)
 
 
-def _is_same(first: Mesh, second: Mesh) -> bool:
+def is_same(first: Mesh, second: Mesh) -> bool:
+    """Whether two meshes are."""
     return all(map(np.array_equal, map(np.ravel, peek(first)), map(np.ravel, second)))
 
 
@@ -71,6 +72,8 @@ class Sample(NamedTuple):
     tangent: Array
     shift: Array
     """The way that the curve moves if the wall conditions do. It flips where two curves cross."""
+    leverage: Array
+    """That of the Jacobian, if it has been factored."""
 
 
 class Chart:
@@ -104,18 +107,16 @@ class Chart:
 
     def angle(self, a: Array, b: Array) -> float:
         """In radians."""
-        return np.arccos(
-            np.clip(self.dot(a, b) / or_one(np.array(self.norm(a) * self.norm(b))), -1, 1)
-        )
+        lengths = self.norm(a) * self.norm(b)
+        return np.arccos(np.clip(self.dot(a, b) / lengths, -1, 1)) if lengths else 0.0
 
     def across(self, direction: Array | None) -> Curve:
         """The problem on the planes across this direction, or with None at a fixed s."""
-        plain = at_fixed_s(self.problem, self.unit)
         if direction is None:
-            return plain
+            return at_fixed_s(self.problem, self.unit)
         c, mesh, p = self.fields(direction / self.norm(direction))
         on_c, on_p = np.split(self.weights, [self.problem.fields])
-        return changed(plain, normal=Fields(c * on_c[:, None], mesh, p * on_p))
+        return changed(at_fixed_s(self.problem), normal=Fields(c * on_c[:, None], mesh, p * on_p))
 
     def correct(self, z: Array, way: Array, fixed: bool = False) -> Sample | None:
         """The point on the plane through z across `way`, or if `fixed` with the s of z."""
@@ -134,13 +135,13 @@ class Chart:
         pushes = rows == last, np.where(rows < last, np.exp(np.sin(rows)), 0)
         tangent, shift = (model.solve(push * model.row_scale)[0] for push in pushes)
         tangent = tangent / self.norm(tangent)
-        return Sample(z, tangent, shift - self.dot(shift, tangent) * tangent)
+        return Sample(z, tangent, shift - self.dot(shift, tangent) * tangent, model.leverage[0])
 
     def predict(self, a: Sample, b: Sample, share: float) -> Array:
         """On Hermite's cubic from a to b."""
         chord, rest = b.z - a.z, 1 - share
         first, second = (self.norm(chord) * end.tangent - chord for end in (a, b))
-        return a.z + share * chord + share * rest * (rest * first - share * second)
+        return rest * a.z + share * b.z + share * rest * (rest * first - share * second)
 
     def between(self, a: Sample, b: Sample, share: float) -> Sample | None:
         """The point of the curve that is about this share of the way from a to b."""

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._adapt.verdict import Resolution, Trial
+from jaxlag._adapt.verdict import Trial
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
 from jaxlag._base.precision import with_precision
@@ -159,7 +159,7 @@ def _read_along(task: Task, ends: Array) -> None:
 
 def _begin(task: Task, ends: Array) -> Path:
     method, n = task.method(at_fixed_s(task.frozen)), task.request.n
-    trial = method.attempt(Resolution(n, method.breakpoints)) if n else method.choose()
+    trial = method.choose() if n is None else method.given(n)
     path = Path(method, ends, n, lenient=bool(n) or not task.request.check)
     if not path.begin(trial):
         raise ValueError(

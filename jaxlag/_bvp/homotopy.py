@@ -1,12 +1,12 @@
-"""Reaching a solution that Newton's method cannot, along a curve from the guess u₀.
+"""Reaching a solution that Newton's method cannot, along a curve that begins at the guess u₀.
 
-The curve solves F(u) = (1 − s) F(u₀) from s = 0 to 1. Its tangent is Newton's step, so it leads
-where ever shorter steps would. With no guess u₀ is the far field, and s turns the data on.
+Each curve is that of a problem with one more parameter s, which is the user's problem at s = 0.
+`Fading` is the general one. Its source stays where u₀ has put it, and so holds back a front that
+has far to go. `Drifting` is for that.
 """
 
 import functools
 import itertools
-from typing import Any
 
 import jax
 import numpy as np
@@ -15,21 +15,24 @@ from jaxlag._adapt import search
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, join, pad_last
 from jaxlag._base.pytree import changed
-from jaxlag._bvp.chart import at_fixed_s
+from jaxlag._bvp.advice import is_linear
+from jaxlag._bvp.chart import Chart, Curve, at_fixed_s, sizes
 from jaxlag._bvp.method import GUESS_DETAIL, Nonlinear
-from jaxlag._bvp.path import Path
+from jaxlag._bvp.path import Corrector, Path
+from jaxlag._elements.advice import ill_posed
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields, Mesh, with_far_field
 from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._problems.pointwise import Linearization, Pointwise
 
-ROUGHLY = np.asarray(1e-4)
-"""The tolerance on the way."""
+ROUGHLY, MOST_POINTS = np.asarray(1e-4), 100
+"""The tolerance on the way, and the longest way."""
 
-MOST_POINTS = 200
+RETREAT = 0.1
+"""A curve is given up once it has turned back and kept only this share of its progress."""
 
 
-class Blend:
+class Deformed:
     """Stands in for a `Pointwise` function on the host, and so compiles nothing.
 
     s follows the user's parameters in p. It takes the place of a branch's own, which stays fixed.
@@ -37,9 +40,8 @@ class Blend:
 
     def __init__(self, function: Pointwise, problem: BoundaryProblem, first: Fields) -> None:
         self.function, self.problem, self.first = function, problem, first
-        self.code, self.dtype, self.own = function.code, function.dtype, problem.own_parameters
-        self.series = first.mesh.jets(first.c, problem.order)
-        self.rows = function is problem.wall and self.own == problem.num_parameters
+        self.code, self.dtype, self.is_wall = function.code, function.dtype, function is problem.wall
+        self.rows = self.is_wall * (1 + problem.own_parameters - problem.num_parameters)
         self.result = jax.ShapeDtypeStruct((function.result.shape[0] + self.rows,), self.dtype)
 
     def __call__(self, x: Array, u: Array, p: Array) -> Array:
@@ -47,16 +49,44 @@ class Blend:
 
     def linearize(self, x: Array, u: Array, p: Array) -> Linearization:
         """The values and their derivatives."""
-        (_, mesh, first), own, count = self.first, self.own, self.problem.num_parameters
-        jets = mesh.evaluate(self.series, x.ravel()).transpose(2, 0, 1)
-        jets = with_far_field(jets, self.problem.far_field).reshape(*x.shape, *jets.shape[1:])
-        residual, s = self.function(x, jets, first), p[..., own : own + 1]
-        p = join([p[..., :own], first[own:count], p[..., own + 1 :]])
-        value, by_u, by_p = self.function.linearize(x, u, p)
-        by_p = join([by_p[..., :own], residual[..., None], by_p[..., count:]])
-        parts = (value - (1 - s) * residual, -1), (by_u, -3), (by_p, -2)
+        own, count = self.problem.own_parameters, self.problem.num_parameters
+        plain = join([p[..., :own], self.first.p[own:count], p[..., own + 1 :]])
+        (value, by_u, by_p), by_s = self.at(x, u, plain, p[..., own, None])
+        by_p = join([by_p[..., :own], by_s[..., None], by_p[..., count:]])
+        parts = (value, -1), (by_u, -3), (by_p, -2)
         padded = (pad_last(a.swapaxes(i, -1), 0, self.rows).swapaxes(i, -1) for a, i in parts)
         return Linearization(*padded)
+
+    def at(self, x: Array, u: Array, p: Array, s: Array) -> tuple[Linearization, Array]:
+        """Those for the problem's own p, and the derivative in s."""
+        raise NotImplementedError
+
+
+class Fading(Deformed):
+    """F(u) = s F(u₀), from s = 1. It leads where ever shorter steps of Newton's method would.
+
+    With no guess u₀ is the far field, so that the data are turned on little by little.
+    """
+
+    def at(self, x: Array, u: Array, p: Array, s: Array) -> tuple[Linearization, Array]:
+        (c, mesh, first), problem = self.first, self.problem
+        jets = mesh.evaluate(mesh.jets(c, problem.order), x.ravel()).transpose(2, 0, 1)
+        jets = with_far_field(jets, problem.far_field).reshape(*x.shape, *jets.shape[1:])
+        source, model = self.function(x, jets, first), self.function.linearize(x, u, p)
+        return model._replace(value=model.value - s * source), -source
+
+
+class Drifting(Deformed):
+    """Each highest derivative gains s times the one below. Some such drift holds a front anywhere."""
+
+    def at(self, x: Array, u: Array, p: Array, s: Array) -> tuple[Linearization, Array]:
+        highest = np.arange(self.problem.order + 1)[:, None] == np.array(self.problem.orders)
+        highest = highest & np.greater(self.problem.orders, 0) & (not self.is_wall)
+        drift = highest * np.roll(u, 1, -2)
+        value, by_u, by_p = self.function.linearize(x, u + s[..., None] * drift, p)
+        by_s = (by_u * drift[..., None, :, :]).sum((-1, -2))
+        by_u = by_u + s[..., None, None] * np.roll(highest * by_u, -1, -2)
+        return Linearization(value, by_u, by_p), by_s
 
 
 class Shortcut(Path):
@@ -66,41 +96,64 @@ class Shortcut(Path):
 
 
 class Persistent(Nonlinear):
-    """A search that tries the homotopy before it gives up."""
+    """A search that tries the curves before it gives up."""
 
     def choose(self) -> Trial[Roots]:
-        best = super().choose()
-        if best.verdict.met or not np.any(best.verdict.gross | best.found.lost):
+        best, problem = super().choose(), self.problem
+        if not _has_failed(best) or is_linear(problem, best.found):
             return best
-        if (found := self._by_homotopy()) is None:
+        if ill_posed(problem, best.found, self.tol) and not best.found.lost:
             return best
-        problem, guess = self.problem, functools.partial(found.mesh.evaluate, found.c)
-        last = Nonlinear(problem, self.named, guess, found.p, self.tol, found.mesh.beta, self.fixed)
-        last.start_from(found)
-        if (trial := last.choose()).found.lost or np.any(trial.verdict.gross):
-            return best
-        vars(self).update(vars(last), formulas=self.formulas)
-        return search.best(trial, best)
+        for found in filter(None, map(self._along, [Drifting] * bool(self.sketch) + [Fading])):
+            guess, beta = functools.partial(found.mesh.evaluate, found.c), found.mesh.beta
+            last = Nonlinear(problem, self.named, guess, found.p, self.tol, beta, self.fixed)
+            last.start_from(found)
+            if not _has_failed(trial := last.choose()):
+                vars(self).update(vars(last))
+                return search.best(trial, best)
+        return best
 
-    def _by_homotopy(self) -> Fields | None:
+    @functools.cached_property
+    def first(self) -> Fields:
+        """u₀."""
+        wall = self.named[:1]
+        if not self.sketch:
+            return Fields(np.zeros((1, self.problem.fields, 2)), Mesh(wall, np.ones(())), self.p)
+        edges = np.union1d(self.named, self.without_slivers(self.sketch.edges(GUESS_DETAIL)))
+        n, _, beta = self.on_pieces(edges)
+        mesh = Mesh(edges, np.asarray(beta))
+        return Fields(mesh.interpolate(self.sketch.function, n), mesh, self.p)
+
+    def _along(self, kind: type[Deformed]) -> Fields | None:
+        """A rough solution, unless the curve leads elsewhere or to u = far_field."""
         problem, own, count = self.problem, self.problem.own_parameters, self.problem.num_parameters
-        mesh, c = Mesh(self.named[:1], np.ones(())), np.zeros((1, problem.fields, 2))
-        if self.sketch:
-            _, edges, beta = self.on_pieces(np.append(mesh.edges, self.sketch.edges(GUESS_DETAIL)))
-            mesh = Mesh(np.append(mesh.edges, edges), beta)
-            c = mesh.interpolate(self.guess, self.sizes[0])
-        first = Fields(c, mesh, self.p)
-        blends: dict[str, Any] = {
-            name: Blend(getattr(problem, name), problem, first) for name in ("equation", "wall")
-        }
-        blended = at_fixed_s(changed(problem, **blends, num_parameters=own + 1))
-        p, beta = join([self.p[:own], np.zeros(1), self.p[count:]]), self.beta if self.fixed else self.home
-        method = Nonlinear(blended, self.named, self.guess, p, ROUGHLY, beta, self.fixed)
-        path = Shortcut(method, np.array([0.0, 1.0]), None, lenient=True)
-        if not path.begin(method.choose()):
-            return None
-        *_, end = itertools.islice(path, MOST_POINTS)
-        if end.s != 1 or not end.found.c.any():
-            return None
-        p = end.found.p
-        return end.found._replace(p=join([p[:own], self.p[own:count], p[own + 1 :]]))
+        equation, wall = (kind(f, problem, self.first) for f in (problem.equation, problem.wall))
+        curve = at_fixed_s(changed(problem, equation=equation, wall=wall, num_parameters=own + 1))
+        p = join([self.p[:own], np.full(1, float(kind is Fading)), self.p[count:]])
+        beta = self.beta if self.fixed else self.home
+        method = Nonlinear(curve, self.named, self.sketch and self.guess, p, ROUGHLY, beta, self.fixed)
+        trial = method.choose() if kind is Fading else _held(method, curve, self.first._replace(p=p))
+        s = trial.found.coarse.p[own]
+        path, gained = Shortcut(method, np.array([s, 0]), None, lenient=False), 0.0
+        for point in itertools.islice(path if path.begin(trial) else (), MOST_POINTS):
+            if point.s == 0 and point.found.c.any():
+                p = point.found.p
+                return point.found._replace(p=join([p[:own], self.p[own:count], p[own + 1 :]]))
+            gained = max(gained, 1 - point.s / s)
+            if 1 - point.s / s < RETREAT * gained:
+                break
+        return None
+
+
+def _held(method: Nonlinear, curve: Curve, first: Fields) -> Trial[Roots]:
+    """The solution, and its drift, that has not slid away from u₀."""
+    n, (c, mesh, p) = first.n, first
+    units = sizes(curve, first)
+    units[curve.fields :] = 0
+    chart = Chart(curve, n, mesh, units)
+    slide = chart.vector(Fields(mesh.jets(c, 1)[1], mesh, 0 * p))
+    return Corrector(method, chart.across(slide), first).on_its_mesh()
+
+
+def _has_failed(trial: Trial[Roots]) -> bool:
+    return bool(trial.found.lost or np.any(trial.verdict.gross))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -10,10 +10,8 @@ import scipy
 from jaxlag._adapt import search
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array
-from jaxlag._bvp.chart import TURN, Chart, Curve, Sample, at_fixed_s, sizes
+from jaxlag._bvp.chart import TURN, Chart, Curve, Sample, is_same, sizes
 from jaxlag._bvp.method import Nonlinear
-from jaxlag._elements import jacobian
-from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields
 
@@ -26,35 +24,46 @@ MEMORY = 0.1
 MISSES = 3
 """A curve ends where so many searches in a row, at ever shorter steps, find no good point."""
 
+NOISE = 100
+"""s stands still while its rate is below so many times `tol`."""
+
 
 class Point(NamedTuple):
-    """A solution, the rest of its `Sample`, and the units in which it is near to others."""
+    """A solution, and the rest of its `Sample`, on the mesh from which the next step is taken."""
 
     found: Fields
     tangent: Fields
     shift: Fields
     units: Array
-    resolution: Resolution
     verdict: Verdict
     s: float
     is_fold: bool = False
+
+    def on(self, chart: Chart) -> Sample:
+        """As vectors."""
+        z, tangent, shift = map(chart.vector, self[:3])
+        return Sample(z, tangent / chart.norm(tangent), shift, self.units[:0])
 
 
 class Corrector(Nonlinear):
     """Solves from a point that is all but known. Only if its mesh will not do is there a search."""
 
-    def __init__(self, like: Nonlinear, problem: Curve, start: Fields, wanted: float) -> None:
-        """`wanted` is the secondary error, over `tol`, that is not worth a search."""
-        guess, beta = functools.partial(start.mesh.evaluate, start.c), start.mesh.beta
-        super().__init__(problem, like.named, guess, start.p, like.tol, beta, like.fixed)
+    def __init__(self, like: Nonlinear, problem: Curve, begun: Fields, enough: float = 1) -> None:
+        """`enough` is a secondary error, over `tol`, that is not worth a search."""
+        guess, beta = functools.partial(begun.mesh.evaluate, begun.c), begun.mesh.beta
+        super().__init__(problem, like.named, guess, begun.p, like.tol, beta, like.fixed)
         self.caller, self.formulas = like.caller, like.formulas
-        self.begun, self.wanted = start, wanted
-        self.start_from(start)
+        self.begun, self.enough = begun, enough
+        self.start_from(begun)
+
+    def on_its_mesh(self) -> Trial[Roots]:
+        """With no search."""
+        edges, beta = self.begun.mesh
+        return self.attempt(Resolution(self.begun.n, edges[1:], beta))
 
     def choose(self) -> Trial[Roots]:
-        _, (edges, beta), _ = self.begun
-        trial = self.attempt(Resolution(self.begun.n, edges[1:], beta))
-        if trial.verdict.met and trial.verdict.shortfall[1] <= self.wanted:
+        trial = self.on_its_mesh()
+        if trial.verdict.met and trial.verdict.shortfall[1] <= self.enough:
             return trial
         self.start_from(self.begun)
         return search.best(super().choose(), trial)
@@ -63,11 +72,12 @@ class Corrector(Nonlinear):
 class Path:
     """The curve through a solution, from the first s of `ends` towards the second.
 
-    A third is its other end. `method` has found the first solution, and n is the user's, if any.
+    A third is its other end. `method` has found the first solution. n is the user's, if any, and a
+    `lenient` path keeps a point that misses `tol` if it has some safe digits.
 
     Attributes:
         points: Those that have been reached.
-        end: Why it has ended, or "" if it has not.
+        end: "left", "closed" or "stuck", or "" while it can go on.
         failure: The last search that found no good point.
     """
 
@@ -76,166 +86,173 @@ class Path:
 
     def __init__(self, method: Nonlinear, ends: Array, n: int | None, lenient: bool) -> None:
         self.method, self.problem, self.tol = method, method.problem, method.tol
-        self.n, self.lenient, self.first = n, lenient, ends[0]
+        self.n, self.lenient = n, lenient
         self.low, self.high, self.heading = ends.min(), ends.max(), np.sign(ends[1] - ends[0])
         self.points: list[Point] = []
         self.largest: Array = np.zeros(())
         self.failure: tuple[Nonlinear, Trial[Roots]] | None = None
-        self.end, self.wanted, self.misses = "", 1.0, 0
+        self.end, self.enough, self.misses = "", 1.0, 0
 
     def begin(self, trial: Trial[Roots]) -> bool:
-        """Take the first point, if it is good. Beside a fold it may be so only across the curve."""
+        """Take the first point, if it is good. At a fold it is so only on a plane across the curve."""
         if trial.found.lost:
             return False
-        self.wanted, found = 2 * trial.verdict.shortfall[1], trial.found.coarse
-        units = self._units(found)
-        chart = Chart(self.problem, found.n, found.mesh, units)
-        z = chart.vector(found)
-        way = self.heading * (np.arange(len(z)) == chart.s)
-        sample = chart.sample(z, way)
-        point: Point | None = self._point(trial, chart, sample, units)
-        if not trial.verdict.met and abs(sample.tangent[chart.s]) < self.tol**0.5 * chart.unit:
-            point = self._settle(chart, sample, False)
-            point = point and point._replace(is_fold=True)
-        elif not self._is_good(trial):
-            return False
-        self.points += [point] if point else []
-        return bool(point)
+        self.enough, found = 2 * trial.verdict.shortfall[1], trial.found.coarse
+        forward = self.heading * (np.arange(len(found.p)) == self.problem.own_parameters)
+        first = self._point(trial, Fields(0 * found.c, found.mesh, forward))
+        sample = first.on(chart := self.chart(first))
+        if abs(sample.tangent[chart.s]) < self.tol**0.5 * chart.unit and not trial.verdict.met:
+            fold = self._settle(chart, sample, sample.tangent)
+            self.points += [fold._replace(is_fold=True)] if fold else []
+        elif self._is_good(trial):
+            self.points.append(first)
+        return bool(self.points)
 
     def __iter__(self) -> Iterator[Point]:
-        """Each point in turn, the first included."""
+        """Each point in turn, the first included. After a step fails, the next ones grow slowly."""
         yield self.points[0]
-        step = FIRST
+        step, growth = FIRST, 2.0
         while not self.end:
-            point, step = self._step(self.points[-1], step)
-            if point:
-                self.points.append(point)
-                self.largest = np.maximum(self.largest, sizes(self.problem, point.found))
-                self.heading *= -1 if point.is_fold else 1
-                self.failure, self.misses = None, 0
-                yield point
-            elif step < SHORTEST or self.misses >= MISSES:
-                self.end = "stuck"
+            chart = self.chart(self.points[-1])
+            speed = abs(self.points[-1].on(chart).tangent[chart.s])
+            step = min(step, LONGEST, (self.high - self.low) / self.fewest / speed)
+            if (point := self._step(chart, step)) is None:
+                step, growth = step / 2, 1.0
+                self.end = "stuck" if step < SHORTEST or self.misses >= MISSES else ""
+                continue
+            turn = chart.turn(self.points[-1].on(chart), point.on(chart))
+            step *= 1 if point.is_fold else min(0.6 * self.turn / turn, growth)
+            growth, self.failure, self.misses = min(1.15 * growth, 2), None, 0
+            self.largest = np.maximum(self.largest, sizes(self.problem, point.found))
+            self.heading *= -1 if point.is_fold else 1
+            self.points.append(point)
+            yield point
 
-    def chart(self, point: Point, other: Point | None = None, times: int = 1) -> Chart:
-        """On the larger mesh of two points, at so many times its degree."""
-        n, _, _ = (own := max(point, other or point, key=lambda p: p.found.c.size)).resolution
-        return Chart(self.problem, times * n, own.found.mesh, point.units)
+    def chart(self, *points: Point, times: int = 1) -> Chart:
+        """On the largest mesh of some points, at so many times its degree."""
+        largest = max((point.tangent for point in points), key=lambda own: own.c.size)
+        return Chart(self.problem, times * largest.n, largest.mesh, points[0].units)
 
     def at(self, index: int, s: float) -> Corrector:
-        """The search at an s between those of this point and the next."""
-        chart = self.chart(*self.points[index : index + 2])
-        a, b = (_sample(chart, point) for point in self.points[index : index + 2])
-        share = scipy.optimize.brentq(
-            lambda t: chart.predict(a, b, t)[chart.s] - s, -1e-9, 1 + 1e-9
-        )
-        z = np.where(np.arange(len(a.z)) == chart.s, s, chart.predict(a, b, share))
+        """The search at an s from that of this point up to that of the next."""
+        chart = self.chart(*(pair := self.points[index : index + 2]))
+        a, b = pair[0].on(chart), pair[-1].on(chart)
+        a.z[chart.s], b.z[chart.s] = pair[0].s, pair[-1].s
+        share = scipy.optimize.brentq(lambda share: chart.predict(a, b, share)[chart.s] - s, 0, 1)
+        z = chart.predict(a, b, share)
+        z[chart.s] = s
         return self.corrector(chart, z, None)
 
     def corrector(self, chart: Chart, z: Array, way: Array | None) -> Corrector:
         """The search on the plane through z across this way, or with None at its s."""
-        return Corrector(self.method, chart.across(way), chart.fields(z), self.wanted)
+        return Corrector(self.method, chart.across(way), chart.fields(z), self.enough)
 
-    def _step(self, point: Point, step: float) -> tuple[Point | None, float]:
-        """The next point, if this step reaches one, and the length to try next."""
-        chart = self.chart(point)
-        a, s = _sample(chart, point), chart.s
-        speed, end = abs(a.tangent[s]), self.high if self.heading > 0 else self.low
-        step = min(step, (self.high - self.low) / self.fewest / speed)
-        closing = self._closing(chart, a, step)
-        lands = not closing and 0 < self.heading * (end - a.z[s]) < 1.2 * step * speed
-        z = a.z + (abs(end - a.z[s]) / speed if lands else step) * a.tangent
-        z[s] = end if lands else z[s]
-        b = closing or chart.correct(z, a.tangent, lands)
-        if b is None or not self._accepts(chart, a, b):
-            return None, min(step, chart.norm(z - a.z)) / 2
-
-        turn = max(chart.turn(a, b), self.turn / 4)
-        later = min(LONGEST, step * min(0.6 * self.turn / turn, 1 if self.misses else 2))
-        ends_at_fold = closing and self.points[0].is_fold
-        is_back = self.heading * b.tangent[s] < -100 * self.tol * chart.unit and not ends_at_fold
-        if closing and not is_back:
+    def _step(self, chart: Chart, step: float) -> Point | None:
+        """The next point, if this step reaches one. It stops at a fold or an end on its way."""
+        a, s, end = self.points[-1].on(chart), chart.s, self.high if self.heading > 0 else self.low
+        if closing := self._closing(chart, a, step):
+            if self._turns_back(chart, closing) and not self.points[0].is_fold:
+                return self._fold(self.points[-1], self.points[0])
             self.end = "closed"
-            return self.points[0]._replace(is_fold=False), step
-        if not (is_back or self.low <= b.z[s] <= self.high):
-            return None, step / 2
-        new = self._settle(chart, b, lands and not is_back)
-        if new and is_back:
-            new, later = self._fold(point, new), step
-        if new is None or not (closing or self.low <= new.s <= self.high):
-            return None, step / 2
-        self.end = "left" if lands and not is_back else ""
-        return new, later
+            return self.points[0]._replace(is_fold=False)
+
+        to_end = (end - a.z[s]) / a.tangent[s]
+        lands = self.heading * a.tangent[s] > 0 and to_end < 1.2 * step
+        z = a.z + (to_end if lands else step) * a.tangent
+        z[s] = end if lands else z[s]
+        b = chart.correct(z, a.tangent, lands)
+        if b is None or not self._accepts(chart, a, b):
+            return None
+        if not (self.low <= b.z[s] <= self.high or self._turns_back(chart, b)):
+            return None
+        new = self._settle(chart, b, None if lands else b.tangent)
+        if new is None or not self._confirms(chart, new):
+            return None
+        if self._turns_back(chart, new.on(chart)):
+            fold = self._fold(self.points[-1], new)
+            return fold if fold and self.low <= fold.s <= self.high else None
+        self.end = "left" if lands else ""
+        return new
+
+    def _turns_back(self, chart: Chart, sample: Sample) -> bool:
+        return self.heading * sample.tangent[chart.s] < -NOISE * self.tol * chart.unit
 
     def _accepts(self, chart: Chart, a: Sample, b: Sample) -> bool:
-        is_gentle = chart.turn(a, b) < self.turn and chart.joins(a, b)
-        noise = max(abs(a.tangent[chart.s]), abs(b.tangent[chart.s])) < 100 * self.tol * chart.unit
-        return is_gentle and (noise or chart.norm(b.z - a.z) < 1e-3 or not chart.dips(a, b))
+        speed = max(abs(a.tangent[chart.s]), abs(b.tangent[chart.s])) / chart.unit
+        may_hide = speed > NOISE * self.tol and chart.norm(b.z - a.z) > 1e-3 and chart.dips(a, b)
+        return chart.turn(a, b) < self.turn and not may_hide and chart.joins(a, b)
+
+    def _confirms(self, old: Chart, new: Point) -> bool:
+        """Whether a step that needed another mesh is good on that too. The next try is made there."""
+        if _lies_on(old, new.tangent):
+            return True
+        last, chart = self.points[-1], self.chart(new)
+        sample = chart.sample(chart.vector(last.found), chart.vector(last.tangent))
+        self.points[-1] = last = last._replace(**self._directions(chart, sample))
+        chart = self.chart(last)
+        return self._accepts(chart, last.on(chart), new.on(chart))
 
     def _closing(self, chart: Chart, a: Sample, step: float) -> Sample | None:
-        """The first point, if this step would pass through it."""
-        if len(self.points) < 4 or abs(self.first - a.z[chart.s]) > 1.5 * step * chart.unit:
+        """The first point, if the curve is about to pass through it."""
+        if len(self.points) < 4 or abs(self.points[0].s - a.z[chart.s]) > 3 * step * chart.unit:
             return None
-        first = _sample(chart, self.points[0])
+        first = self.points[0].on(chart)
         ahead = chart.dot(first.z - a.z, a.tangent)
-        if not (0 < ahead < 1.2 * step and chart.turn(a, first) < TURN):
+        if not (0 < ahead < 3 * step and self._accepts(chart, a, first)):
             return None
         own = chart.correct(a.z + ahead * a.tangent, a.tangent)
         return first if own and chart.norm(own.z - first.z) < self.tol**0.5 else None
 
-    def _fold(self, before: Point, after: Point) -> Point | None:
+    def _fold(self, *pair: Point) -> Point | None:
         """Between two points. Its place needs the tangent to `tol`, and so twice the degree."""
         for _ in range(2):
-            chart, fine = self.chart(before, after), self.chart(before, after, 2)
-            ends = [_sample(fine, point) for point in (before, after)]
-            a, b = (fine.correct(end.z, end.tangent) for end in ends)
+            chart, fine = self.chart(*pair), self.chart(*pair, times=2)
+            a, b = (fine.correct(*point.on(fine)[:2]) for point in pair[:2])
             if not (a and b and (fold := fine.fold(a, b, self.tol))):
                 return None
-            new = self._settle(chart, Sample(*(chart.vector(fine.fields(v)) for v in fold)), False)
-            if new is None or (
-                new.resolution.n == chart.n and new.found.mesh.beta == chart.mesh.beta
-            ):
+            z, tangent, shift = (chart.vector(fine.fields(v)) for v in fold[:3])
+            new = self._settle(chart, Sample(z, tangent, shift, fold.leverage), tangent)
+            if new is None or _lies_on(chart, new.tangent):
                 break
-            after = after._replace(resolution=new.resolution)
+            pair = (*pair, new)
         return new and new._replace(is_fold=True)
 
-    def _settle(self, chart: Chart, sample: Sample, fixed: bool) -> Point | None:
-        """A sample as a point that meets the tolerance."""
-        method = self.corrector(chart, sample.z, None if fixed else sample.tangent)
-        trial = (
-            method.attempt(Resolution(self.n, method.breakpoints)) if self.n else method.choose()
-        )
+    def _settle(self, chart: Chart, sample: Sample, way: Array | None) -> Point | None:
+        """A sample as a point that meets the tolerance, on the plane of `corrector`."""
+        method = self.corrector(chart, sample.z, way)
+        trial = method.choose() if self.n is None else method.given(self.n)
         if not self._is_good(trial):
             self.failure, self.misses = (method, trial), self.misses + 1
             return None
-        self.wanted = max(self.wanted, 2 * trial.verdict.shortfall[1])
-        point = self._point(trial, chart, sample, self._units(trial.found.coarse))
-        return point._replace(s=sample.z[chart.s]) if fixed else point
+        self.enough = max(self.enough, 2 * trial.verdict.shortfall[1])
+        is_kept = _lies_on(chart, trial.found.coarse) and len(sample.leverage)
+        point = self._point(trial, chart.fields(sample.tangent), sample if is_kept else None)
+        return point._replace(s=sample.z[chart.s]) if way is None else point
 
     def _is_good(self, trial: Trial[Roots]) -> bool:
         return trial.verdict.met or (self.lenient and not np.any(trial.verdict.gross))
 
-    def _point(self, trial: Trial[Roots], chart: Chart, sample: Sample, units: Array) -> Point:
-        (resolution, verdict, _), found = trial, trial.found.best(self.n)
-        tangent, shift = chart.fields(sample.tangent), chart.fields(sample.shift)
-        # What is 0 here is measured by how fast it leaves that.
-        own = sizes(self.problem, tangent) * chart.unit / abs(sample.tangent[chart.s])
-        units = np.where(units > 0, units, np.nan_to_num(own, posinf=0))
-        s = found.p[self.problem.num_parameters - 1]
-        return Point(found, tangent, shift, units, resolution, verdict._replace(indicators=None), s)
+    def _point(self, trial: Trial[Roots], way: Fields, sample: Sample | None = None) -> Point:
+        coarse, found = trial.found.coarse, trial.found.best(self.n)
+        units = np.maximum(sizes(self.problem, coarse), MEMORY * self.largest)
+        units[-self.problem.slack - 1] = units[-self.problem.slack - 1] or 1.0
+        chart = Chart(self.problem, coarse.n, coarse.mesh, units)
+        sample = sample or chart.sample(chart.vector(coarse), chart.vector(way))
+        verdict, s = trial.verdict._replace(indicators=None), found.p[self.problem.own_parameters]
+        return Point(found, verdict=verdict, s=s, **self._directions(chart, sample))
 
-    def _units(self, found: Fields) -> Array:
-        """A parameter's is at least the change that would matter to u."""
-        problem, count = self.problem, self.problem.num_parameters
-        system = Collocation(at_fixed_s(problem), found.n, found.mesh)
-        leverage = jacobian.factor(system, system.join(found.c, found.p)).leverage[:count]
-        units = np.maximum(sizes(problem, found), MEMORY * self.largest)
-        own = units[problem.fields :][:count]
-        own[:] = np.maximum(own, np.where(leverage > 0, 1 / leverage, 0))
+    def _directions(self, chart: Chart, sample: Sample) -> dict[str, Any]:
+        """A parameter's unit is at least the change that would matter to u. A field that is 0 is
+        measured by how fast it leaves that."""
+        problem, tangent = self.problem, chart.fields(sample.tangent)
+        units = np.maximum(sizes(problem, chart.fields(sample.z)), MEMORY * self.largest)
+        own = units[problem.fields :][: problem.num_parameters]
+        own[:] = np.maximum(own, np.nan_to_num(1 / sample.leverage[: len(own)], posinf=0))
         own[-1] = min(own[-1] or 1.0, self.high - self.low)
-        return units
+        rates = np.nan_to_num(sizes(problem, tangent) / abs(sample.tangent[chart.s]), posinf=0)
+        units = np.where(units > 0, units, rates * own[-1])
+        return {"tangent": tangent, "shift": chart.fields(sample.shift), "units": units}
 
 
-def _sample(chart: Chart, point: Point) -> Sample:
-    z, tangent, shift = map(chart.vector, point[:3])
-    return Sample(z, tangent / chart.norm(tangent), shift)
+def _lies_on(chart: Chart, found: Fields) -> bool:
+    return found.n == chart.n and is_same(found.mesh, chart.mesh)

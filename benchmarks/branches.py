@@ -1,0 +1,89 @@
+"""A branch of 100 points, against plain calls of `solve_bvp` at some of its points.
+
+Run `python -m benchmarks.branches`. It also counts what a longer branch compiles, and its memory.
+"""
+
+import argparse
+import statistics
+import tracemalloc
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxlag as jl
+from benchmarks.timing import Row, print_table, race
+
+
+class Problem(NamedTuple):
+    equation: Callable[..., Any]
+    bc: Callable[..., Any]
+    span: tuple[float, float]
+    options: dict[str, Any]
+
+    def follow(self, points: int) -> jl.Branch:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*max_points")
+            return jl.follow(*self[:2], span=self.span, max_points=points, **self.options)
+
+    def solve(self, s: float) -> jl.Solution:
+        return jl.solve_bvp(
+            lambda *point: self.equation(*point, s), lambda *wall: self.bc(*wall, s), **self.options
+        )
+
+
+PROBLEMS = {
+    "A double layer with many folds": Problem(
+        lambda x, u, s: u[2] - jnp.sinh(u[0]),
+        lambda u, s: u[1] + s + 0.3 * jnp.sin(6 * u[0]),
+        (0.5, np.inf),
+        {},
+    ),
+    "Falkner–Skan": Problem(
+        lambda x, u, p, b: u[3] + (x + p + u[0]) * u[2] - b * u[1] * (2 + u[1]),
+        lambda u, p, b: [p + u[0], 1 + u[1]],
+        (1.0, -1.0),
+        {"order": 3, "parameters": 0.0},
+    ),
+}
+
+
+def row(name: str, points: int, rounds: int) -> Row:
+    """The plain calls have no guess, and so are made before the first fold."""
+    problem = PROBLEMS[name]
+    branch = problem.follow(points)
+    assert len(branch) == points
+    assert branch.converged.all()
+    some = np.linspace(problem.span[0], branch.values[min((*branch.turns, points)) // 2], 3)
+    plain = [lambda s=s: problem.solve(s) for s in some.tolist()]
+    ours, *theirs = race([lambda: problem.follow(points), *plain], rounds)
+    return Row(f"{name}, {points} points", "One `solve_bvp`", ours, statistics.mean(theirs))
+
+
+def growth(problem: Problem, points: int) -> None:
+    compiled = list[str]()
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiled.append(event) if "backend_compile" in event else None
+    )
+    for count in points, 2 * points, 4 * points:
+        tracemalloc.start()
+        branch = problem.follow(count)
+        kept = tracemalloc.get_traced_memory()[0] / len(branch) / 1e3
+        tracemalloc.stop()
+        print(f"{len(branch)} points: {kept:.0f} kB each, {len(compiled)} more compilations")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--tiny", action="store_true", help="only check that it runs")
+    points, rounds = (4, 1) if parser.parse_args().tiny else (100, 5)
+    jax.config.update("jax_enable_x64", True)
+    print_table(row(name, points, rounds) for name in PROBLEMS)
+    growth(next(iter(PROBLEMS.values())), points // 2)
+
+
+if __name__ == "__main__":
+    main()

@@ -4,10 +4,11 @@ Run `python -m benchmarks.branches`. It also counts what a longer branch compile
 """
 
 import argparse
+import functools
 import statistics
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -29,18 +30,14 @@ class Problem(NamedTuple):
             warnings.filterwarnings("ignore", ".*max_points")
             return jl.follow(*self[:2], span=self.span, max_points=points, **self.options)
 
-    def solve(self, s: float) -> jl.Solution:
-        return jl.solve_bvp(
-            lambda *point: self.equation(*point, s), lambda *wall: self.bc(*wall, s), **self.options
-        )
+    def solve(self, s: float, **given: Any) -> jl.Solution:
+        callables = (lambda *point, f=f: f(*point, s) for f in self[:2])
+        return jl.solve_bvp(*callables, **self.options | given)
 
 
 PROBLEMS = {
-    "A double layer with many folds": Problem(
-        lambda x, u, s: u[2] - jnp.sinh(u[0]),
-        lambda u, s: u[1] + s + 0.3 * jnp.sin(6 * u[0]),
-        (0.5, np.inf),
-        {},
+    "A double layer at a swinging voltage": Problem(
+        lambda x, u, s: u[2] - jnp.sinh(u[0]), lambda u, s: u[0] - 2 - jnp.sin(s), (0.0, 40.0), {}
     ),
     "Falkner–Skan": Problem(
         lambda x, u, p, b: u[3] + (x + p + u[0]) * u[2] - b * u[1] * (2 + u[1]),
@@ -51,16 +48,21 @@ PROBLEMS = {
 }
 
 
-def row(name: str, points: int, rounds: int) -> Row:
-    """The plain calls have no guess, and so are made before the first fold."""
+def rows(name: str, points: int, rounds: int) -> Iterator[Row]:
     problem = PROBLEMS[name]
     branch = problem.follow(points)
     assert len(branch) == points
     assert branch.converged.all()
-    some = np.linspace(problem.span[0], branch.values[min((*branch.turns, points)) // 2], 3)
-    plain = [lambda s=s: problem.solve(s) for s in some.tolist()]
-    ours, *theirs = race([lambda: problem.follow(points), *plain], rounds)
-    return Row(f"{name}, {points} points", "One `solve_bvp`", ours, statistics.mean(theirs))
+
+    def from_its_neighbour(i: int) -> jl.Solution:
+        before = branch.solutions[i - 1]
+        return problem.solve(float(branch.values[i]), guess=before, parameters=before.parameters)
+
+    along = [functools.partial(from_its_neighbour, i) for i in range(3, points, 10)]
+    calls = lambda: problem.follow(points), lambda: problem.solve(problem.span[0]), *along
+    ours, first, *others = race(calls, rounds)
+    yield Row(f"{name}, {points} points", "`solve_bvp` at the first", ours, first)
+    yield Row("The same", "At every tenth, on average", ours, statistics.mean(others))
 
 
 def growth(problem: Problem, points: int) -> None:
@@ -79,9 +81,9 @@ def growth(problem: Problem, points: int) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tiny", action="store_true", help="only check that it runs")
-    points, rounds = (4, 1) if parser.parse_args().tiny else (100, 5)
+    points, rounds = (4, 1) if parser.parse_args().tiny else (100, 3)
     jax.config.update("jax_enable_x64", True)
-    print_table(row(name, points, rounds) for name in PROBLEMS)
+    print_table(row for name in PROBLEMS for row in rows(name, points, rounds))
     growth(next(iter(PROBLEMS.values())), points // 2)
 
 

@@ -9,9 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from jaxlag._base.arrays import Array, or_one, resize_last
+from jaxlag._base.arrays import Array, is_traced, or_one, resize_last
 from jaxlag._base.pytree import changed, fields, unchecked
-from jaxlag._base.tracing import peek
 from jaxlag._elements import jacobian, newton
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.mesh import Fields, Mesh, shared
@@ -20,7 +19,7 @@ from jaxlag._problems.equation import BoundaryProblem
 STEPS = 8
 """Of Newton's method. A predictor that needs more was too far off."""
 
-TURN = 0.3
+TURN = 0.4
 """The most that the tangent may turn in a step, in radians."""
 
 HALVINGS = 14
@@ -55,14 +54,14 @@ def carried(found: Fields, mesh: Mesh, n: int) -> Array:
     (c, own, _), shape = found, (*mesh.beta.shape, mesh.pieces + 1, found.c.shape[-2], n + 1)
     if not found.n:
         return np.zeros(shape, mesh.beta.dtype)
-    if isinstance(mesh.beta, np.ndarray) and is_same(own, mesh):
+    if not is_traced(own, mesh) and is_same(own, mesh):
         return resize_last(c, n + 1).reshape(shape)
     return mesh.interpolate(lambda x: own.evaluate(c, x), n)
 
 
 def is_same(first: Mesh, second: Mesh) -> bool:
     """Whether two meshes are."""
-    return all(map(np.array_equal, map(np.ravel, peek(first)), map(np.ravel, second)))
+    return all(map(np.array_equal, map(np.ravel, first), map(np.ravel, second)))
 
 
 class Sample(NamedTuple):
@@ -73,7 +72,7 @@ class Sample(NamedTuple):
     shift: Array
     """The way that the curve moves if the wall conditions do. It flips where two curves cross."""
     leverage: Array
-    """That of the Jacobian, if it has been factored."""
+    """That of the Jacobian, if z was solved for on this mesh. Otherwise it is empty."""
 
 
 class Chart:
@@ -119,23 +118,36 @@ class Chart:
         return changed(at_fixed_s(self.problem), normal=Fields(c * on_c[:, None], mesh, p * on_p))
 
     def correct(self, z: Array, way: Array, fixed: bool = False) -> Sample | None:
-        """The point on the plane through z across `way`, or if `fixed` with the s of z."""
-        system = Collocation(self.across(None if fixed else way), self.n, self.system.mesh)
-        root = newton.find_root(system, z[None], STEPS)
-        if not root.remaining[0] < system.rounding**0.4:
-            return None
-        if fixed:
-            root.z[0, self.s] = z[self.s]
-        return self.sample(root.z[0], way)
+        """The point on the plane through z across `way`, or if `fixed` with the s of z.
 
-    def sample(self, z: Array, way: Array) -> Sample:
-        """At a point of the curve, with a tangent that goes about this way."""
+        A third of the digits will do for the tangent, unless s all but stands still.
+        """
+        system = Collocation(self.across(None if fixed else way), self.n, self.system.mesh)
+        enough = system.rounding**0.35
+        (root,), (remaining,), _ = newton.find_root(system, z[None], STEPS, enough * (not fixed))
+        if not remaining < enough:
+            return None
+        root[self.s] = z[self.s] if fixed else root[self.s]
+        found = self.sample(root, way, polish=not fixed)
+        is_slow = abs(found.tangent[self.s]) < max(1e4 * remaining, enough) * self.unit
+        return self.sample(found.z, way) if is_slow else found
+
+    def sample(self, z: Array, way: Array, polish: bool = False) -> Sample:
+        """At a point of the curve, with a tangent that goes about this way.
+
+        The Jacobian that this needs can `polish` z by one more step.
+        """
         model = jacobian.factor(Collocation(self.across(way), self.n, self.system.mesh), z[None])
         last, rows = self.problem.num_conditions - 1, np.arange(model.row_scale.shape[-1])
         pushes = rows == last, np.where(rows < last, np.exp(np.sin(rows)), 0)
         tangent, shift = (model.solve(push * model.row_scale)[0] for push in pushes)
+        z = z - model.solve(model.values)[0] if polish and model.values.any() else z
+        return self.framed(z, tangent, shift, model.leverage[0])
+
+    def framed(self, z: Array, tangent: Array, shift: Array, leverage: Array) -> Sample:
+        """With a tangent of length 1, and a shift across it."""
         tangent = tangent / self.norm(tangent)
-        return Sample(z, tangent, shift - self.dot(shift, tangent) * tangent, model.leverage[0])
+        return Sample(z, tangent, shift - self.dot(shift, tangent) * tangent, leverage)
 
     def predict(self, a: Sample, b: Sample, share: float) -> Array:
         """On Hermite's cubic from a to b."""
@@ -147,9 +159,9 @@ class Chart:
         """The point of the curve that is about this share of the way from a to b."""
         return self.correct(self.predict(a, b, share), b.z - a.z)
 
-    def turn(self, a: Sample, b: Sample) -> float:
-        """How far the tangents at the ends of a step are from its chord, together."""
-        return self.angle(a.tangent, b.z - a.z) + self.angle(b.tangent, b.z - a.z)
+    def turns(self, a: Sample, b: Sample) -> tuple[float, float]:
+        """The angles between the chord of a step and the tangents at its ends."""
+        return self.angle(a.tangent, b.z - a.z), self.angle(b.tangent, b.z - a.z)
 
     def dips(self, a: Sample, b: Sample) -> bool:
         """Whether s all but stops between two points, and so may hide a pair of folds."""
@@ -166,7 +178,7 @@ class Chart:
             if self.angle(a.shift, b.shift) < 1:
                 break
             middle = self.between(a, b, 0.45)
-            if middle is None or not max(self.turn(a, middle), self.turn(middle, b)) < TURN:
+            if middle is None or not max(self.turns(a, middle) + self.turns(middle, b)) < TURN / 2:
                 return False
             is_early = self.angle(a.shift, middle.shift) > self.angle(middle.shift, b.shift)
             a, b = (a, middle) if is_early else (middle, b)

@@ -152,7 +152,7 @@ def _held(method: Nonlinear, curve: Curve, first: Fields) -> Trial[Roots]:
     units[curve.fields :] = 0
     chart = Chart(curve, n, mesh, units)
     slide = chart.vector(Fields(mesh.jets(c, 1)[1], mesh, 0 * p))
-    return Corrector(method, chart.across(slide), first).on_its_mesh()
+    return Corrector(method, chart.across(slide), first).choose()
 
 
 def _has_failed(trial: Trial[Roots]) -> bool:

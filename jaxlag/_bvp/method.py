@@ -126,6 +126,11 @@ class Nonlinear(Meshing[Roots]):
         if self.fixed or resolution.beta is not None:
             system = Collocation(self.problem, n, mesh)
             coarse, unsettled = _one_root(system, self._first_iterate(system))
+        return self.judged(resolution, coarse, unsettled)
+
+    def judged(self, resolution: Resolution, coarse: Fields, unsettled: Array) -> Trial[Roots]:
+        """A root on the present mesh, against one of twice the degree."""
+        n, mesh = resolution.n, Mesh(self.edges, self.beta[None])
         system = Collocation(self.problem, 2 * n, mesh)
         fine, remaining = _one_root(
             system, system.join(resize_last(coarse.c, 2 * n + 1)[None], coarse.p)

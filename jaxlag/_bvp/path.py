@@ -15,14 +15,17 @@ from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields
 
-FIRST, LONGEST, SHORTEST = 0.1, 0.5, 1e-6
-"""The lengths of a step, in units of the solution itself."""
+FIRST, LONGEST, SHORTEST, GROWTH = 0.1, 0.5, 1e-6, 1.5
+"""The lengths of a step, in units of the solution itself, and its most over the one before."""
 
 MEMORY = 0.1
 """A unit is at least this share of its largest value so far, or no step could reach u = 0."""
 
 MISSES = 3
 """A curve ends where so many searches in a row, at ever shorter steps, find no good point."""
+
+SERIES = 192
+"""Past so many coefficients in one series, the steps are cheaper on pieces."""
 
 NOISE = 100
 """s stands still while its rate is below so many times `tol`."""
@@ -42,7 +45,7 @@ class Point(NamedTuple):
     def on(self, chart: Chart) -> Sample:
         """As vectors."""
         z, tangent, shift = map(chart.vector, self[:3])
-        return Sample(z, tangent / chart.norm(tangent), shift, self.units[:0])
+        return chart.framed(z, tangent, shift, self.units[:0])
 
 
 class Corrector(Nonlinear):
@@ -54,15 +57,13 @@ class Corrector(Nonlinear):
         super().__init__(problem, like.named, guess, begun.p, like.tol, beta, like.fixed)
         self.caller, self.formulas = like.caller, like.formulas
         self.begun, self.enough = begun, enough
+        self.sizes = [n for n in self.sizes if n * problem.fields <= SERIES] or self.sizes[:1]
         self.start_from(begun)
 
-    def on_its_mesh(self) -> Trial[Roots]:
-        """With no search."""
+    def choose(self, is_root: bool = False) -> Trial[Roots]:
         edges, beta = self.begun.mesh
-        return self.attempt(Resolution(self.begun.n, edges[1:], beta))
-
-    def choose(self) -> Trial[Roots]:
-        trial = self.on_its_mesh()
+        self.place(own := Resolution(self.begun.n, edges[1:], beta))
+        trial = self.judged(own, self.begun, self.last_score) if is_root else self.attempt(own)
         if trial.verdict.met and trial.verdict.shortfall[1] <= self.enough:
             return trial
         self.start_from(self.begun)
@@ -86,10 +87,11 @@ class Path:
 
     def __init__(self, method: Nonlinear, ends: Array, n: int | None, lenient: bool) -> None:
         self.method, self.problem, self.tol = method, method.problem, method.tol
-        self.n, self.lenient = n, lenient
+        self.n, self.lenient, self.first = n, lenient, ends[0]
         self.low, self.high, self.heading = ends.min(), ends.max(), np.sign(ends[1] - ends[0])
         self.points: list[Point] = []
         self.largest: Array = np.zeros(())
+        self.leverage: Array = np.zeros(())
         self.failure: tuple[Nonlinear, Trial[Roots]] | None = None
         self.end, self.enough, self.misses = "", 1.0, 0
 
@@ -105,13 +107,13 @@ class Path:
             fold = self._settle(chart, sample, sample.tangent)
             self.points += [fold._replace(is_fold=True)] if fold else []
         elif self._is_good(trial):
-            self.points.append(first)
+            self.points.append(first._replace(s=self.first))
         return bool(self.points)
 
     def __iter__(self) -> Iterator[Point]:
         """Each point in turn, the first included. After a step fails, the next ones grow slowly."""
         yield self.points[0]
-        step, growth = FIRST, 2.0
+        step, growth = FIRST, GROWTH
         while not self.end:
             chart = self.chart(self.points[-1])
             speed = abs(self.points[-1].on(chart).tangent[chart.s])
@@ -120,9 +122,11 @@ class Path:
                 step, growth = step / 2, 1.0
                 self.end = "stuck" if step < SHORTEST or self.misses >= MISSES else ""
                 continue
-            turn = chart.turn(self.points[-1].on(chart), point.on(chart))
-            step *= 1 if point.is_fold else min(0.6 * self.turn / turn, growth)
-            growth, self.failure, self.misses = min(1.15 * growth, 2), None, 0
+            # If the curvature changes evenly, a step like this one would turn by 7θ₁ − 5θ₀.
+            first, last = chart.turns(self.points[-1].on(chart), point.on(chart))
+            turn = max(first + last, 7 * last - 5 * first)
+            step *= 1 if point.is_fold else min(0.45 * self.turn / turn, growth)
+            growth, self.failure, self.misses = min(1.1 * growth, GROWTH), None, 0
             self.largest = np.maximum(self.largest, sizes(self.problem, point.found))
             self.heading *= -1 if point.is_fold else 1
             self.points.append(point)
@@ -158,7 +162,7 @@ class Path:
 
         to_end = (end - a.z[s]) / a.tangent[s]
         lands = self.heading * a.tangent[s] > 0 and to_end < 1.2 * step
-        z = a.z + (to_end if lands else step) * a.tangent
+        z = a.z + to_end * a.tangent if lands else self._ahead(chart, a, step)
         z[s] = end if lands else z[s]
         b = chart.correct(z, a.tangent, lands)
         if b is None or not self._accepts(chart, a, b):
@@ -174,13 +178,21 @@ class Path:
         self.end = "left" if lands else ""
         return new
 
+    def _ahead(self, chart: Chart, last: Sample, step: float) -> Array:
+        """The predictor: on the cubic of the last step, unless that was short."""
+        before = self.points[-2:][0].on(chart)
+        length = chart.norm(last.z - before.z)
+        if length < step / 2:
+            return last.z + step * last.tangent
+        return chart.predict(before, last, 1 + step / length)
+
     def _turns_back(self, chart: Chart, sample: Sample) -> bool:
         return self.heading * sample.tangent[chart.s] < -NOISE * self.tol * chart.unit
 
     def _accepts(self, chart: Chart, a: Sample, b: Sample) -> bool:
         speed = max(abs(a.tangent[chart.s]), abs(b.tangent[chart.s])) / chart.unit
         may_hide = speed > NOISE * self.tol and chart.norm(b.z - a.z) > 1e-3 and chart.dips(a, b)
-        return chart.turn(a, b) < self.turn and not may_hide and chart.joins(a, b)
+        return sum(chart.turns(a, b)) < self.turn and not may_hide and chart.joins(a, b)
 
     def _confirms(self, old: Chart, new: Point) -> bool:
         """Whether a step that needed another mesh is good on that too. The next try is made there."""
@@ -194,7 +206,7 @@ class Path:
 
     def _closing(self, chart: Chart, a: Sample, step: float) -> Sample | None:
         """The first point, if the curve is about to pass through it."""
-        if len(self.points) < 4 or abs(self.points[0].s - a.z[chart.s]) > 3 * step * chart.unit:
+        if len(self.points) < 4 or abs(self.first - a.z[chart.s]) > 3 * step * chart.unit:
             return None
         first = self.points[0].on(chart)
         ahead = chart.dot(first.z - a.z, a.tangent)
@@ -211,7 +223,7 @@ class Path:
             if not (a and b and (fold := fine.fold(a, b, self.tol))):
                 return None
             z, tangent, shift = (chart.vector(fine.fields(v)) for v in fold[:3])
-            new = self._settle(chart, Sample(z, tangent, shift, fold.leverage), tangent)
+            new = self._settle(chart, Sample(z, tangent, shift, z[:0]), tangent)
             if new is None or _lies_on(chart, new.tangent):
                 break
             pair = (*pair, new)
@@ -220,12 +232,13 @@ class Path:
     def _settle(self, chart: Chart, sample: Sample, way: Array | None) -> Point | None:
         """A sample as a point that meets the tolerance, on the plane of `corrector`."""
         method = self.corrector(chart, sample.z, way)
-        trial = method.choose() if self.n is None else method.given(self.n)
+        is_root = bool(len(sample.leverage))
+        trial = method.choose(is_root) if self.n is None else method.given(self.n)
         if not self._is_good(trial):
             self.failure, self.misses = (method, trial), self.misses + 1
             return None
         self.enough = max(self.enough, 2 * trial.verdict.shortfall[1])
-        is_kept = _lies_on(chart, trial.found.coarse) and len(sample.leverage)
+        is_kept = _lies_on(chart, trial.found.coarse) and is_root
         point = self._point(trial, chart.fields(sample.tangent), sample if is_kept else None)
         return point._replace(s=sample.z[chart.s]) if way is None else point
 
@@ -242,12 +255,16 @@ class Path:
         return Point(found, verdict=verdict, s=s, **self._directions(chart, sample))
 
     def _directions(self, chart: Chart, sample: Sample) -> dict[str, Any]:
-        """A parameter's unit is at least the change that would matter to u. A field that is 0 is
-        measured by how fast it leaves that."""
+        """The fields of a `Point` that belong to its mesh.
+
+        A parameter's unit is at least a change that has mattered to u. A field that is 0 is
+        measured by how fast it leaves that.
+        """
         problem, tangent = self.problem, chart.fields(sample.tangent)
         units = np.maximum(sizes(problem, chart.fields(sample.z)), MEMORY * self.largest)
         own = units[problem.fields :][: problem.num_parameters]
-        own[:] = np.maximum(own, np.nan_to_num(1 / sample.leverage[: len(own)], posinf=0))
+        self.leverage = np.fmax(self.leverage, sample.leverage[: len(own)])
+        own[:] = np.maximum(own, np.nan_to_num(1 / self.leverage, posinf=0))
         own[-1] = min(own[-1] or 1.0, self.high - self.low)
         rates = np.nan_to_num(sizes(problem, tangent) / abs(sample.tangent[chart.s]), posinf=0)
         units = np.where(units > 0, units, rates * own[-1])

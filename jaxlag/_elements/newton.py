@@ -43,8 +43,8 @@ class _Progress(NamedTuple):
     steps: Array
 
 
-def find_root(system: Collocation, z: Array, most: int) -> Root:
-    """Take up to `most` steps from z.
+def find_root(system: Collocation, z: Array, most: int, enough: float = 0.0) -> Root:
+    """Take up to `most` steps from z, until the root is known to rounding or to `enough`.
 
     A step d is halved until ‖J⁻¹F(z + a d)‖ ≤ (1 − a/4) ‖d‖, which is Deuflhard's test. A test on
     ‖F‖ would depend on how the rows are scaled, and fails on strong nonlinearities.
@@ -60,7 +60,8 @@ def find_root(system: Collocation, z: Array, most: int) -> Root:
         return (3 * active(state).sum() > state.root.settled.sum()) & (state.steps < most)
 
     def advance(state: _Progress) -> _Progress:
-        root, damping = _step(system, state.root.z, xp.minimum(1, 4 * state.damping), active(state))
+        damping = xp.minimum(1, 4 * state.damping)
+        root, damping = _step(system, state.root.z, damping, active(state), enough)
         moved = (root, damping), (state.root, state.damping)
         kept = jax.tree.map(lambda new, old: xp.where(active(state), new.T, old.T).T, *moved)
         return _Progress(kept[0], kept[1], state.steps + 1)
@@ -69,7 +70,9 @@ def find_root(system: Collocation, z: Array, most: int) -> Root:
     return while_loop(goes_on, advance, state).root
 
 
-def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple[Root, Array]:
+def _step(
+    system: Collocation, z: Array, damping: Array, active: Array, enough: float
+) -> tuple[Root, Array]:
     xp, rounding, problem = system.xp, system.rounding, system.problem
     model = factor(system, z)
     step = model.solve(-model.values)
@@ -108,7 +111,7 @@ def _step(system: Collocation, z: Array, damping: Array, active: Array) -> tuple
     quick = last | ((damping == 1) & steady & (gain < QUICK))
     moved = xp.where(quick[:, None], moved + rest, moved)
     remaining = length * gain * xp.where(last, 1, gain)
-    settled = ~stuck & quick & (remaining <= 16 * rounding)
+    settled = ~stuck & quick & (remaining <= max(16 * rounding, enough))
     root = Root(xp.where(stuck[:, None], z, moved), xp.where(settled, remaining, plain), settled)
     return root, xp.where(stuck, 0, damping)
 

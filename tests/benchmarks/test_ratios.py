@@ -35,6 +35,7 @@ WORK = {
     "evolution": ["heat equation", "Chebyshev under", "SciPy", "their gradient"],
     "dynamics": ["layered ground", "neural reaction"],
     "levels": ["Quartic, one call", "under `jit` and `vmap`"],
+    "branches": ["double layer", "Falkner–Skan", "0 more compilations"],
     "stability": ["SciPy's `eig`"],
 }
 

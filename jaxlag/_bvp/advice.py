@@ -29,10 +29,20 @@ def explain(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
     _require_finite_start(problem, roots)
     # Whether some trial did dip below far_field is a matter of rounding, so that is not asked.
     dips = f"The equation is not finite just below far_field. {NEGATIVE_DIPS}"
-    causes = advice.ill_posed(problem, roots, trial.verdict.tol)
+    causes = _lasting_integrand(problem, roots) or advice.ill_posed(problem, roots, trial.verdict.tol)
     causes = causes or _faults(method, trial, given)
     causes = causes or method.unresolved(trial, given) + _symmetries(problem, roots)
     return causes if _is_finite_below(problem, roots) else [dips, *causes]
+
+
+def _lasting_integrand(problem: BoundaryProblem, roots: Roots) -> list[str]:
+    u = with_far_field(np.zeros((problem.order + 1, problem.fields)), problem.far_field)
+    x, each = roots.grid.x[[roots.grid.count, -1]], problem.fields // problem.copies
+    masses = abs(x[:, None] * problem.equation(x, u, roots.fine.p)).reshape(2, -1, each)
+    near, far = masses[..., each - problem.integrals :]
+    if not (far > near / 2).any():
+        return []
+    return ["integrand does not die away at u = far_field: subtract its limit."]
 
 
 def _symmetries(problem: BoundaryProblem, roots: Roots) -> list[str]:

@@ -13,7 +13,8 @@ from jaxlag._base.arrays import Array, is_traced, or_one, resize_last
 from jaxlag._base.pytree import changed, fields, unchecked
 from jaxlag._elements import jacobian, newton
 from jaxlag._elements.collocation import Collocation
-from jaxlag._elements.mesh import Fields, Mesh, shared
+from jaxlag._elements.error import own_length
+from jaxlag._elements.mesh import Fields, Mesh, peaks, shared
 from jaxlag._problems.equation import BoundaryProblem
 
 STEPS = 8
@@ -21,6 +22,9 @@ STEPS = 8
 
 TURN = 0.4
 """The most that the tangent may turn in a step, in radians."""
+
+REACH = 16
+"""The norm covers so many times the length over which the solution falls by half."""
 
 HALVINGS = 14
 """Two curves cross if they still seem to on a step that was halved so often."""
@@ -75,17 +79,29 @@ class Sample(NamedTuple):
     """That of the Jacobian, if z was solved for on this mesh. Otherwise it is empty."""
 
 
-class Chart:
-    """`units` are the sizes of each field, and then of each parameter."""
+class Units(NamedTuple):
+    """What distances are measured in."""
 
-    def __init__(self, problem: BoundaryProblem, n: int, mesh: Mesh, units: Array) -> None:
-        self.problem, self.n, self.mesh, self.units = problem, n, mesh, units
+    sizes: Array
+    """The norm of each field, and then the size of each parameter."""
+    reach: float
+    """The norm fades past this distance. Long pieces would otherwise fill it with their rounding."""
+
+    def fading(self, mesh: Mesh) -> Array:
+        """The weight of each element, shaped as coefficients."""
+        return 1 / (1 + ((mesh.edges - mesh.edges[0]) / self.reach) ** 2)[:, None, None]
+
+
+class Chart:
+    """The mesh, its degree, and the units."""
+
+    def __init__(self, problem: BoundaryProblem, n: int, mesh: Mesh, units: Units) -> None:
+        self.problem, self.n, self.mesh = problem, n, mesh
         self.system = Collocation(problem, n, mesh._replace(beta=mesh.beta[None]))
-        self.weights = np.where(units > 0, units**-2.0, 0)
-        on_c, on_p = np.split(self.weights, [problem.fields])
-        self.metric = self.system.join(mesh.gram(n) * on_c[:, None], on_p)
-        self.s = len(self.metric) - problem.slack - 1
-        self.unit = units[-problem.slack - 1]
+        on_c, on_p = np.split(np.where(units.sizes > 0, units.sizes**-2.0, 0), [problem.fields])
+        self.weights = Fields(units.fading(mesh) * on_c[:, None], mesh, on_p)
+        self.metric = self.system.join(mesh.gram(n) * self.weights.c, on_p)
+        self.s, self.unit = len(self.metric) - problem.slack - 1, units.sizes[-problem.slack - 1]
 
     def vector(self, found: Fields) -> Array:
         """Functions on any mesh, as a vector."""
@@ -114,8 +130,8 @@ class Chart:
         if direction is None:
             return at_fixed_s(self.problem, self.unit)
         c, mesh, p = self.fields(direction / self.norm(direction))
-        on_c, on_p = np.split(self.weights, [self.problem.fields])
-        return changed(at_fixed_s(self.problem), normal=Fields(c * on_c[:, None], mesh, p * on_p))
+        normal = Fields(c * self.weights.c, mesh, p * self.weights.p)
+        return changed(at_fixed_s(self.problem), normal=normal)
 
     def correct(self, z: Array, way: Array, fixed: bool = False) -> Sample | None:
         """The point on the plane through z across `way`, or if `fixed` with the s of z.
@@ -200,9 +216,10 @@ class Chart:
             return None
 
 
-def sizes(problem: BoundaryProblem, found: Fields) -> Array:
-    """The norm of each field and the size of each parameter. A field that is noise has none."""
-    c, mesh, p = found
-    norms = shared(np.sqrt((c**2 * mesh.gram(found.n)).sum((0, 2))), problem.copies)
-    norms = norms / or_one(problem.scales.weights(shared(abs(c).max((0, 2)), problem.copies)))
-    return np.append(norms, abs(p) * (np.arange(len(p)) < problem.num_parameters))
+def units_of(problem: BoundaryProblem, found: Fields, reach: float = 0.0) -> Units:
+    """Those of a solution, with at least this reach. A field that is noise counts for little."""
+    (c, mesh, p), reach = found, max(reach, REACH * float(own_length(found, problem)))
+    squares = c**2 * mesh.gram(found.n) * Units(p, reach).fading(mesh)
+    norms = shared(np.sqrt(squares.sum((0, 2))), problem.copies)
+    norms = norms / or_one(problem.scales.weights(peaks(c, problem.copies)))
+    return Units(np.append(norms, abs(p) * (np.arange(len(p)) < problem.num_parameters)), reach)

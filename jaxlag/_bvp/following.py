@@ -27,7 +27,7 @@ from jaxlag._bvp.posing import Written
 from jaxlag._bvp.task import Task
 from jaxlag._elements import derivatives
 from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._functions import branch
 from jaxlag._functions.branch import Branch
 from jaxlag._functions.solution import Solution
@@ -35,7 +35,6 @@ from jaxlag._functions.spoiling import map_numbers, nan_at
 from jaxlag._problems import domain
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.pointwise import AMPLITUDE
-from jaxlag._reader import probe
 
 MAX_POINTS = 100_000
 
@@ -112,11 +111,10 @@ def follow(
             "follow cannot run under jit, vmap or scan, since the number of its points depends on "
             "the values: call it outside, and pass one of its solutions to solve_bvp as a guess."
         )
-    _read_along(task, ends := ends.astype(task.p.dtype).astype(float))
 
     solutions, end = list[Solution](), ""
     with one_thread(), progress_bar("follow", progress, unit=" points") as bar:
-        path = _begin(task, ends)
+        path = _begin(task, ends.astype(task.p.dtype).astype(float))
         for point in path:
             solutions.append(_plain(task, point))
             bar.update()
@@ -141,23 +139,12 @@ def _checked_span(span: ArrayLike) -> Array:
     return ends
 
 
-def _read_along(task: Task, ends: Array) -> None:
-    """Refuse a problem that ignores s, and look for features that the first s may hide."""
-    problem, index = task.frozen, task.frozen.num_parameters - 1
-    reach = np.nan_to_num(ends[1] - ends[0], posinf=1 + abs(ends[0]), neginf=-1 - abs(ends[0]))
-    p = np.tile(task.p + AMPLITUDE, (4, 1, 1))
-    p[:, 0, index] = ends[0] + reach * np.array([AMPLITUDE, 1e-3, 0.1, 0.97])
-    u = np.random.default_rng(0).uniform(0.1, 1, (problem.order + 1, problem.fields))
-    u, wall = with_far_field(u, problem.far_field), task.edges[:1]
-    x = wall + probe.lattice(8, problem.dtype)
-    slopes = problem.equation.linearize(x, u, p).by_p, problem.wall.linearize(wall, u, p).by_p
-    if not any((abs(a[..., index]) > 0).any() for a in slopes) and np.isfinite(slopes[1]).all():
-        raise ValueError("equation and bc do not depend on s, their last argument: use it.")
-    if task.request.n is None:
-        task.read(p[0, 0].astype(problem.dtype))
-
-
 def _begin(task: Task, ends: Array) -> Path:
+    if task.request.n is None:
+        # A feature may have no height at the first s.
+        reach = np.nan_to_num(ends[1] - ends[0], posinf=1, neginf=-1)
+        index = np.arange(len(task.p)) == task.frozen.num_parameters - 1
+        task.read(task.p + (AMPLITUDE * reach * index).astype(task.p.dtype))
     method, n = task.method(at_fixed_s(task.frozen)), task.request.n
     trial = method.choose() if n is None else method.given(n)
     path = Path(method, ends, n, lenient=bool(n) or not task.request.check)

@@ -16,7 +16,7 @@ from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, join, pad_last
 from jaxlag._base.pytree import changed
 from jaxlag._bvp.advice import is_linear
-from jaxlag._bvp.chart import Chart, Curve, at_fixed_s, sizes
+from jaxlag._bvp.chart import Chart, Curve, at_fixed_s, units_of
 from jaxlag._bvp.method import GUESS_DETAIL, Nonlinear
 from jaxlag._bvp.path import Corrector, Path
 from jaxlag._elements.advice import ill_posed
@@ -40,7 +40,11 @@ class Deformed:
 
     def __init__(self, function: Pointwise, problem: BoundaryProblem, first: Fields) -> None:
         self.function, self.problem, self.first = function, problem, first
-        self.code, self.dtype, self.is_wall = function.code, function.dtype, function is problem.wall
+        self.code, self.dtype, self.is_wall = (
+            function.code,
+            function.dtype,
+            function is problem.wall,
+        )
         self.rows = self.is_wall * (1 + problem.own_parameters - problem.num_parameters)
         self.result = jax.ShapeDtypeStruct((function.result.shape[0] + self.rows,), self.dtype)
 
@@ -131,8 +135,12 @@ class Persistent(Nonlinear):
         curve = at_fixed_s(changed(problem, equation=equation, wall=wall, num_parameters=own + 1))
         p = join([self.p[:own], np.full(1, float(kind is Fading)), self.p[count:]])
         beta = self.beta if self.fixed else self.home
-        method = Nonlinear(curve, self.named, self.sketch and self.guess, p, ROUGHLY, beta, self.fixed)
-        trial = method.choose() if kind is Fading else _held(method, curve, self.first._replace(p=p))
+        method = Nonlinear(
+            curve, self.named, self.sketch and self.guess, p, ROUGHLY, beta, self.fixed
+        )
+        trial = (
+            method.choose() if kind is Fading else _held(method, curve, self.first._replace(p=p))
+        )
         s = trial.found.coarse.p[own]
         path, gained = Shortcut(method, np.array([s, 0]), None, lenient=False), 0.0
         for point in itertools.islice(path if path.begin(trial) else (), MOST_POINTS):
@@ -148,8 +156,8 @@ class Persistent(Nonlinear):
 def _held(method: Nonlinear, curve: Curve, first: Fields) -> Trial[Roots]:
     """The solution, and its drift, that has not slid away from u₀."""
     n, (c, mesh, p) = first.n, first
-    units = sizes(curve, first)
-    units[curve.fields :] = 0
+    units = units_of(curve, first)
+    units.sizes[curve.fields :] = 0
     chart = Chart(curve, n, mesh, units)
     slide = chart.vector(Fields(mesh.jets(c, 1)[1], mesh, 0 * p))
     return Corrector(method, chart.across(slide), first).choose()

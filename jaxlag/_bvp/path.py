@@ -10,7 +10,7 @@ import scipy
 from jaxlag._adapt import search
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array
-from jaxlag._bvp.chart import TURN, Chart, Curve, Sample, is_same, sizes
+from jaxlag._bvp.chart import TURN, Chart, Curve, Sample, Units, is_same, units_of
 from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields
@@ -37,7 +37,7 @@ class Point(NamedTuple):
     found: Fields
     tangent: Fields
     shift: Fields
-    units: Array
+    units: Units
     verdict: Verdict
     s: float
     is_fold: bool = False
@@ -45,18 +45,25 @@ class Point(NamedTuple):
     def on(self, chart: Chart) -> Sample:
         """As vectors."""
         z, tangent, shift = map(chart.vector, self[:3])
-        return chart.framed(z, tangent, shift, self.units[:0])
+        return chart.framed(z, tangent, shift, z[:0])
 
 
 class Corrector(Nonlinear):
-    """Solves from a point that is all but known. Only if its mesh will not do is there a search."""
+    """Solves from a point that is all but known. Only if its mesh will not do is there a search.
 
-    def __init__(self, like: Nonlinear, problem: Curve, begun: Fields, enough: float = 1) -> None:
-        """`enough` is a secondary error, over `tol`, that is not worth a search."""
+    Attributes:
+        enough: A secondary error, over `tol`, that is not worth one.
+        most: A mesh with fewer edges is refined first. That never drops any, as a fresh search does.
+        is_fresh: Whether there has been such a search.
+    """
+
+    enough, most, is_fresh = 1.0, 0, False
+
+    def __init__(self, like: Nonlinear, problem: Curve, begun: Fields) -> None:
         guess, beta = functools.partial(begun.mesh.evaluate, begun.c), begun.mesh.beta
         super().__init__(problem, like.named, guess, begun.p, like.tol, beta, like.fixed)
         self.caller, self.formulas = like.caller, like.formulas
-        self.begun, self.enough = begun, enough
+        self.begun = begun
         self.sizes = [n for n in self.sizes if n * problem.fields <= SERIES] or self.sizes[:1]
         self.start_from(begun)
 
@@ -64,10 +71,17 @@ class Corrector(Nonlinear):
         edges, beta = self.begun.mesh
         self.place(own := Resolution(self.begun.n, edges[1:], beta))
         trial = self.judged(own, self.begun, self.last_score) if is_root else self.attempt(own)
-        if trial.verdict.met and trial.verdict.shortfall[1] <= self.enough:
+        if trial.verdict.shortfall > (1, 1) and 1 < len(edges) < self.most and not trial.found.lost:
+            trial = search.best(trial, self.resume(self.attempt, trial))
+        if trial.verdict.shortfall == (1, 1):
             return trial
         self.start_from(self.begun)
+        self.is_fresh = True
         return search.best(super().choose(), trial)
+
+    def judged(self, resolution: Resolution, coarse: Fields, unsettled: Array) -> Trial[Roots]:
+        resolution, verdict, roots = super().judged(resolution, coarse, unsettled)
+        return Trial(resolution, verdict._replace(secondary=verdict.secondary / self.enough), roots)
 
 
 class Path:
@@ -90,18 +104,23 @@ class Path:
         self.n, self.lenient, self.first = n, lenient, ends[0]
         self.low, self.high, self.heading = ends.min(), ends.max(), np.sign(ends[1] - ends[0])
         self.points: list[Point] = []
-        self.largest: Array = np.zeros(())
+        self.largest = Units(np.zeros(()), 0.0)
         self.leverage: Array = np.zeros(())
         self.failure: tuple[Nonlinear, Trial[Roots]] | None = None
-        self.end, self.enough, self.misses = "", 1.0, 0
+        self.end, self.enough, self.most, self.misses = "", 1.0, 0, 0
 
     def begin(self, trial: Trial[Roots]) -> bool:
         """Take the first point, if it is good. At a fold it is so only on a plane across the curve."""
         if trial.found.lost:
             return False
-        self.enough, found = 2 * trial.verdict.shortfall[1], trial.found.coarse
+        self._learn(trial)
+        found = trial.found.coarse
         forward = self.heading * (np.arange(len(found.p)) == self.problem.own_parameters)
-        first = self._point(trial, Fields(0 * found.c, found.mesh, forward))
+        if not found.c.any():
+            # u = 0 suits any mesh, and the tangent needs that of the solutions beside it.
+            beside = self._afresh(found.p + forward * (1e-6 * abs(self.first) or 1e-12))
+            found = Fields(np.zeros_like(beside.c), beside.mesh, found.p)
+        first = self._point(trial, found, Fields(0 * found.c, found.mesh, forward))
         sample = first.on(chart := self.chart(first))
         if abs(sample.tangent[chart.s]) < self.tol**0.5 * chart.unit and not trial.verdict.met:
             fold = self._settle(chart, sample, sample.tangent)
@@ -115,19 +134,19 @@ class Path:
         yield self.points[0]
         step, growth = FIRST, GROWTH
         while not self.end:
-            chart = self.chart(self.points[-1])
-            speed = abs(self.points[-1].on(chart).tangent[chart.s])
+            chart = self.chart(last := self.points[-1])
+            speed = abs(last.on(chart).tangent[chart.s])
             step = min(step, LONGEST, (self.high - self.low) / self.fewest / speed)
             if (point := self._step(chart, step)) is None:
-                step, growth = step / 2, 1.0
-                self.end = "stuck" if step < SHORTEST or self.misses >= MISSES else ""
+                # From u = 0 the units are a mere guess.
+                shorter, shortest = (2, SHORTEST) if last.found.c.any() else (8, SHORTEST**5)
+                step, growth = step / shorter, 1.0
+                self.end = "stuck" if step < shortest or self.misses >= MISSES else ""
                 continue
-            # If the curvature changes evenly, a step like this one would turn by 7θ₁ − 5θ₀.
-            first, last = chart.turns(self.points[-1].on(chart), point.on(chart))
-            turn = max(first + last, 7 * last - 5 * first)
-            step *= 1 if point.is_fold else min(0.45 * self.turn / turn, growth)
+            if not self.end:
+                step = self._next_length(chart, point, step, growth)
             growth, self.failure, self.misses = min(1.1 * growth, GROWTH), None, 0
-            self.largest = np.maximum(self.largest, sizes(self.problem, point.found))
+            self.largest = self._units(point.found, 1)
             self.heading *= -1 if point.is_fold else 1
             self.points.append(point)
             yield point
@@ -149,7 +168,15 @@ class Path:
 
     def corrector(self, chart: Chart, z: Array, way: Array | None) -> Corrector:
         """The search on the plane through z across this way, or with None at its s."""
-        return Corrector(self.method, chart.across(way), chart.fields(z), self.enough)
+        method = Corrector(self.method, chart.across(way), chart.fields(z))
+        method.enough, method.most = self.enough, self.most
+        return method
+
+    def _afresh(self, p: Array) -> Fields:
+        like = self.method
+        beta = like.beta if like.fixed else None
+        method = Nonlinear(self.problem, like.named, None, p, self.tol, beta, like.fixed)
+        return (method.choose() if self.n is None else method.given(self.n)).found.coarse
 
     def _step(self, chart: Chart, step: float) -> Point | None:
         """The next point, if this step reaches one. It stops at a fold or an end on its way."""
@@ -177,6 +204,14 @@ class Path:
             return fold if fold and self.low <= fold.s <= self.high else None
         self.end = "left" if lands else ""
         return new
+
+    def _next_length(self, old: Chart, point: Point, step: float, growth: float) -> float:
+        """In the new point's units. If the curvature changes evenly, the last step's angles θ₀ and
+        θ₁ show that another like it would turn by 7θ₁ − 5θ₀."""
+        a, b = self.points[-1].on(old), point.on(old)
+        new, (first, last) = Chart(self.problem, old.n, old.mesh, point.units), old.turns(a, b)
+        factor = min(0.45 * self.turn / max(first + last, 7 * last - 5 * first, 1e-3), growth)
+        return step * new.norm(b.tangent) * (1 if point.is_fold else factor)
 
     def _ahead(self, chart: Chart, last: Sample, step: float) -> Array:
         """The predictor: on the cubic of the last step, unless that was short."""
@@ -237,22 +272,34 @@ class Path:
         if not self._is_good(trial):
             self.failure, self.misses = (method, trial), self.misses + 1
             return None
-        self.enough = max(self.enough, 2 * trial.verdict.shortfall[1])
+        if method.is_fresh:
+            self._learn(trial)
         is_kept = _lies_on(chart, trial.found.coarse) and is_root
-        point = self._point(trial, chart.fields(sample.tangent), sample if is_kept else None)
+        tangent = chart.fields(sample.tangent)
+        point = self._point(trial, trial.found.coarse, tangent, sample if is_kept else None)
         return point._replace(s=sample.z[chart.s]) if way is None else point
+
+    def _learn(self, fresh: Trial[Roots]) -> None:
+        """What a search from scratch could reach, and on how many pieces."""
+        secondary = fresh.verdict.shortfall[1]
+        self.enough *= 4 * secondary if secondary > 1 else 1
+        self.most = 5 + 3 * len(fresh.resolution.breakpoints) // 2
 
     def _is_good(self, trial: Trial[Roots]) -> bool:
         return trial.verdict.met or (self.lenient and not np.any(trial.verdict.gross))
 
-    def _point(self, trial: Trial[Roots], way: Fields, sample: Sample | None = None) -> Point:
-        coarse, found = trial.found.coarse, trial.found.best(self.n)
-        units = np.maximum(sizes(self.problem, coarse), MEMORY * self.largest)
-        units[-self.problem.slack - 1] = units[-self.problem.slack - 1] or 1.0
+    def _point(self, trial: Trial[Roots], coarse: Fields, way: Fields, sample: Sample | None = None) -> Point:
+        found = trial.found.best(self.n)
+        units = self._units(coarse)
+        units.sizes[-self.problem.slack - 1] = units.sizes[-self.problem.slack - 1] or 1.0
         chart = Chart(self.problem, coarse.n, coarse.mesh, units)
         sample = sample or chart.sample(chart.vector(coarse), chart.vector(way))
         verdict, s = trial.verdict._replace(indicators=None), found.p[self.problem.own_parameters]
         return Point(found, verdict=verdict, s=s, **self._directions(chart, sample))
+
+    def _units(self, found: Fields, memory: float = MEMORY) -> Units:
+        sizes, reach = units_of(self.problem, found, self.largest.reach)
+        return Units(np.maximum(sizes, memory * self.largest.sizes), reach)
 
     def _directions(self, chart: Chart, sample: Sample) -> dict[str, Any]:
         """The fields of a `Point` that belong to its mesh.
@@ -261,13 +308,13 @@ class Path:
         measured by how fast it leaves that.
         """
         problem, tangent = self.problem, chart.fields(sample.tangent)
-        units = np.maximum(sizes(problem, chart.fields(sample.z)), MEMORY * self.largest)
-        own = units[problem.fields :][: problem.num_parameters]
+        sizes, reach = self._units(chart.fields(sample.z))
+        own = sizes[problem.fields :][: problem.num_parameters]
         self.leverage = np.fmax(self.leverage, sample.leverage[: len(own)])
         own[:] = np.maximum(own, np.nan_to_num(1 / self.leverage, posinf=0))
         own[-1] = min(own[-1] or 1.0, self.high - self.low)
-        rates = np.nan_to_num(sizes(problem, tangent) / abs(sample.tangent[chart.s]), posinf=0)
-        units = np.where(units > 0, units, rates * own[-1])
+        rates = units_of(problem, tangent, reach).sizes / abs(sample.tangent[chart.s])
+        units = Units(np.where(sizes > 0, sizes, np.nan_to_num(rates, posinf=0) * own[-1]), reach)
         return {"tangent": tangent, "shift": chart.fields(sample.shift), "units": units}
 
 

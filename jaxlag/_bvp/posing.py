@@ -65,6 +65,8 @@ def pose(written: Written, limits: list[Array], fold: Fold) -> Posed:
     if "c" in traces.kinds and fold.parts == 1:
         return pose(written, limits, fold._replace(parts=2))
     _require_conditions(written, pins, traces.own, fold.parts)
+    if len(written.s) and not traces.reads_s():
+        raise ValueError("equation and bc do not depend on s, their last argument: use it.")
 
     limits = [namespace(a).broadcast_to(a, (len(traces.orders),)) for a in limits]
     problem = unchecked(
@@ -105,10 +107,7 @@ class _Traces:
             self.of("integrand", self._count_integrals)
 
     def of(self, name: str, function: Callable[..., Array], slack: int = 0) -> Pointwise:
-        fields = (len(self.orders) + len(self.is_complex)) * self.fold.copies
-        shapes = (), (max(self.orders) + 1, fields), (len(self.p) + slack,)
-        point = [np.zeros(shape, self.dtype) for shape in shapes]
-        return equations.trace(name, function, point, self.written.order)
+        return equations.trace(name, function, self._point(slack), self.written.order)
 
     def unpack(self, p: Any) -> Any:
         return folding.restore_leaves(self.unravel(p[: self.own]), self.written.parameters)
@@ -144,10 +143,23 @@ class _Traces:
         )
         return jnp.append(jumps - slack if len(slack) else jumps, self.at_wall(x, u, p))
 
-    def _call(self, function: Any, u: Array, p: Array, *x: Array) -> list[Array]:
+    def reads_s(self) -> bool:
+        def every(x: Array, u: Array, p: Array, s: Array) -> Array:
+            u, functions = self.fold.jets(u)[0], (self.written.equation, self.written.integrand)
+            inside = [self._call(f, u, p, x, s=s) for f in functions if f is not None]
+            return as_vector([inside, self._call(self.bc, u, p, s=s)])
+
+        return Pointwise.trace(every, *self._point(0), np.zeros((), self.dtype)).reads(3)
+
+    def _point(self, slack: int) -> list[Array]:
+        fields = (len(self.orders) + len(self.is_complex)) * self.fold.copies
+        shapes = (), (max(self.orders) + 1, fields), (len(self.p) + slack,)
+        return [np.zeros(shape, self.dtype) for shape in shapes]
+
+    def _call(self, function: Any, u: Array, p: Array, *x: Array, s: Any = None) -> list[Array]:
         u = u[:, : len(self.orders)] if self.system else u[:, 0]
         last = [self.unpack(p)] * (self.written.parameters is not None)
-        last += [p[self.own] for _ in self.written.s]
+        last += [p[self.own] if s is None else s for _ in self.written.s]
         return [jnp.asarray(a) for a in jax.tree.leaves(function(*x, u, *last))]
 
     def _count_integrals(self, x: Array, u: Array, p: Array) -> Array:

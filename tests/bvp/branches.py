@@ -162,7 +162,10 @@ def schrodinger_newton(**options):
 def helium():
     """P = r times the orbital, and Y = r times the other electron's potential."""
     return jl.solve_bvp(
-        lambda r, u, e: [-u[2, 0] / 2 + ((u[0, 1] - 2) / r - e) * u[0, 0], u[2, 1] + u[0, 0] ** 2 / r],
+        lambda r, u, e: [
+            -u[2, 0] / 2 + ((u[0, 1] - 2) / r - e) * u[0, 0],
+            u[2, 1] + u[0, 0] ** 2 / r,
+        ],
         jl.Dirichlet(0.0),
         order=(2, 2),
         far_field=[0, 1],

@@ -16,6 +16,7 @@ nav:
       - accuracy.md
       - sources.md
       - nonlinear.md
+      - branches.md
       - hard.md
       - time.md
       - bound-states.md

@@ -2,16 +2,14 @@
 
     φ⁗ − 2α²φ″ + α⁴φ = iαR ((U − c)(φ″ − α²φ) − U″φ),    φ(0) = φ′(0) = 0
 
-Lengths are in displacement thicknesses. A wave grows if Im c > 0. At the critical point Im c and
-its derivative in α both vanish, and Newton's method finds it from the derivatives of `eigenmodes`.
+Lengths are in displacement thicknesses. A wave grows if Im c > 0. On the neutral curve c is real,
+and it and α are the unknowns at each R. The critical point is that curve's fold.
 """
 
 import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 from common import options, save
-from matplotlib.colors import CenteredNorm
 
 import jaxlag as jl
 
@@ -27,53 +25,55 @@ layer = jl.solve_bvp(  # f = y + p + u
 deficit, bend = layer.derivative(), layer.derivative(3)
 
 
-def wave(alpha: float, reynolds: float, **sizes: float):
-    def equation(y, phi, c):
-        inviscid = (1 + deficit(y) - c) * (phi[2] - alpha**2 * phi[0]) - bend(y) * phi[0]
-        return phi[4] - 2 * alpha**2 * phi[2] + alpha**4 * phi[0] - 1j * alpha * reynolds * inviscid
+def equation(y: jax.Array, phi: jax.Array, wave: jax.Array, reynolds: float) -> jax.Array:
+    c, alpha = wave
+    inviscid = (1 + deficit(y) - c) * (phi[2] - alpha**2 * phi[0]) - bend(y) * phi[0]
+    return phi[4] - 2 * alpha**2 * phi[2] + alpha**4 * phi[0] - 1j * alpha * reynolds * inviscid
 
-    return jl.eigenmodes(equation, jl.Dirichlet(0.0, 0.0), order=4, near=0.38, **sizes)
+
+def mode(alpha: float, reynolds: float):
+    return jl.eigenmodes(
+        lambda y, phi, c: equation(y, phi, (c, alpha), reynolds),
+        jl.Dirichlet(0.0, 0.0),
+        order=4,
+        near=0.38,
+    )
 
 
 # Grosch and Orszag (1977) give c = 0.36412286 + 0.00795972i here.
-known = wave(0.179 * THICKNESS, 580 * THICKNESS)
-error = abs(known.values[0] - (0.36412286 + 0.00795972j))
-sizes = {"n": known.n // 2, "beta": float(known.beta)}
+error = abs(mode(0.179 * THICKNESS, 580 * THICKNESS).values[0] - (0.36412286 + 0.00795972j))
 
-
-@jax.jit
-def conditions(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Im c and its derivative in α, and the gradient of Im c."""
-    value, slopes = jax.value_and_grad(lambda point: wave(*point, **sizes).values[0].imag)(point)
-    return jnp.array([value, slopes[0]]), slopes
-
-
-point, nudges = np.array([0.3, 500.0]), np.array([1e-5, 1e-2])
-for _ in range(5):
-    values, slopes = conditions(point)
-    bends = [conditions(point + nudge)[0][1] - values[1] for nudge in np.diag(nudges)] / nudges
-    point = point - np.linalg.solve(np.array([slopes, bends]), values)
-critical = wave(*point)
+alpha, reynolds = (0.26, 560.0) if args.quick else (0.14, 2000.0)
+first = mode(alpha, reynolds)
+shape = first.functions[0]
+neutral = jl.follow(
+    equation,
+    # A real condition keeps the unknowns real. φ″(0) = 1 fixes the size and the phase.
+    lambda phi, wave, reynolds: [phi[0], phi[1], phi[2].real - 1, phi[2].imag],
+    span=(reynolds, 0),
+    order=4,
+    guess=shape / shape.derivative(2)(0.0),
+    parameters=[first.values[0].real, alpha],
+)
+critical = neutral.folds
+(speed, number), phi = critical.parameters[0], critical.solutions[0]
+growth = mode(number, critical.values[0]).values[0].imag
 print(f"error of the known wave: {error:.1e}")
-print(f"critical reynolds number: {point[1]:.4f}")
-print(f"critical wave number: {point[0]:.5f}")
-print(f"critical speed: {critical.values[0].real:.5f}")
+print(f"critical reynolds number: {critical.values[0]:.6f}")
+print(f"critical wave number: {number:.6f}")
+print(f"critical speed: {speed:.6f}")
+print(f"growth there: {growth:.1e}")
 
-count = 4 if args.quick else 14
-alphas, numbers = np.linspace(0.2, 0.38, count), np.linspace(400, 1200, count)
-growth = [[conditions(np.array([a, r]))[0][0] for r in numbers] for a in alphas]
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.6), layout="constrained")
-y, phi = np.linspace(0, 6, 300), critical.functions[0]
+y = np.linspace(0, 6, 300)
+disturbance = abs(phi.derivative()(y))
 left.plot(1 + deficit(y), y, label="base flow U")
-left.plot(abs(phi.derivative()(y)), y, label="disturbance |φ′|")
+left.plot(disturbance / disturbance.max(), y, label="disturbance |φ′|")
 left.set(xlabel="velocity along the wall", ylabel="height y")
 left.legend()
-shades = right.contourf(numbers, alphas, growth, 12, cmap="RdBu_r", norm=CenteredNorm())
-right.contour(numbers, alphas, growth, [0], colors="k")
-right.plot(point[1], point[0], "ko")
-right.set(xlabel="Reynolds number R", ylabel="wave number α")
-figure.colorbar(shades, label="Im c")
+neutral.plot(lambda u: u.parameters[1], ax=right)
+right.set(xlabel="Reynolds number R", ylabel="wave number α", title="Waves grow inside the curve")
 save(figure, args.out, "tollmien_schlichting")
-assert known.converged.all()
+assert neutral.converged.all()
 assert error < 1e-8
-assert abs(critical.values[0].imag) < 1e-9
+assert abs(growth) < 1e-9

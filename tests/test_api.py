@@ -10,6 +10,7 @@ import jaxlag as jl
 
 SIGNATURES = {
     "AccuracyWarning": None,
+    "Branch": None,
     "Dirichlet": "(value, *derivatives)",
     "Elliptic": "(a0, a1, *higher)",
     "Expansion": "(coefficients, *, beta, alpha=0.0)",
@@ -36,6 +37,9 @@ SIGNATURES = {
     "evolve": "(u0, t, *, gamma=None, operator=None, bc=None, forcing=None, equation=None, "
     "order=2, tol=None, n=None, beta=None, steps=None, far_field=0.0, start=0.0, breakpoints=(), "
     "far_left=0.0, progress=False, atol=0.0, check=True)",
+    "follow": "(equation, bc=None, *, span, stop=None, max_points=200, progress=False, order=2, "
+    "guess=None, parameters=None, tol=None, n=None, beta=None, far_field=0.0, start=0.0, "
+    "breakpoints=(), far_left=0.0, atol=0.0, check=True, integrand=None, integral=0.0)",
     "gauss_laguerre": "(m, *, alpha=0.0, beta=1.0, scaled=True)",
     "laguerre_functions": "(n, x, *, alpha=0.0, beta=1.0)",
     "laguerre_polynomials": "(n, x, *, alpha=0.0)",
@@ -45,7 +49,8 @@ SIGNATURES = {
     "far_field=0.0, start=0.0, breakpoints=(), point_sources=(), far_left=0.0, atol=0.0, "
     "check=True)",
     "solve_bvp": "(equation, bc=None, *, order=2, guess=None, parameters=None, tol=None, n=None, "
-    "beta=None, far_field=0.0, start=0.0, breakpoints=(), far_left=0.0, atol=0.0, check=True)",
+    "beta=None, far_field=0.0, start=0.0, breakpoints=(), far_left=0.0, atol=0.0, check=True, "
+    "integrand=None, integral=0.0)",
     "tune_beta": "(solver, f, *, optimizer=None, steps=None, search=True, progress=False)",
 }
 
@@ -59,6 +64,8 @@ FUNCTION = {
 } | dict.fromkeys(["beta", "n", "shape"])
 
 MEMBERS = {
+    "Branch": {"at": "(self, s)", "plot": "(self, measure=None, *, ax=None, **style)"}
+    | dict.fromkeys(["converged", "folds"]),
     "Expansion": FUNCTION,
     "Solution": FUNCTION | {"converged": None},
     "Samples": {"__call__": "(self, x)"},
@@ -128,6 +135,12 @@ LEAVES = [
     (
         lambda: jl.eigensolve(lambda r: -2 / r, bc=jl.Dirichlet(0)),
         f"values {within('functions', f'{SERIES} {REST}')} error tol",
+    ),
+    (
+        lambda: jl.follow(
+            lambda x, u, s: u[2] - s * u[0], WALL, span=(1, 2), stop=lambda s, u: True
+        ),
+        f"values {within('solutions[0]', f'{SERIES} {REST}')}",
     ),
     (lambda: jl.approximate(0.0), f"{SERIES} {REST}"),
     (lambda: jl.approximate(0.0, breakpoints=[1]), f"{SERIES} {TAIL} {PIECES} {REST}"),

@@ -34,7 +34,7 @@ def answer(
     def stated(trial: Trial[Found]) -> Trial[Found]:
         return trial._replace(verdict=method.stated(trial.verdict, request.tol))
 
-    trial = stated(_choose(method) if n is None else method.given(n))
+    trial = stated(_choose(method) if n is None else method.at_degree(n))
     if not trial.verdict.met:
         given = {name for name, size in (("n", n), ("beta", beta)) if size is not None}
         causes = explain(trial, given)

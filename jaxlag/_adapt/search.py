@@ -42,7 +42,7 @@ class Method(Generic[Found]):
         """Solve at this resolution, and measure the error."""
         raise NotImplementedError
 
-    def given(self, n: int) -> Trial[Found]:
+    def at_degree(self, n: int) -> Trial[Found]:
         """Solve at the user's own n and breakpoints."""
         return self.attempt(Resolution(n, self.breakpoints))
 

@@ -29,7 +29,9 @@ def explain(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
     _require_finite_start(problem, roots)
     # Whether some trial did dip below far_field is a matter of rounding, so that is not asked.
     dips = f"The equation is not finite just below far_field. {NEGATIVE_DIPS}"
-    causes = _lasting_integrand(problem, roots) or advice.ill_posed(problem, roots, trial.verdict.tol)
+    causes = _lasting_integrand(problem, roots) or advice.ill_posed(
+        problem, roots, trial.verdict.tol
+    )
     causes = causes or _faults(method, trial, given)
     causes = causes or method.unresolved(trial, given) + _symmetries(problem, roots)
     return causes if _is_finite_below(problem, roots) else [dips, *causes]
@@ -81,7 +83,8 @@ def _faults(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
         return []
     lost = (
         "Newton's method did not converge to a solution: pass a closer guess, such as the "
-        "solution of an easier problem. There may also be no solution, as past a fold."
+        "solution of an easier problem. There may also be no solution, as past a fold, which "
+        "jl.follow finds."
     )
     ends = explaining.range_cause(abs(roots.coarse.c).max((-3, -1)), problem.dtype)
     return ends or [lost, *slides, *advice.too_few_modes(problem, roots), *sizes]

@@ -85,7 +85,7 @@ class Units(NamedTuple):
     sizes: Array
     """The norm of each field, and then the size of each parameter."""
     reach: float
-    """The norm fades past this distance. Long pieces would otherwise fill it with their rounding."""
+    """The norm fades past this distance, or long pieces would fill it with their rounding."""
 
     def fading(self, mesh: Mesh) -> Array:
         """The weight of each element, shaped as coefficients."""
@@ -208,7 +208,7 @@ class Chart:
             if (own := found.get(share) or self.between(a, b, share)) is None:
                 raise ValueError
             found[share] = own
-            return own.tangent[self.s]
+            return float(own.tangent[self.s])
 
         try:
             return found[scipy.optimize.brentq(slope, 0, 1, xtol=float(tol) / 10, disp=False)]

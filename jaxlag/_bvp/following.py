@@ -21,6 +21,7 @@ from jaxlag._base.tracing import constant, is_known, nth_derivative, peek, with_
 from jaxlag._base.warning import warn
 from jaxlag._bvp.advice import explain
 from jaxlag._bvp.chart import Curve, at_fixed_s
+from jaxlag._bvp.corrector import short_series
 from jaxlag._bvp.method import Nonlinear
 from jaxlag._bvp.path import Path, Point
 from jaxlag._bvp.posing import Written
@@ -76,7 +77,7 @@ def follow(
         bc: A condition, or a function of (u, s) or of (u, parameters, s).
         span: The first s, and the one to set off towards, which may be infinite. The branch ends
             on either. A third number, on the other side of the first, lets it pass that too.
-        stop: A function of s and of the `Solution`. The first point at which it is true is the last.
+        stop: A function of s and of the `Solution`. The branch ends once it is true.
         max_points: The most points. A branch that they cut short warns.
         progress: Whether to show a progress bar.
 
@@ -146,7 +147,8 @@ def _begin(task: Task, ends: Array) -> Path:
         index = np.arange(len(task.p)) == task.frozen.num_parameters - 1
         task.read(task.p + (AMPLITUDE * reach * index).astype(task.p.dtype))
     method, n = task.method(at_fixed_s(task.frozen)), task.request.n
-    trial = method.choose() if n is None else method.given(n)
+    method.sizes = short_series(method)
+    trial = method.choose() if n is None else method.at_degree(n)
     path = Path(method, ends, n, lenient=bool(n) or not task.request.check)
     if not path.begin(trial):
         raise ValueError(

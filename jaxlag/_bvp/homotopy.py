@@ -17,15 +17,16 @@ from jaxlag._base.arrays import Array, join, pad_last
 from jaxlag._base.pytree import changed
 from jaxlag._bvp.advice import is_linear
 from jaxlag._bvp.chart import Chart, Curve, at_fixed_s, units_of
+from jaxlag._bvp.corrector import Corrector
 from jaxlag._bvp.method import GUESS_DETAIL, Nonlinear
-from jaxlag._bvp.path import Corrector, Path
+from jaxlag._bvp.path import Path
 from jaxlag._elements.advice import ill_posed
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields, Mesh, with_far_field
 from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._problems.pointwise import Linearization, Pointwise
 
-ROUGHLY, MOST_POINTS = np.asarray(1e-4), 100
+ROUGHLY, MOST_POINTS = np.asarray(1e-4), 250
 """The tolerance on the way, and the longest way."""
 
 RETREAT = 0.1
@@ -81,7 +82,7 @@ class Fading(Deformed):
 
 
 class Drifting(Deformed):
-    """Each highest derivative gains s times the one below. Some such drift holds a front anywhere."""
+    """Each highest derivative gains s times the one below, a drift that can hold a front."""
 
     def at(self, x: Array, u: Array, p: Array, s: Array) -> tuple[Linearization, Array]:
         highest = np.arange(self.problem.order + 1)[:, None] == np.array(self.problem.orders)
@@ -135,15 +136,14 @@ class Persistent(Nonlinear):
         curve = at_fixed_s(changed(problem, equation=equation, wall=wall, num_parameters=own + 1))
         p = join([self.p[:own], np.full(1, float(kind is Fading)), self.p[count:]])
         beta = self.beta if self.fixed else self.home
-        method = Nonlinear(
-            curve, self.named, self.sketch and self.guess, p, ROUGHLY, beta, self.fixed
-        )
+        guess = self.guess if self.sketch else None
+        method = Nonlinear(curve, self.named, guess, p, ROUGHLY, beta, self.fixed)
         trial = (
             method.choose() if kind is Fading else _held(method, curve, self.first._replace(p=p))
         )
-        s = trial.found.coarse.p[own]
+        s = float(trial.found.coarse.p[own])
         path, gained = Shortcut(method, np.array([s, 0]), None, lenient=False), 0.0
-        for point in itertools.islice(path if path.begin(trial) else (), MOST_POINTS):
+        for point in itertools.islice(path if s and path.begin(trial) else (), MOST_POINTS):
             if point.s == 0 and point.found.c.any():
                 p = point.found.p
                 return point.found._replace(p=join([p[:own], self.p[own:count], p[own + 1 :]]))

@@ -1,16 +1,15 @@
 """Following a curve of solutions step by step, each on the mesh that it needs."""
 
-import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from jaxlag._adapt import search
-from jaxlag._adapt.verdict import Resolution, Trial, Verdict
+from jaxlag._adapt.verdict import Trial, Verdict
 from jaxlag._base.arrays import Array
-from jaxlag._bvp.chart import TURN, Chart, Curve, Sample, Units, is_same, units_of
+from jaxlag._bvp.chart import TURN, Chart, Sample, Units, is_same, units_of
+from jaxlag._bvp.corrector import Corrector
 from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields
@@ -23,9 +22,6 @@ MEMORY = 0.1
 
 MISSES = 3
 """A curve ends where so many searches in a row, at ever shorter steps, find no good point."""
-
-SERIES = 192
-"""Past so many coefficients in one series, the steps are cheaper on pieces."""
 
 NOISE = 100
 """s stands still while its rate is below so many times `tol`."""
@@ -48,42 +44,6 @@ class Point(NamedTuple):
         return chart.framed(z, tangent, shift, z[:0])
 
 
-class Corrector(Nonlinear):
-    """Solves from a point that is all but known. Only if its mesh will not do is there a search.
-
-    Attributes:
-        enough: A secondary error, over `tol`, that is not worth one.
-        most: A mesh with fewer edges is refined first. That never drops any, as a fresh search does.
-        is_fresh: Whether there has been such a search.
-    """
-
-    enough, most, is_fresh = 1.0, 0, False
-
-    def __init__(self, like: Nonlinear, problem: Curve, begun: Fields) -> None:
-        guess, beta = functools.partial(begun.mesh.evaluate, begun.c), begun.mesh.beta
-        super().__init__(problem, like.named, guess, begun.p, like.tol, beta, like.fixed)
-        self.caller, self.formulas = like.caller, like.formulas
-        self.begun = begun
-        self.sizes = [n for n in self.sizes if n * problem.fields <= SERIES] or self.sizes[:1]
-        self.start_from(begun)
-
-    def choose(self, is_root: bool = False) -> Trial[Roots]:
-        edges, beta = self.begun.mesh
-        self.place(own := Resolution(self.begun.n, edges[1:], beta))
-        trial = self.judged(own, self.begun, self.last_score) if is_root else self.attempt(own)
-        if trial.verdict.shortfall > (1, 1) and 1 < len(edges) < self.most and not trial.found.lost:
-            trial = search.best(trial, self.resume(self.attempt, trial))
-        if trial.verdict.shortfall == (1, 1):
-            return trial
-        self.start_from(self.begun)
-        self.is_fresh = True
-        return search.best(super().choose(), trial)
-
-    def judged(self, resolution: Resolution, coarse: Fields, unsettled: Array) -> Trial[Roots]:
-        resolution, verdict, roots = super().judged(resolution, coarse, unsettled)
-        return Trial(resolution, verdict._replace(secondary=verdict.secondary / self.enough), roots)
-
-
 class Path:
     """The curve through a solution, from the first s of `ends` towards the second.
 
@@ -101,7 +61,7 @@ class Path:
 
     def __init__(self, method: Nonlinear, ends: Array, n: int | None, lenient: bool) -> None:
         self.method, self.problem, self.tol = method, method.problem, method.tol
-        self.n, self.lenient, self.first = n, lenient, ends[0]
+        self.n, self.lenient, self.first = n, lenient, float(ends[0])
         self.low, self.high, self.heading = ends.min(), ends.max(), np.sign(ends[1] - ends[0])
         self.points: list[Point] = []
         self.largest = Units(np.zeros(()), 0.0)
@@ -110,7 +70,7 @@ class Path:
         self.end, self.enough, self.most, self.misses = "", 1.0, 0, 0
 
     def begin(self, trial: Trial[Roots]) -> bool:
-        """Take the first point, if it is good. At a fold it is so only on a plane across the curve."""
+        """Take the first point, if it is good. At a fold that takes a plane across the curve."""
         if trial.found.lost:
             return False
         self._learn(trial)
@@ -136,7 +96,7 @@ class Path:
         while not self.end:
             chart = self.chart(last := self.points[-1])
             speed = abs(last.on(chart).tangent[chart.s])
-            step = min(step, LONGEST, (self.high - self.low) / self.fewest / speed)
+            step = min(step, LONGEST, float((self.high - self.low) / self.fewest / speed))
             if (point := self._step(chart, step)) is None:
                 # From u = 0 the units are a mere guess.
                 shorter, shortest = (2, SHORTEST) if last.found.c.any() else (8, SHORTEST**5)
@@ -161,7 +121,7 @@ class Path:
         chart = self.chart(*(pair := self.points[index : index + 2]))
         a, b = pair[0].on(chart), pair[-1].on(chart)
         a.z[chart.s], b.z[chart.s] = pair[0].s, pair[-1].s
-        share = scipy.optimize.brentq(lambda share: chart.predict(a, b, share)[chart.s] - s, 0, 1)
+        share = scipy.optimize.brentq(lambda t: float(chart.predict(a, b, t)[chart.s]) - s, 0, 1)
         z = chart.predict(a, b, share)
         z[chart.s] = s
         return self.corrector(chart, z, None)
@@ -176,7 +136,7 @@ class Path:
         like = self.method
         beta = like.beta if like.fixed else None
         method = Nonlinear(self.problem, like.named, None, p, self.tol, beta, like.fixed)
-        return (method.choose() if self.n is None else method.given(self.n)).found.coarse
+        return (method.choose() if self.n is None else method.at_degree(self.n)).found.coarse
 
     def _step(self, chart: Chart, step: float) -> Point | None:
         """The next point, if this step reaches one. It stops at a fold or an end on its way."""
@@ -188,7 +148,7 @@ class Path:
             return self.points[0]._replace(is_fold=False)
 
         to_end = (end - a.z[s]) / a.tangent[s]
-        lands = self.heading * a.tangent[s] > 0 and to_end < 1.2 * step
+        lands = bool(self.heading * a.tangent[s] > 0 and to_end < 1.2 * step)
         z = a.z + to_end * a.tangent if lands else self._ahead(chart, a, step)
         z[s] = end if lands else z[s]
         b = chart.correct(z, a.tangent, lands)
@@ -222,7 +182,7 @@ class Path:
         return chart.predict(before, last, 1 + step / length)
 
     def _turns_back(self, chart: Chart, sample: Sample) -> bool:
-        return self.heading * sample.tangent[chart.s] < -NOISE * self.tol * chart.unit
+        return bool(self.heading * sample.tangent[chart.s] < -NOISE * self.tol * chart.unit)
 
     def _accepts(self, chart: Chart, a: Sample, b: Sample) -> bool:
         speed = max(abs(a.tangent[chart.s]), abs(b.tangent[chart.s])) / chart.unit
@@ -230,7 +190,7 @@ class Path:
         return sum(chart.turns(a, b)) < self.turn and not may_hide and chart.joins(a, b)
 
     def _confirms(self, old: Chart, new: Point) -> bool:
-        """Whether a step that needed another mesh is good on that too. The next try is made there."""
+        """Whether a step that needed another mesh is good on that too, where the next try is made."""
         if _lies_on(old, new.tangent):
             return True
         last, chart = self.points[-1], self.chart(new)
@@ -268,7 +228,7 @@ class Path:
         """A sample as a point that meets the tolerance, on the plane of `corrector`."""
         method = self.corrector(chart, sample.z, way)
         is_root = bool(len(sample.leverage))
-        trial = method.choose(is_root) if self.n is None else method.given(self.n)
+        trial = method.choose(is_root) if self.n is None else method.at_degree(self.n)
         if not self._is_good(trial):
             self.failure, self.misses = (method, trial), self.misses + 1
             return None
@@ -277,7 +237,7 @@ class Path:
         is_kept = _lies_on(chart, trial.found.coarse) and is_root
         tangent = chart.fields(sample.tangent)
         point = self._point(trial, trial.found.coarse, tangent, sample if is_kept else None)
-        return point._replace(s=sample.z[chart.s]) if way is None else point
+        return point._replace(s=float(sample.z[chart.s])) if way is None else point
 
     def _learn(self, fresh: Trial[Roots]) -> None:
         """What a search from scratch could reach, and on how many pieces."""
@@ -288,14 +248,16 @@ class Path:
     def _is_good(self, trial: Trial[Roots]) -> bool:
         return trial.verdict.met or (self.lenient and not np.any(trial.verdict.gross))
 
-    def _point(self, trial: Trial[Roots], coarse: Fields, way: Fields, sample: Sample | None = None) -> Point:
+    def _point(
+        self, trial: Trial[Roots], coarse: Fields, way: Fields, sample: Sample | None = None
+    ) -> Point:
         found = trial.found.best(self.n)
         units = self._units(coarse)
         units.sizes[-self.problem.slack - 1] = units.sizes[-self.problem.slack - 1] or 1.0
         chart = Chart(self.problem, coarse.n, coarse.mesh, units)
         sample = sample or chart.sample(chart.vector(coarse), chart.vector(way))
         verdict, s = trial.verdict._replace(indicators=None), found.p[self.problem.own_parameters]
-        return Point(found, verdict=verdict, s=s, **self._directions(chart, sample))
+        return Point(found, verdict=verdict, s=float(s), **self._directions(chart, sample))
 
     def _units(self, found: Fields, memory: float = MEMORY) -> Units:
         sizes, reach = units_of(self.problem, found, self.largest.reach)

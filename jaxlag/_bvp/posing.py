@@ -99,7 +99,8 @@ class _Traces:
         self.bc = equations.wall_function(written.bc, self.orders, self.system)
         real = folding.real_leaves(untraced_to_host(written.parameters))
         flatten = functools.partial(ravel_pytree, real)
-        p, self.unravel = flatten() if is_traced(real) else concretely(flatten)
+        p, unravel = flatten() if is_traced(real) else concretely(flatten)
+        self.unravel: Callable[[Array], Any] = unravel
         self.own, p = len(p), untraced_to_host(p)
         self.p = namespace(p).append(p, written.s).astype(dtype)
         self.is_complex: list[bool] = []

@@ -99,12 +99,12 @@ class Task:
     def answer(self, method: Nonlinear) -> tuple[Fields, Array, Array]:
         """The solution as a constant, and the verdict's `outcome`."""
         with one_thread():
-            causes, judge = (functools.partial(f, method) for f in (explain, self.derivatives))
+            causes = functools.partial(explain, method)
+            judge = functools.partial(self._derivatives, method)
             _, verdict, roots = answer(method, self.request, causes, judge)
         return roots.best(self.request.n), *verdict.outcome(self.request.check)
 
-    def derivatives(self, method: Nonlinear, trial: Trial[Roots]) -> NewtonDerivatives | None:
-        """What judges the gradients, if there are any."""
+    def _derivatives(self, method: Nonlinear, trial: Trial[Roots]) -> NewtonDerivatives | None:
         if not is_traced(self.problem, self.named):
             return None
         return NewtonDerivatives(self.problem, self.start, method, trial.found.fine.p)

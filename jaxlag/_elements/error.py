@@ -51,7 +51,7 @@ class Roots(NamedTuple):
     """About how far Newton's method left the coarser one from its root."""
 
     def best(self, given: int | None) -> Fields:
-        """Unless n is given, the finer one is paid for, and its slopes at the wall are far better."""
+        """Unless n is given, the finer one. It is paid for, and has far better slopes."""
         return self.coarse if given or self.lost else self.fine
 
     @property

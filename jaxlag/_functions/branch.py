@@ -95,7 +95,8 @@ class Branch(PyTree):
 
         The default measure is the largest |u − far_field|.
         """
-        function, s = measure or _largest, np.asarray(self.values)
+        function: Any = measure or _largest
+        s = np.asarray(self.values)
         if not (is_plain := callable(function) and checks.takes(function, 1)):
             checks.require_function("measure", function, "s", "u")
         pairs = zip(s, self.solutions, strict=True)
@@ -125,4 +126,4 @@ def build(
 
 
 def _largest(u: Solution) -> float:
-    return max(part_sum.size(peek(side)).max() for side in sides(u))
+    return max(float(part_sum.size(peek(side)).max()) for side in sides(u))

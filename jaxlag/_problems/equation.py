@@ -31,7 +31,7 @@ class BoundaryProblem(PyTree):
     keeps small. Without them, a condition that pins a soliton would be one too many.
     """
 
-    _children = ("equation", "wall", "far_field", "scales")
+    _children: ClassVar[tuple[str, ...]] = ("equation", "wall", "far_field", "scales")
     _static = ("orders", "num_parameters", "slack", "fold", "integrals")
     _defaults = (("integrals", 0),)
     may_overflow: ClassVar[bool] = True

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxlag as jl
-from tests.modes.catalogue import THIN_LAYER, sech2
+from tests.modes.catalogue import sech2
 
 
 class Case(NamedTuple):
@@ -122,27 +122,6 @@ def falkner_skan(**options):
     )
 
 
-def neutral_curve():
-    deficit, bend = THIN_LAYER.derivative(), THIN_LAYER.derivative(3)
-
-    def equation(y, u, p, reynolds):
-        speed, alpha = p
-        inviscid = (1 + deficit(y) - speed) * (u[2] - alpha**2 * u[0]) - bend(y) * u[0]
-        return u[4] - 2 * alpha**2 * u[2] + alpha**4 * u[0] - 1j * alpha * reynolds * inviscid
-
-    wave = jl.eigenmodes(
-        lambda y, u, c: equation(y, u, (c, 0.25), 650.0), jl.Dirichlet(0, 0), order=4, near=0.38
-    ).functions[0]
-    return jl.follow(
-        equation,
-        lambda u, p, reynolds: [u[0], u[1], u[2].real - 1, u[2].imag],
-        span=(650, 400),
-        order=4,
-        guess=wave / wave.derivative(2)(0.0),
-        parameters=[0.37, 0.25],
-    )
-
-
 def schrodinger_newton(**options):
     def equation(r, u, mu):
         (psi, phi), laplacian = u[0], u[2] + 2 * u[1] / r
@@ -156,21 +135,4 @@ def schrodinger_newton(**options):
         parameters=-0.15,
         integrand=lambda r, u, mu: 4 * np.pi * (r * u[0, 0]) ** 2,
         **{"integral": 1.0} | options,
-    )
-
-
-def helium():
-    """P = r times the orbital, and Y = r times the other electron's potential."""
-    return jl.solve_bvp(
-        lambda r, u, e: [
-            -u[2, 0] / 2 + ((u[0, 1] - 2) / r - e) * u[0, 0],
-            u[2, 1] + u[0, 0] ** 2 / r,
-        ],
-        jl.Dirichlet(0.0),
-        order=(2, 2),
-        far_field=[0, 1],
-        guess=lambda r: [4 * r * jnp.exp(-1.7 * r), 1 - jnp.exp(-2 * r)],
-        parameters=-1.0,
-        integrand=lambda r, u, e: u[0, 0] ** 2,
-        integral=1.0,
     )

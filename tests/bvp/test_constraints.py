@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlag as jl
-from tests.bvp.branches import helium, schrodinger_newton
+from tests.bvp.branches import schrodinger_newton
 from tests.bvp.hard import RADIUS_106, bounce
 
 pytestmark = pytest.mark.slow
@@ -17,13 +17,6 @@ X = np.linspace(0, 10, 21)
 
 def test_schrodinger_and_newton():
     assert_allclose(schrodinger_newton().parameters, -0.162769207842, atol=1e-12)
-
-
-def test_helium():
-    atom = helium()
-    orbital, screen = atom
-    repulsion = jl.approximate(lambda r: orbital(r) ** 2 * screen(r) / r).integral()
-    assert_allclose(2 * atom.parameters - repulsion, -2.861679995612, atol=1e-11)
 
 
 def soliton(mass, **options):

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import jaxlag as jl
-from tests.bvp.branches import CASES, decay, falkner_skan, neutral_curve
+from tests.bvp.branches import CASES, decay, falkner_skan
 
 pytestmark = pytest.mark.slow
 
@@ -36,14 +36,6 @@ def test_falkner_and_skan():
     assert abs(branch.folds.solutions[0].derivative(2)(0.0)) < 1e-10
     shears = [u.derivative(2)(0.0) for u in branch.at(-0.1)]
     assert_allclose(shears, [0.319270, -0.140546], atol=1e-6)
-
-
-@pytest.mark.exhaustive
-def test_the_neutral_curve_of_blasius():
-    critical = neutral_curve().folds
-    assert_allclose(
-        [*critical.values, critical.parameters[0, 1]], [519.060117, 0.303771], atol=1e-6
-    )
 
 
 def test_at_gives_every_solution_in_order():

@@ -60,7 +60,18 @@ def test_double_well(tmp_path):
 @pytest.mark.exhaustive
 def test_tollmien_schlichting(tmp_path):
     found = figures_of("tollmien_schlichting", tmp_path)
-    assert found["critical reynolds number"] == pytest.approx(519.06, abs=0.01)
+    assert found["critical reynolds number"] == pytest.approx(519.060117, abs=1e-6)
+    assert found["critical wave number"] == pytest.approx(0.303771, abs=1e-6)
+
+
+@pytest.mark.exhaustive
+def test_separation(tmp_path):
+    assert figures_of("separation", tmp_path)["separation"] == pytest.approx(-0.198837735047)
+
+
+@pytest.mark.exhaustive
+def test_helium(tmp_path):
+    assert abs(figures_of("helium", tmp_path)["total energy"] + 2.861679995612) < 1e-11
 
 
 @pytest.mark.exhaustive

@@ -30,7 +30,10 @@ ROUGHLY, MOST_POINTS = np.asarray(1e-4), 250
 """The tolerance on the way, and the longest way."""
 
 RETREAT = 0.1
-"""A curve is given up once it has turned back and kept only this share of its progress."""
+"""A curve is given up once it has turned back and kept only this share of its progress.
+
+So is one that comes within `ROUGHLY` of its end and does not reach it. Its front is leaving.
+"""
 
 
 class Deformed:
@@ -148,7 +151,7 @@ class Persistent(Nonlinear):
                 p = point.found.p
                 return point.found._replace(p=join([p[:own], self.p[own:count], p[own + 1 :]]))
             gained = max(gained, 1 - point.s / s)
-            if 1 - point.s / s < RETREAT * gained:
+            if 1 - point.s / s < RETREAT * gained or point.s / s < ROUGHLY:
                 break
         return None
 

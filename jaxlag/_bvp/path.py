@@ -101,7 +101,7 @@ class Path:
                 # From u = 0 the units are a mere guess.
                 shorter, shortest = (2, SHORTEST) if last.found.c.any() else (8, SHORTEST**5)
                 step, growth = step / shorter, 1.0
-                self.end = "stuck" if step < shortest or self.misses >= MISSES else ""
+                self.end = "" if step >= shortest and self.misses < MISSES else "stuck"
                 continue
             if not self.end:
                 step = self._next_length(chart, point, step, growth)
@@ -190,7 +190,7 @@ class Path:
         return sum(chart.turns(a, b)) < self.turn and not may_hide and chart.joins(a, b)
 
     def _confirms(self, old: Chart, new: Point) -> bool:
-        """Whether a step that needed another mesh is good on that too, where the next try is made."""
+        """Whether a step that needed another mesh is good on that, where any next try is made."""
         if _lies_on(old, new.tangent):
             return True
         last, chart = self.points[-1], self.chart(new)

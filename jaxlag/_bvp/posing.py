@@ -100,7 +100,7 @@ class _Traces:
         real = folding.real_leaves(untraced_to_host(written.parameters))
         flatten = functools.partial(ravel_pytree, real)
         p, unravel = flatten() if is_traced(real) else concretely(flatten)
-        self.unravel: Callable[[Array], Any] = unravel
+        self.unravel: Callable[[Any], Any] = unravel
         self.own, p = len(p), untraced_to_host(p)
         self.p = namespace(p).append(p, written.s).astype(dtype)
         self.is_complex: list[bool] = []

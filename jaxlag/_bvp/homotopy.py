@@ -22,7 +22,7 @@ from jaxlag._bvp.method import GUESS_DETAIL, Nonlinear
 from jaxlag._bvp.path import Path
 from jaxlag._elements.advice import ill_posed
 from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._elements.mesh import Fields, Mesh, peaks, with_far_field
 from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._problems.pointwise import Linearization, Pointwise
 
@@ -136,7 +136,11 @@ class Persistent(Nonlinear):
         """A rough solution, unless the curve leads elsewhere or to u = far_field."""
         problem, own, count = self.problem, self.problem.own_parameters, self.problem.num_parameters
         equation, wall = (kind(f, problem, self.first) for f in (problem.equation, problem.wall))
-        curve = at_fixed_s(changed(problem, equation=equation, wall=wall, num_parameters=own + 1))
+        # A field that u₀ leaves at 0, as it does an integral's, is mere noise at first.
+        absent = (peaks(self.first.c, problem.copies) == 0) & bool(self.sketch)
+        scales = problem.scales._replace(share=np.maximum(problem.scales.share, absent))
+        parts = {"equation": equation, "wall": wall, "num_parameters": own + 1}
+        curve = at_fixed_s(changed(problem, **parts, scales=scales))
         p = join([self.p[:own], np.full(1, float(kind is Fading)), self.p[count:]])
         beta = self.beta if self.fixed else self.home
         guess = self.guess if self.sketch else None

@@ -57,7 +57,7 @@ def rows(name: str, points: int, rounds: int) -> Iterator[Row]:
         before = branch.solutions[i - 1]
         return problem.solve(float(branch.values[i]), guess=before, parameters=before.parameters)
 
-    along = [functools.partial(from_its_neighbour, i) for i in range(3, points, 10)]
+    along = [functools.partial(from_its_neighbour, i) for i in range(points - 2, 0, -10)]
     calls = lambda: problem.follow(points), lambda: problem.solve(problem.span[0]), *along
     ours, first, *others = race(calls, rounds)
     yield Row(f"{name}, {points} points", "`solve_bvp` at the first", ours, first)

@@ -96,7 +96,7 @@ def test_a_boundary_layer_past_separation_has_no_solution():
 @pytest.mark.slow
 def test_a_fractional_power_needs_abs_and_the_message_says_so():
     with pytest.raises(ValueError, match=r"abs\(u\[0\]\)"):
-        jl.solve_bvp(lambda x, u: u[2] - u[0] - u[0] ** 1.5, ONE)
+        jl.solve_bvp(lambda x, u: u[2] - u[0] - u[0] ** 0.5, ONE)
     with pytest.warns(jl.AccuracyWarning, match=r"abs\(u\[0\]\)"):
         jl.solve_bvp(lambda x, u: u[2] - u[0] ** 1.5 / jnp.sqrt(x), ONE, n=8)  # Thomas and Fermi
     u = jl.solve_bvp(lambda x, u: u[2] - u[0] - abs(u[0]) ** 1.5, ONE)

@@ -43,7 +43,7 @@ def falkner_skan(b):
             r"equation is not a number at \|x\|=2\.",
         ),
         (lambda: heat(bell, gamma=-1000.0, bc=jl.Neumann(0.0)), "grows past.*negative gamma"),
-        (lambda: falkner_skan(-0.198837735), "beside a fold"),
+        (lambda: falkner_skan(-0.198837735), "beside a fold.*jl.follow"),
         (lambda: falkner_skan(-0.19884), "past a fold"),
     ],
 )

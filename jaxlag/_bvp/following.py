@@ -123,6 +123,11 @@ def follow(
                 end = f"stop was true at s={point.s:.6g}."
             if end or len(solutions) == count:
                 break
+        if missed := sum(not point.verdict.met for point in path.points):
+            warn(
+                f"follow missed tol={float(path.tol):.3g} at {missed} of {len(solutions)} points: "
+                "see converged, and leave n out or loosen tol."
+            )
         end = end or _ending(task, path, count)
         return _branch(task, path, solutions, end, (task.moving, span))
 
@@ -166,11 +171,6 @@ def _causes(task: Task, method: Nonlinear, trial: Trial[Roots]) -> str:
 def _ending(task: Task, path: Path, count: int) -> str:
     """Why a path has ended, and a warning if that was not asked for."""
     s = f"s={path.points[-1].s:.6g}"
-    if missed := sum(not point.verdict.met for point in path.points):
-        warn(
-            f"follow missed tol={float(path.tol):.3g} at {missed} of {len(path.points)} points: "
-            "see converged, and leave n out or loosen tol."
-        )
     if path.end in ("left", "closed"):
         return f"It left the span at {s}." if path.end == "left" else f"It closed at {s}."
     if not path.end:
@@ -194,16 +194,23 @@ def _plain(task: Task, point: Point) -> Solution:
 def _branch(task: Task, path: Path, solutions: list[Solution], end: str, moving: Any) -> Branch:
     values: list[Any] = [np.asarray(point.s, task.p.dtype) for point in path.points]
     turns = tuple(i for i, point in enumerate(path.points) if point.is_fold)
-    if traced := [a for a in jax.tree.leaves(moving) if is_traced(a)]:
-        total = sum(a.real.sum() for a in traced)
-        zero = with_derivatives_of(constant(0 * total), nan_at(total, np.ones((), bool)))
-        solutions = [map_numbers(lambda a, _: a + zero.astype(a.dtype), u) for u in solutions]
+    if is_traced(moving):
+        solutions = _without_derivatives(solutions, moving)
         for i in turns:
             values[i], solutions[i] = _moving_fold(task, path, path.points[i])
     parameters = (u.parameters for u in solutions)
     stacked = jax.tree.map(lambda *each: _stack(each), *parameters)
     at = relaxed(functools.partial(_at, task, path))
     return branch.build(_stack(values), tuple(solutions), stacked, end, turns, at)
+
+
+def _without_derivatives(solutions: Any, moving: Any) -> Any:
+    """With NaN for those in anything that is traced, which would otherwise be a silent 0."""
+    if not (traced := [a for a in jax.tree.leaves(moving) if is_traced(a)]):
+        return solutions
+    total: Any = sum(a.real.sum() for a in traced)
+    zero = with_derivatives_of(np.zeros((), total.dtype), nan_at(total, np.ones((), bool)))
+    return map_numbers(lambda a, _: a + zero.astype(a.dtype), solutions)
 
 
 def _stack(each: Any) -> Array:
@@ -216,7 +223,7 @@ def _at(task: Task, path: Path, s: Array) -> tuple[Solution, ...]:
     for i, point in enumerate(points[: len(points) - (path.end == "closed")]):
         later = points[min(i + 1, len(points) - 1)].s
         if point.is_fold and np.asarray(point.s, task.p.dtype) == level:
-            found.append(_plain(task, point))
+            found.append(_without_derivatives(_plain(task, point), (task.moving, s)))
         elif point.s == level or (point.s - level) * (later - level) < 0:
             method = path.at(i, level)
             own, *outcome = task.answer(method)
@@ -237,8 +244,8 @@ def _moving_fold(task: Task, path: Path, point: Point) -> tuple[Array, Solution]
 
 
 def _attach(curve: Curve, offset: Array, found: Fields, mesh: Mesh) -> Fields:
-    curve, offset = with_precision((curve, offset), curve.dtype)
-    return derivatives.attach(curve, found, mesh, offset)
+    normal, offset = with_precision((curve.normal, offset), curve.dtype)
+    return derivatives.attach(changed(curve, normal=normal), found, mesh, offset)
 
 
 @compiled()

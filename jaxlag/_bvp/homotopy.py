@@ -145,9 +145,8 @@ class Persistent(Nonlinear):
         beta = self.beta if self.fixed else self.home
         guess = self.guess if self.sketch else None
         method = Nonlinear(curve, self.named, guess, p, ROUGHLY, beta, self.fixed)
-        trial = (
-            method.choose() if kind is Fading else _held(method, curve, self.first._replace(p=p))
-        )
+        first = self.first._replace(p=p)
+        trial = method.choose() if kind is Fading else _held(method, curve, first)
         s = float(trial.found.coarse.p[own])
         path, gained = Shortcut(method, np.array([s, 0]), None, lenient=False), 0.0
         for point in itertools.islice(path if s and path.begin(trial) else (), MOST_POINTS):

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import jaxlag as jl
 from tests.bvp.branches import CASES, decay, falkner_skan
+from tests.modes.catalogue import sech2
 
 pytestmark = pytest.mark.slow
 
@@ -85,6 +86,21 @@ def test_gradients_of_a_fold_and_at_a_given_s():
 def test_second_derivative_of_a_fold():
     bend = jax.grad(jax.grad(lambda k: soliton(k).folds.values[0]))(1.2)
     assert_allclose(bend, 12**0.5 * 1.2, rtol=1e-7)
+
+
+@pytest.mark.exhaustive
+def test_gradient_of_a_fold_on_the_whole_line_with_pieces():
+    """u = a sech² x, with a − k a² = s."""
+
+    def fold(k):
+        def equation(x, u, s):
+            return u[2] - (4 - 5 * sech2(x)) * u[0] + k * u[0] ** 2 + s * sech2(x) ** 2
+
+        options = {"start": -np.inf, "breakpoints": [1.0, 3.0], "stop": lambda s, u: u(0.0) > 0.6}
+        tip = jl.follow(equation, span=(0, 1), **options).folds
+        return jnp.stack([tip.values[0], tip.solutions[0](0.0)])
+
+    assert_allclose(jax.jacfwd(fold)(1.0), [-1 / 4, -1 / 2], rtol=1e-8)
 
 
 def test_a_branch_pickles_and_plots():

@@ -188,7 +188,7 @@ def _ending(task: Task, path: Path, count: int) -> str:
 
 
 def _plain(task: Task, point: Point) -> Solution:
-    return task.solution(point.found, *point.verdict.outcome(task.request.check))
+    return task.solution(point.found, *point.verdict.outcome(task.request.check), guard=False)
 
 
 def _branch(task: Task, path: Path, solutions: list[Solution], end: str, moving: Any) -> Branch:

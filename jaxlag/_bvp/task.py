@@ -120,13 +120,13 @@ class Task:
         beta = self.request.beta
         return rule(found, Mesh(edges, found.mesh.beta if beta is None else beta))
 
-    def solution(self, found: Fields, error: Array, gross: Array) -> Solution:
-        """In the user's terms."""
+    def solution(self, found: Fields, error: Array, gross: Array, guard: bool = True) -> Solution:
+        """In the user's terms. Its derivatives get a `guard` against jumps that no edge follows."""
         index = slice(len(self.order)) if isinstance(self.order, tuple) else 0
         problem, tol, parameters = self.problem, self.request.tol, self.unpack(found.p)
         u = unfolding.unfold(problem.fold, found, problem.far_field, error, tol, index, parameters)
         u = spoil(u, gross[index])
-        is_guarded = self.request.check and is_traced(found)
+        is_guarded = guard and self.request.check
         return derivatives.guard(u, problem, found, self.breaks) if is_guarded else u
 
 

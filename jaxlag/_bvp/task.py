@@ -120,7 +120,9 @@ class Task:
         beta = self.request.beta
         return rule(found, Mesh(edges, found.mesh.beta if beta is None else beta))
 
-    def solution(self, found: Fields, error: Array, gross: Array, guard: bool = True) -> Solution:
+    def solution(
+        self, found: Fields, error: Array, gross: Array, *, guard: bool = True
+    ) -> Solution:
         """In the user's terms. Its derivatives get a `guard` against jumps that no edge follows."""
         index = slice(len(self.order)) if isinstance(self.order, tuple) else 0
         problem, tol, parameters = self.problem, self.request.tol, self.unpack(found.p)

@@ -29,15 +29,14 @@ def answer(
     `explain` gives the likely cause of a miss, and is told which sizes the user fixed.
     `derivatives` gives what judges a trial's gradients, or None if nothing needs judging.
     """
-    n, beta = request.n, request.beta
+    n = request.n
 
     def stated(trial: Trial[Found]) -> Trial[Found]:
         return trial._replace(verdict=method.stated(trial.verdict, request.tol))
 
     trial = stated(_choose(method) if n is None else method.at_degree(n))
     if not trial.verdict.met:
-        given = {name for name, size in (("n", n), ("beta", beta)) if size is not None}
-        causes = explain(trial, given)
+        causes = explain(trial, request.given)
         explaining.report_miss(method.caller, trial.verdict, causes, request.check)
     elif n is None and is_transforming() and (judge := derivatives(trial)):
         trial = stated(gradients.secure(judge, trial))

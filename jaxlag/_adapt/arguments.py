@@ -24,6 +24,11 @@ class Request(NamedTuple):
     atol: float
     check: bool
 
+    @property
+    def given(self) -> set[str]:
+        """Which of n and β the user fixed."""
+        return {name for name, size in (("n", self.n), ("beta", self.beta)) if size is not None}
+
     def fixed_n(self, caller: str) -> int:
         """Refuse an n that would have to be chosen from traced values."""
         if self.n is None:

@@ -29,9 +29,8 @@ def explain(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
     _require_finite_start(problem, roots)
     # Whether some trial did dip below far_field is a matter of rounding, so that is not asked.
     dips = f"The equation is not finite just below far_field. {NEGATIVE_DIPS}"
-    causes = _lasting_integrand(problem, roots) or advice.ill_posed(
-        problem, roots, trial.verdict.tol
-    )
+    causes = _lasting_integrand(problem, roots) if problem.integrals else []
+    causes = causes or advice.ill_posed(problem, roots, trial.verdict.tol)
     causes = causes or _faults(method, trial, given)
     causes = causes or method.unresolved(trial, given) + _symmetries(problem, roots)
     return causes if _is_finite_below(problem, roots) else [dips, *causes]

@@ -117,10 +117,8 @@ def solve_bvp(
 
 def _traced(task: Task) -> tuple[Fields, Array, Array]:
     """`Task.answer` under `jit` or `vmap`."""
-    request, guess = (
-        task.request,
-        task.guess and Program.trace(task.guess, np.ones(1, task.p.dtype)),
-    )
+    request = task.request
+    guess = task.guess and Program.trace(task.guess, np.ones(1, task.p.dtype))
     numbers = task.frozen, task.edges, guess, task.p, request.tol, task.first
     found, error, screened = constant(_search_traced(*numbers, n=request.fixed_n("solve_bvp")))
     # The fields feel each other, so none is safe if one has failed.

@@ -98,10 +98,8 @@ def follow(
         >>> print(f"{layers.folds.values[0]:.10f}")
         -0.1988377350
     """
-    ends, count = (
-        _checked_span(span),
-        checks.count("max_points", max_points, least=1, most=MAX_POINTS),
-    )
+    ends = _checked_span(span)
+    count = checks.count("max_points", max_points, least=1, most=MAX_POINTS)
     if stop is not None:
         checks.require_function("stop", stop, "s", "u")
     written = Written(equation, bc, order, parameters, integrand, integral, ends[:1])
@@ -164,8 +162,7 @@ def _begin(task: Task, ends: Array) -> Path:
 
 
 def _causes(task: Task, method: Nonlinear, trial: Trial[Roots]) -> str:
-    given = {name for name in ("n", "beta") if getattr(task.request, name) is not None}
-    return " ".join(explain(method, trial, given))
+    return " ".join(explain(method, trial, task.request.given))
 
 
 def _ending(task: Task, path: Path, count: int) -> str:

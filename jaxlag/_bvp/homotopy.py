@@ -44,11 +44,8 @@ class Deformed:
 
     def __init__(self, function: Pointwise, problem: BoundaryProblem, first: Fields) -> None:
         self.function, self.problem, self.first = function, problem, first
-        self.code, self.dtype, self.is_wall = (
-            function.code,
-            function.dtype,
-            function is problem.wall,
-        )
+        self.code, self.dtype = function.code, function.dtype
+        self.is_wall = function is problem.wall
         self.rows = self.is_wall * (1 + problem.own_parameters - problem.num_parameters)
         self.result = jax.ShapeDtypeStruct((function.result.shape[0] + self.rows,), self.dtype)
 
@@ -78,7 +75,7 @@ class Fading(Deformed):
 
     def at(self, x: Array, u: Array, p: Array, s: Array) -> tuple[Linearization, Array]:
         (c, mesh, first), problem = self.first, self.problem
-        jets = mesh.evaluate(mesh.jets(c, problem.order), x.ravel()).transpose(2, 0, 1)
+        jets = mesh.jets_at(c, problem.order, x.ravel())
         jets = with_far_field(jets, problem.far_field).reshape(*x.shape, *jets.shape[1:])
         source, model = self.function(x, jets, first), self.function.linearize(x, u, p)
         return model._replace(value=model.value - s * source), -source

@@ -80,7 +80,7 @@ class Path:
             # u = 0 suits any mesh, and the tangent needs that of the solutions beside it.
             beside = self._afresh(found.p + forward * (1e-6 * abs(self.first) or 1e-12))
             found = Fields(np.zeros_like(beside.c), beside.mesh, found.p)
-        first = self._point(trial, found, Fields(0 * found.c, found.mesh, forward))
+        first = self._point(trial, *self._sampled(found, Fields(0 * found.c, found.mesh, forward)))
         sample = first.on(chart := self.chart(first))
         if abs(sample.tangent[chart.s]) < self.tol**0.5 * chart.unit and not trial.verdict.met:
             fold = self._settle(chart, sample, sample.tangent)
@@ -95,9 +95,10 @@ class Path:
         step, growth = FIRST, GROWTH
         while not self.end:
             chart = self.chart(last := self.points[-1])
-            speed = abs(last.on(chart).tangent[chart.s])
+            here = last.on(chart)
+            speed = abs(here.tangent[chart.s])
             step = min(step, LONGEST, float((self.high - self.low) / self.fewest / speed))
-            if (point := self._step(chart, step)) is None:
+            if (point := self._step(chart, here, step)) is None:
                 # From u = 0 the units are a mere guess.
                 shorter, shortest = (2, SHORTEST) if last.found.c.any() else (8, SHORTEST**5)
                 step, growth = step / shorter, 1.0
@@ -138,9 +139,9 @@ class Path:
         method = Nonlinear(self.problem, like.named, None, p, self.tol, beta, like.fixed)
         return (method.choose() if self.n is None else method.at_degree(self.n)).found.coarse
 
-    def _step(self, chart: Chart, step: float) -> Point | None:
-        """The next point, if this step reaches one. It stops at a fold or an end on its way."""
-        a, s, end = self.points[-1].on(chart), chart.s, self.high if self.heading > 0 else self.low
+    def _step(self, chart: Chart, a: Sample, step: float) -> Point | None:
+        """The point that this step from a reaches, if any. It stops at a fold or an end."""
+        s, end = chart.s, self.high if self.heading > 0 else self.low
         if closing := self._closing(chart, a, step):
             if self._turns_back(chart, closing) and not self.points[0].is_fold:
                 return self._fold(self.points[-1], self.points[0])
@@ -234,9 +235,10 @@ class Path:
             return None
         if method.is_fresh:
             self._learn(trial)
-        is_kept = _lies_on(chart, trial.found.coarse) and is_root
-        tangent = chart.fields(sample.tangent)
-        point = self._point(trial, trial.found.coarse, tangent, sample if is_kept else None)
+        own = chart, sample
+        if not (is_root and _lies_on(chart, trial.found.coarse)):
+            own = self._sampled(trial.found.coarse, chart.fields(sample.tangent))
+        point = self._point(trial, *own)
         return point._replace(s=float(sample.z[chart.s])) if way is None else point
 
     def _learn(self, fresh: Trial[Roots]) -> None:
@@ -248,14 +250,15 @@ class Path:
     def _is_good(self, trial: Trial[Roots]) -> bool:
         return trial.verdict.met or (self.lenient and not np.any(trial.verdict.gross))
 
-    def _point(
-        self, trial: Trial[Roots], coarse: Fields, way: Fields, sample: Sample | None = None
-    ) -> Point:
-        found = trial.found.best(self.n)
+    def _sampled(self, coarse: Fields, way: Fields) -> tuple[Chart, Sample]:
+        """A root on its own mesh, with a tangent that goes about this way."""
         units = self._units(coarse)
         units.sizes[-self.problem.slack - 1] = units.sizes[-self.problem.slack - 1] or 1.0
         chart = Chart(self.problem, coarse.n, coarse.mesh, units)
-        sample = sample or chart.sample(chart.vector(coarse), chart.vector(way))
+        return chart, chart.sample(chart.vector(coarse), chart.vector(way))
+
+    def _point(self, trial: Trial[Roots], chart: Chart, sample: Sample) -> Point:
+        found = trial.found.best(self.n)
         verdict, s = trial.verdict._replace(indicators=None), found.p[self.problem.own_parameters]
         return Point(found, verdict=verdict, s=float(s), **self._directions(chart, sample))
 

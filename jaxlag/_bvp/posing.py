@@ -138,10 +138,8 @@ class _Traces:
 
     def joined(self, x: Array, u: Array, p: Array) -> Array:
         right, left = self.fold.jets(u)
-        jumps, slack = (
-            self.fold.join([(right - left)[equations.lower(self.orders)]]),
-            p[len(self.p) :],
-        )
+        jumps = self.fold.join([(right - left)[equations.lower(self.orders)]])
+        slack = p[len(self.p) :]
         return jnp.append(jumps - slack if len(slack) else jumps, self.at_wall(x, u, p))
 
     def reads_s(self) -> bool:

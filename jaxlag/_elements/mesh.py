@@ -91,6 +91,10 @@ class Mesh(NamedTuple):
             series.append(scales * join([*slopes, calculus.differentiate(tail)], 3))
         return namespace(self, c).stack(series)
 
+    def jets_at(self, c: Array, order: int, x: Array) -> Array:
+        """Their values at 1-D points for one member, of shape `(len(x), order + 1, fields)`."""
+        return self.evaluate(self.jets(c, order), x).transpose(2, 0, 1)
+
     def integral(self, c: Array) -> Array:
         """The integral of each field over the whole domain."""
         each = join([2 * c[..., :-1, :, 0], calculus.integrate(c[..., -1:, :, :])], 2)

@@ -39,6 +39,6 @@ def curve(problem: BoundaryProblem, state: Callable[[Array], tuple[Array, Array]
 def unbalanced(problem: BoundaryProblem, found: Fields, x: Array) -> Array:
     """u with its highest derivatives doubled, so that the residual is as large as its terms."""
     c, mesh, _ = found
-    jets = mesh.evaluate(mesh.jets(c, problem.order), x).transpose(2, 0, 1)
+    jets = mesh.jets_at(c, problem.order, x)
     highest = np.arange(problem.order + 1)[:, None] == np.array(problem.orders)
     return with_far_field(jets * (1 + highest).astype(c.dtype), problem.far_field)

@@ -15,6 +15,16 @@ MAX_DENSE_DEGREE = 1000
 """The largest n where the matrices are dense. The error estimate solves again at twice that."""
 
 
+class Options(NamedTuple):
+    """The arguments that every entry point takes, as the user gave them."""
+
+    tol: Any
+    n: Any
+    beta: Any
+    atol: Any
+    check: Any
+
+
 class Request(NamedTuple):
     """The tolerances, the sizes that the user fixed, and whether a gross miss becomes NaN."""
 
@@ -39,16 +49,9 @@ class Request(NamedTuple):
         return self.n
 
 
-def sizes(n: Any, beta: Any, least: int, most: int = MAX_DENSE_DEGREE) -> tuple[Any, Any]:
-    """Check n and β, either of which may be None."""
-    n = None if n is None else checks.count("n", n, least=least, most=most)
-    return n, None if beta is None else checks.scaling_factor(beta)
-
-
-def request(
-    tol: Any, n: int | None, beta: Array | None, atol: Any, check: Any, dtype: DType
-) -> Request:
-    """Check the tolerances and `check`. The sizes have been through `sizes`."""
+def request(options: Options, dtype: DType) -> Request:
+    """Check the tolerances and `check`. The sizes have been checked already."""
+    tol, n, beta, atol, check = options
     atol = checks.fixed_number("atol", atol)
     checks.require(atol >= 0, "atol", atol, "is negative: pass the error to allow, or 0")
     if not isinstance(check, bool | np.bool_):
@@ -66,6 +69,7 @@ def tolerance(tol: Any, dtype: DType) -> Array:
     checks.require(0 < tol < 1, "tol", tol, "is not a relative error: pass 0 < tol < 1")
     least = LEAST_ROUNDINGS * epsilon(dtype)
     remedy = f"pass tol >= {least:.0e}"
-    remedy += f", or use float64 inputs after {checks.ENABLE_X64}" * single
+    if single:
+        remedy += f", or use float64 inputs after {checks.ENABLE_X64}"
     checks.require(tol >= least, "tol", tol, f"is beyond {dtype}: {remedy}")
     return np.asarray(tol, dtype)

@@ -1,4 +1,4 @@
-"""The steps that a front door takes with the user's functions of x, around its own solve."""
+"""The steps that a front door takes with the user's functions, around its own solve."""
 
 import functools
 from typing import Any, TypeVar
@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._adapt import arguments
+from jaxlag._adapt.arguments import Options
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, Shape, is_traced
 from jaxlag._base.precision import common_dtype, real_dtype, with_precision
@@ -21,7 +22,7 @@ _Result = TypeVar("_Result")
 
 
 class Call:
-    """One call, whose `options` are tol, n, β, atol and check. n and β have been checked.
+    """One call, whose n has to lie between the two `degrees`.
 
     `numbers` holds whatever else has a say in the precision, or may be traced.
 
@@ -39,17 +40,20 @@ class Call:
         where: Domain,
         fold: Fold,
         numbers: Any,
-        options: tuple[Any, ...],
+        options: Options,
+        degrees: tuple[int, int],
     ) -> None:
         self.complaint, self.functions, self.where, self.fold = complaint, functions, where, fold
-        tol, n, beta, atol, check = options
+        n, beta, (least, most) = options.n, options.beta, degrees
+        n = None if n is None else checks.count("n", n, least=least, most=most)
+        beta = None if beta is None else checks.scaling_factor(beta)
         constants = [checks.numbers(*pair) for pair in functions.items() if not callable(pair[1])]
         given = numbers, beta, where.numbers, constants
         x = first_points(where.start, real_dtype(common_dtype(given)))
         self.probed = {name: forcing.sample_raw(f, x, name) for name, f in functions.items()}
         self.dtype = real_dtype(common_dtype(given, self.probed))
         beta = with_precision(beta, self.dtype)
-        self.request = arguments.request(tol, n, beta, atol, check, self.dtype)
+        self.request = arguments.request(options._replace(n=n, beta=beta), self.dtype)
         self.traced = is_traced(given, self.probed)
         self.host = is_known(given, self.probed)
 
@@ -68,8 +72,11 @@ class Call:
 
     def planned(self, named: Array, most: int) -> Array:
         """The user's edges, and up to `most` more at the functions' jumps, kinks and humps."""
-        caller, n = self.complaint.caller, self.request.n
-        return features.with_edges(caller, peek(named), self.formulas, most, n)
+        if self.request.n is None:
+            return features.with_edges(peek(named), self.formulas, most)
+        remedy = "pass breakpoints around it, or leave n out"
+        features.warn_of_narrow(self.complaint.caller, peek(named), self.formulas, remedy)
+        return peek(named)
 
     @functools.cached_property
     def breaks(self) -> MovingBreaks:

@@ -68,6 +68,11 @@ class Scanning(Method[Found]):
         self.beta: Any = beta
         self.home = beta
 
+    @property
+    def fixed_beta(self) -> Any:
+        """β if it is not to be searched for, and else None."""
+        return self.beta if self.fixed else None
+
     def score(self, n: int, betas: Array, scouting: bool) -> tuple[Any, Array]:
         """Solve at each β. Gives the solutions, and scores that are about their errors.
 

@@ -1,4 +1,4 @@
-"""The one loop that chooses a resolution, and its simplest schedule, which doubles n."""
+"""The one loop that chooses a resolution, and its schedules that only raise n."""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -126,6 +126,24 @@ def doubling(
             yield Resolution(n, breakpoints)
             before, shortfall = shortfall, tried[-1].verdict.shortfall[0]
             if hopeless or (n >= patience and not shortfall < before / STALL):
+                return
+
+    return schedule
+
+
+def while_promising(sizes: Sequence[int], tol: Array, horizon: int, patience: int = 0) -> Schedule:
+    """Raise the n of one series while its digits, growing like √n, could reach `tol` by `horizon`.
+
+    Below n = `patience` it goes on regardless, as for waves, which are resolved all at once.
+    """
+
+    def schedule(tried: list[Trial[Any]]) -> Iterator[Resolution]:
+        error = math.inf
+        for n in sizes:
+            yield Resolution(n)
+            before, error = error, tol * max(tried[-1].verdict.shortfall)
+            promises = error < before / STALL and error ** (horizon / n) ** 0.5 < tol
+            if n >= patience and not promises:
                 return
 
     return schedule

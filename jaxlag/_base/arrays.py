@@ -5,7 +5,7 @@ which is how cached tables are built in float64 whatever JAX's x64 flag says.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
@@ -135,6 +135,12 @@ def join(parts: Sequence[Array], trailing: int = 1) -> Array:
         batch = np.broadcast_shapes(*shapes)
         parts = [xp.broadcast_to(a, batch + a.shape[a.ndim - trailing :]) for a in parts]
     return xp.concatenate(parts, -trailing)
+
+
+def stack(arrays: Iterable[Array], axis: int = 0) -> Array:
+    """Stack arrays that broadcast."""
+    xp = namespace(arrays := list(arrays))
+    return xp.stack(xp.broadcast_arrays(*arrays), axis)
 
 
 def pad_last(a: Array, before: int, after: int) -> Array:

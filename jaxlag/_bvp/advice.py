@@ -11,7 +11,6 @@ from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements import advice
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import with_far_field
 from jaxlag._problems.equation import BoundaryProblem
 
 AMPLIFIED = 100
@@ -37,7 +36,7 @@ def explain(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
 
 
 def _lasting_integrand(problem: BoundaryProblem, roots: Roots) -> list[str]:
-    u = with_far_field(np.zeros((problem.order + 1, problem.fields)), problem.far_field)
+    u = problem.at_rest()
     x, each = roots.grid.x[[roots.grid.count, -1]], problem.fields // problem.copies
     masses = abs(x[:, None] * problem.equation(x, u, roots.fine.p)).reshape(2, -1, each)
     near, far = masses[..., each - problem.integrals :]
@@ -103,7 +102,7 @@ def is_linear(problem: BoundaryProblem, roots: Roots) -> bool:
     """Whether the slopes of the callables are the same at two unrelated states."""
     random, (_, mesh, p) = np.random.default_rng(0), roots.fine
     u = random.uniform(0.1, 1, (2, 1, problem.order + 1, problem.fields))
-    point = with_far_field(u, problem.far_field), p + random.uniform(0.1, 1, (2, 1, len(p)))
+    point = problem.at_rest(u), p + random.uniform(0.1, 1, (2, 1, len(p)))
     inner = problem.equation.linearize(roots.grid.x[: roots.grid.count : 16], *point)
     slopes = *inner[1:], *problem.wall.linearize(mesh.edges[:1], *point)[1:]
     return all(np.array_equal(a[0], a[1], equal_nan=True) for a in slopes)
@@ -112,8 +111,7 @@ def is_linear(problem: BoundaryProblem, roots: Roots) -> bool:
 def _is_finite_below(problem: BoundaryProblem, roots: Roots) -> bool:
     """Whether the equation can be evaluated where u has dipped a little below its limit."""
     _, mesh, p = roots.coarse
-    dip = np.full((problem.order + 1, problem.fields), -(epsilon(problem.dtype) ** 0.5))
-    u = with_far_field(np.stack([dip, -dip]), problem.far_field)
+    u = problem.at_rest(epsilon(problem.dtype) ** 0.5 * np.array([-1, 1]).reshape(2, 1, 1))
     values = problem.equation(np.asarray(mesh.edges[-1] + 1 / mesh.beta), u, p)
     below, above = (np.isfinite(row).all() for row in values)
     return bool(below or not above)

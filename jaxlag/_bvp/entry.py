@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlag._adapt.arguments import Options
 from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
@@ -108,9 +109,9 @@ def solve_bvp(
     """
     written = Written(equation, bc, order, parameters, integrand, integral)
     where = domain.check(start, breakpoints, far_field, far_left)
-    task = Task("solve_bvp", written, guess, where, (tol, n, beta, atol, check))
-    found, *outcome = task.answer(task.method(task.frozen)) if task.is_known else _traced(task)
-    if is_traced(task.moving):
+    task = Task("solve_bvp", written, guess, where, Options(tol, n, beta, atol, check))
+    found, *outcome = task.answer(task.method(task.frozen)) if task.host else _traced(task)
+    if is_traced(task.inputs):
         found = task.attach(found, functools.partial(derivatives.attach, task.problem))
     return task.solution(found, *outcome)
 

@@ -8,16 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlag._adapt.arguments import Options
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
+from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed, stack
 from jaxlag._base.precision import with_precision
 from jaxlag._base.programs import compiled
 from jaxlag._base.progress import progress_bar
 from jaxlag._base.pytree import changed
 from jaxlag._base.roots import separate_roots
 from jaxlag._base.threads import one_thread
-from jaxlag._base.tracing import constant, is_known, nth_derivative, peek, with_derivatives_of
+from jaxlag._base.tracing import (
+    constant,
+    is_known,
+    nth_derivative,
+    peek,
+    untraced_to_host,
+    with_derivatives_of,
+)
 from jaxlag._base.warning import warn
 from jaxlag._bvp.advice import explain
 from jaxlag._bvp.chart import Curve, at_fixed_s
@@ -104,8 +112,8 @@ def follow(
         checks.require_function("stop", stop, "s", "u")
     written = Written(equation, bc, order, parameters, integrand, integral, ends[:1])
     where = domain.check(start, breakpoints, far_field, far_left)
-    task = Task("follow", written, guess, where, (tol, n, beta, atol, check))
-    if not task.is_known:
+    task = Task("follow", written, guess, where, Options(tol, n, beta, atol, check))
+    if not task.host:
         raise TypeError(
             "follow cannot run under jit, vmap or scan, since the number of its points depends on "
             "the values: call it outside, and pass one of its solutions to solve_bvp as a guess."
@@ -127,7 +135,7 @@ def follow(
                 "see converged, and leave n out or loosen tol."
             )
         end = end or _ending(task, path, count)
-        return _branch(task, path, solutions, end, (task.moving, span))
+        return _branch(task, path, solutions, end, (task.inputs, span))
 
 
 def _checked_span(span: ArrayLike) -> Array:
@@ -196,9 +204,9 @@ def _branch(task: Task, path: Path, solutions: list[Solution], end: str, moving:
         for i in turns:
             values[i], solutions[i] = _moving_fold(task, path, path.points[i])
     parameters = (u.parameters for u in solutions)
-    stacked = jax.tree.map(lambda *each: _stack(each), *parameters)
+    stacked = jax.tree.map(lambda *each: stack(untraced_to_host(each)), *parameters)
     at = relaxed(functools.partial(_at, task, path))
-    return branch.build(_stack(values), tuple(solutions), stacked, end, turns, at)
+    return branch.build(stack(untraced_to_host(values)), tuple(solutions), stacked, end, turns, at)
 
 
 def _without_derivatives(solutions: Any, moving: Any) -> Any:
@@ -210,21 +218,17 @@ def _without_derivatives(solutions: Any, moving: Any) -> Any:
     return map_numbers(lambda a, _: a + zero.astype(a.dtype), solutions)
 
 
-def _stack(each: Any) -> Array:
-    return jnp.stack(each) if is_traced(each) else np.stack(each)
-
-
 def _at(task: Task, path: Path, s: Array) -> tuple[Solution, ...]:
     """Between two points s is monotonic, since the folds are points too."""
     level, points, found = float(peek(s).astype(task.p.dtype)), path.points, []
     for i, point in enumerate(points[: len(points) - (path.end == "closed")]):
         later = points[min(i + 1, len(points) - 1)].s
         if point.is_fold and np.asarray(point.s, task.p.dtype) == level:
-            found.append(_without_derivatives(_plain(task, point), (task.moving, s)))
+            found.append(_without_derivatives(_plain(task, point), (task.inputs, s)))
         elif point.s == level or (point.s - level) * (later - level) < 0:
             method = path.at(i, level)
             own, *outcome = task.answer(method)
-            if is_traced(task.moving, s):
+            if is_traced(task.inputs, s):
                 rule = functools.partial(_attach, at_fixed_s(task.problem), s - constant(s))
                 own = task.attach(own, rule)
             found.append(task.solution(own, *outcome))

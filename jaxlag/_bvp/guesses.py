@@ -5,14 +5,23 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, is_traced, join, namespace, or_one, pad_last
+from jaxlag._base.arrays import (
+    Array,
+    ArrayLike,
+    is_traced,
+    join,
+    namespace,
+    or_one,
+    pad_last,
+    stack,
+)
 from jaxlag._base.tracing import in_blocks, peek
 from jaxlag._elements import jacobian, linear
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import ratio
-from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.outline import Outline
-from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._problems.equation import BoundaryProblem, with_far_field
 from jaxlag._reader import forcing
 from jaxlag._spectral import synthesis
 
@@ -33,8 +42,7 @@ def rows_of(guess: Callable[[Array], ArrayLike], x: Array) -> Array:
         values = guess(x)
         if not isinstance(values, list | tuple):
             return values
-        xp = namespace(values)
-        return xp.stack(xp.broadcast_arrays(*(checks.numbers("guess(x)", row) for row in values)))
+        return stack(checks.numbers("guess(x)", row) for row in values)
 
     return peek(checks.numbers("guess(x)", forcing.sample_raw(listed, x, "guess")))
 

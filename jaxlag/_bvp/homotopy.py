@@ -22,8 +22,8 @@ from jaxlag._bvp.method import GUESS_DETAIL, Nonlinear
 from jaxlag._bvp.path import Path
 from jaxlag._elements.advice import ill_posed
 from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import Fields, Mesh, peaks, with_far_field
-from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._elements.mesh import Fields, Mesh, peaks
+from jaxlag._problems.equation import BoundaryProblem, with_far_field
 from jaxlag._problems.pointwise import Linearization, Pointwise
 
 ROUGHLY, MOST_POINTS = np.asarray(1e-4), 250
@@ -109,7 +109,8 @@ class Persistent(Nonlinear):
             return best
         if ill_posed(problem, best.found, self.tol) and not best.found.lost:
             return best
-        for found in filter(None, map(self._along, [Drifting] * bool(self.sketch) + [Fading])):
+        kinds = [Drifting, Fading] if self.sketch else [Fading]
+        for found in filter(None, map(self._along, kinds)):
             guess, beta = functools.partial(found.mesh.evaluate, found.c), found.mesh.beta
             last = Nonlinear(problem, self.named, guess, found.p, self.tol, beta, self.fixed)
             last.start_from(found)

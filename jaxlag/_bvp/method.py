@@ -11,7 +11,7 @@ from jaxlag._adapt.scaling import FIRST_DEGREE, RESOLVED
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base.arrays import Array, resize_last
 from jaxlag._bvp import guesses
-from jaxlag._elements import advice, newton, outline, reading
+from jaxlag._elements import advice, newton, reading
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields, Mesh
@@ -71,10 +71,9 @@ class Nonlinear(Meshing[Roots]):
         return search.best(best, self._go_on_from(best))
 
     def unrefined(self) -> Trial[Roots] | None:
-        beta = self.beta if self.fixed else None
-        if self.sketch and (
-            len(self.breakpoints) or self.sketch.fit(FIRST_DEGREE, GUESS_SHAPE, beta) is None
-        ):
+        if self.sketch and len(self.breakpoints):
+            return None
+        if self.sketch and self.sketch.fit(FIRST_DEGREE, GUESS_SHAPE, self.fixed_beta) is None:
             return None
         return super().unrefined()
 
@@ -109,15 +108,8 @@ class Nonlinear(Meshing[Roots]):
         return search.search(self.attempt, search.doubling(sizes, patience=0))
 
     def simplified(self, trial: Trial[Roots], breaks: Array) -> Trial[Roots]:
-        """One series in place of the pieces, if the solution turns out smooth enough."""
-        if len(self.breakpoints):
-            return trial
-        self.start_from(found := trial.found.fine)
-        beta = self.beta if self.fixed else None
-        for resolution in outline.as_series(found, self.problem, self.sizes, self.tol, beta):
-            if (plain := self.attempt(resolution)).verdict.shortfall == (1, 1):
-                return plain
-        return trial
+        self.start_from(trial.found.fine)
+        return self.as_one_series(trial, trial.found.fine, self.sizes)
 
     def attempt(self, resolution: Resolution) -> Trial[Roots]:
         self.place(resolution)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxlag._adapt.arguments import Request
 from jaxlag._base.arrays import Array, is_traced, namespace
 from jaxlag._base.precision import epsilon
-from jaxlag._elements.mesh import shared, with_far_field
+from jaxlag._elements.mesh import shared
 from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._problems.pointwise import AMPLITUDE
 from jaxlag._reader import scales
@@ -23,7 +23,7 @@ def scales_of(problem: BoundaryProblem, start: Array, p: Array, request: Request
         x = scales.clusters((start + DISTANCES).astype(dtype), rounding)
         amplitudes = scales.clusters(np.full(1, AMPLITUDE, dtype), rounding)[0]
         stirred = np.eye(fields, dtype=dtype)[:, None, None, None] * amplitudes[:, None, None]
-        u = with_far_field(stirred.repeat(problem.order + 1, -2), problem.far_field)
+        u = problem.at_rest(stirred)
         u = jnp.asarray(u) if is_traced(problem) else u
         value, by_u, _ = problem.equation.linearize(x, u, p)
         xp, terms = namespace(value), abs(value) + abs(by_u * u[..., None, :, :]).sum((-1, -2))

@@ -135,8 +135,7 @@ class Path:
 
     def _afresh(self, p: Array) -> Fields:
         like = self.method
-        beta = like.beta if like.fixed else None
-        method = Nonlinear(self.problem, like.named, None, p, self.tol, beta, like.fixed)
+        method = Nonlinear(self.problem, like.named, None, p, self.tol, like.fixed_beta, like.fixed)
         return (method.choose() if self.n is None else method.at_degree(self.n)).found.coarse
 
     def _step(self, chart: Chart, a: Sample, step: float) -> Point | None:
@@ -157,7 +156,7 @@ class Path:
             return None
         if not (self.low <= b.z[s] <= self.high or self._turns_back(chart, b)):
             return None
-        new = self._settle(chart, b, None if lands else b.tangent)
+        new = self._settle(chart, b, None if lands else b.tangent, is_root=True)
         if new is None or not self._confirms(chart, new):
             return None
         if self._turns_back(chart, new.on(chart)):
@@ -225,10 +224,14 @@ class Path:
             pair = (*pair, new)
         return new and new._replace(is_fold=True)
 
-    def _settle(self, chart: Chart, sample: Sample, way: Array | None) -> Point | None:
-        """A sample as a point that meets the tolerance, on the plane of `corrector`."""
+    def _settle(
+        self, chart: Chart, sample: Sample, way: Array | None, *, is_root: bool = False
+    ) -> Point | None:
+        """A sample as a point that meets the tolerance, on the plane of `corrector`.
+
+        One that `is_root` was solved for on this chart, and needs only to be judged.
+        """
         method = self.corrector(chart, sample.z, way)
-        is_root = bool(len(sample.leverage))
         trial = method.choose(is_root) if self.n is None else method.at_degree(self.n)
         if not self._is_good(trial):
             self.failure, self.misses = (method, trial), self.misses + 1

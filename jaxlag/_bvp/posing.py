@@ -157,7 +157,7 @@ class _Traces:
 
     def _call(self, function: Any, u: Array, p: Array, *x: Array, s: Any = None) -> list[Array]:
         u = u[:, : len(self.orders)] if self.system else u[:, 0]
-        last = [self.unpack(p)] * (self.written.parameters is not None)
+        last = [] if self.written.parameters is None else [self.unpack(p)]
         last += [p[self.own] if s is None else s for _ in self.written.s]
         return [jnp.asarray(a) for a in jax.tree.leaves(function(*x, u, *last))]
 
@@ -175,12 +175,13 @@ class _Traces:
 def _require_conditions(written: Written, net: int, parameters: int, parts: int) -> None:
     most, count = parameters + parts * int(np.sum(written.order)), net + parameters
     source = "bc gives" if written.integrand is None else "bc and integrand give"
+    twice = " (a complex one counts as two)" if parts == 2 else ""
     checks.require(
         parameters <= count <= most,
         "order",
         np.array(str(written.order)),
         f"with {parameters} unknown parameter(s) takes from {parameters} to {most} wall "
-        f"conditions, but {source} {count}{' (a complex one counts as two)' * (parts - 1)}: give "
+        f"conditions, but {source} {count}{twice}: give "
         "one for each parameter, and one for each solution that decays. For the value of u, write "
         "u[0]",
     )

@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
-from jaxlag._adapt.call import moving_edges
+from jaxlag._adapt.arguments import MAX_DENSE_DEGREE, Options
+from jaxlag._adapt.call import Call
 from jaxlag._adapt.verdict import Trial
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, is_traced
-from jaxlag._base.precision import common_dtype, real_dtype, widen, with_precision
+from jaxlag._base.precision import common_dtype, widen, with_precision
 from jaxlag._base.pytree import changed
 from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import peek, untraced_to_host
@@ -25,7 +25,7 @@ from jaxlag._bvp.posing import Written, pose
 from jaxlag._elements import derivatives, reading, unfolding
 from jaxlag._elements.derivatives import NewtonDerivatives
 from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.meshing import most_pieces
 from jaxlag._functions.solution import Solution
 from jaxlag._functions.spoiling import spoil
@@ -34,66 +34,64 @@ from jaxlag._problems.conditions import Condition
 from jaxlag._problems.domain import Domain
 from jaxlag._problems.equation import MAX_ORDER, BoundaryProblem, checked_orders
 from jaxlag._problems.pointwise import AMPLITUDE
-from jaxlag._reader import features, forcing
+from jaxlag._reader import forcing
+from jaxlag._reader.moving_breaks import Complaint
 
 
-class Task:
-    """One call, checked and traced. Its `options` are tol, n, β, atol and check.
+class Task(Call):
+    """A call whose equation has been checked and traced.
 
     Attributes:
         frozen: The problem as a constant.
         first: The first β, or None. It is `fixed` if it is not to be searched for.
-        is_known: Whether all the numbers are, so that a search can run in NumPy.
     """
 
     def __init__(
-        self, caller: str, written: Written, guess: Any, where: Domain, options: tuple[Any, ...]
+        self, caller: str, written: Written, guess: Any, where: Domain, options: Options
     ) -> None:
-        tol, n, beta, atol, check = options
         written = _checked(written, guess, where)
-        n, beta = arguments.sizes(n, beta, MAX_ORDER)
         condition = written.bc if isinstance(written.bc, Condition) else None
-        given = where.start, where.limits, written.parameters, written.integral, beta, condition
-        dtype = common_dtype(given, where.typed)
-        start, limits, parameters, integral, beta, condition = with_precision(given, dtype)
-        self.request, real = arguments.request(tol, n, beta, atol, check, dtype), real_dtype(dtype)
+        given = where.start, where.limits, written.parameters, written.integral, condition
+        degrees = MAX_ORDER, MAX_DENSE_DEGREE
+        super().__init__(Complaint(caller), {}, where, where.fold(), given, options, degrees)
+        real, (_, n, beta, *_) = self.dtype, self.request
+        start, limits, parameters, integral, condition = with_precision(given, real)
 
         x = domain.first_points(start, real)
         probed = np.zeros(1) if guess is None else guesses.rows_of(guess, x)
         if not is_traced(probed) and not np.isfinite(probed).any():
             forcing.require_finite("guess", probed, x, guess, "make it a number where u lives")
-        fold = where.fold()._replace(parts=1 + (dtype.kind == "c" or np.iscomplexobj(probed)))
+        fold = self.fold._replace(parts=2 if common_dtype(given, probed).kind == "c" else 1)
         numbers = {"bc": condition or written.bc, "parameters": parameters, "integral": integral}
         problem, p, self.unpack = pose(written._replace(**numbers), untraced_to_host(limits), fold)
         scales = noisy_fields.scales_of(problem.peek(), peek(start), peek(p), self.request)
         self.problem, self.named = changed(problem, scales=scales), where.edges(fold, real)
         unfolding.require_room(self.named, problem.fields, n)
 
-        self.caller, self.order, self.start = caller, written.order, where.start
+        self.order = written.order
         self.frozen, self.p = self.problem.peek(), peek(with_precision(p, real))
         self.breaks = derivatives.breaks_at_rest(caller, self.problem, self.p)
         self.guess = guess and guesses.excess_of(guess, self.frozen)
-        self.edges, self.formulas = peek(self.named), list[features.Formula]()
+        self.edges = peek(self.named)
         if not is_traced(self.frozen, self.edges, self.p):
             _require_true_orders(self.frozen, self.edges[0], self.p, self.order)
             self.read(self.p)
         self.first, self.fixed, pieces = peek(beta), beta is not None, len(self.edges) > 1
         if not self.fixed and (lent := unfolding.lent_beta(guess, pieces)) is not None:
             self.first, self.fixed = lent.astype(real), pieces and n is not None
-        self.is_known = not is_traced(probed, self.frozen, self.p, self.first, self.edges)
+        self.host = not is_traced(probed, self.frozen, self.p, self.first, self.edges)
 
     def read(self, p: Array) -> None:
         """Add edges at the jumps and narrow humps that the equation has for this p."""
-        self.formulas.append(formula := reading.formula(self.frozen, p))
-        most, n = most_pieces(self.frozen.fields), self.request.n
-        self.edges = features.with_edges(self.caller, self.edges, [formula], most, n)
+        self.formulas.append(reading.formula(self.frozen, p))
+        self.edges = self.planned(self.edges, most_pieces(self.frozen.fields))
 
     def method(self, problem: BoundaryProblem) -> Nonlinear:
         """The search for a first solution of the frozen problem, or of one like it."""
         edges, (p, beta) = np.unique(widen(self.edges)), widen((self.p, self.first))
         guess = self.guess and guesses.on_the_host(self.guess)
         method = Persistent(problem, edges, guess, p, self.request.tol, beta, self.fixed)
-        method.caller, method.formulas = self.caller, self.formulas
+        method.caller, method.formulas = self.complaint.caller, self.formulas
         return method
 
     def answer(self, method: Nonlinear) -> tuple[Fields, Array, Array]:
@@ -107,17 +105,16 @@ class Task:
     def _derivatives(self, method: Nonlinear, trial: Trial[Roots]) -> NewtonDerivatives | None:
         if not is_traced(self.problem, self.named):
             return None
-        return NewtonDerivatives(self.problem, self.start, method, trial.found.fine.p)
+        return NewtonDerivatives(self.problem, self.where.start, method, trial.found.fine.p)
 
     @property
-    def moving(self) -> Any:
+    def inputs(self) -> Any:
         """All that a solution may have derivatives in."""
         return self.problem, self.request.beta, self.named
 
     def attach(self, found: Fields, rule: Callable[[Fields, Mesh], Fields]) -> Fields:
         """A solution with the derivatives that a rule gives it, on a mesh that may move."""
-        edges = self.breaks.follow_mesh(moving_edges(self.named, found.mesh.edges))
-        beta = self.request.beta
+        edges, beta = self.moving(self.named, found.mesh.edges), self.request.beta
         return rule(found, Mesh(edges, found.mesh.beta if beta is None else beta))
 
     def solution(
@@ -134,7 +131,7 @@ class Task:
 
 def _checked(written: Written, guess: Any, where: Domain) -> Written:
     equation, bc, order, parameters, integrand, integral, s = written
-    last = ["parameters"] * (parameters is not None) + ["s"] * len(s)
+    last = ([] if parameters is None else ["parameters"]) + ["s" for _ in s]
     checks.require_function("equation", equation, "x", "u", *last)
     if callable(bc):
         checks.require_function("bc", bc, "u", *last)
@@ -174,7 +171,7 @@ def _require_true_orders(problem: BoundaryProblem, wall: Array, p: Array, order:
     above = np.arange(problem.order + 1)[:, None] > np.array(problem.orders)
     if not above.any():
         return
-    u = with_far_field(np.full(above.shape, AMPLITUDE), problem.far_field)
+    u = problem.at_rest(AMPLITUDE)
     by_u = problem.equation.linearize(wall + noisy_fields.DISTANCES, u, p + AMPLITUDE).by_u
     for k, field in np.argwhere(above & (abs(by_u) > 0).any((0, 1)))[:1]:
         raise ValueError(

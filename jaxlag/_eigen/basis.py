@@ -10,10 +10,10 @@ import numpy as np
 import scipy
 from numpy.polynomial.legendre import legvander
 
-from jaxlag._adapt.wide_grid import even_steps, wide_grid
+from jaxlag._adapt.wide_grid import even_steps, galerkin_rule
 from jaxlag._base.arrays import Array, DType, matmul, namespace
 from jaxlag._base.cache import cached
-from jaxlag._spectral import calculus, legendre, quadrature, recurrence
+from jaxlag._spectral import calculus, legendre
 
 
 class ElementRule(NamedTuple):
@@ -53,12 +53,7 @@ def piece_rule(n: int, density: int, dtype: DType) -> ElementRule:
 @cached
 def tail_rule(n: int, density: int, dtype: DType) -> ElementRule:
     """`piece_rule` for the tail. Every l_k is 1 at t = 0, so Helmert's rows are bubbles."""
-    if density:
-        t, weights, table = wide_grid.__wrapped__(n, density, np.dtype(float))  # type: ignore[attr-defined]
-        t, weights = t[: table.shape[-1]], weights[: table.shape[-1]]
-    else:
-        t, weights = quadrature.rule(3 * n // 2 + 4, np.dtype(float))
-        table = recurrence.table(n, t)
+    t, weights, table = galerkin_rule(n, density)
     series = np.concatenate([np.eye(1, n + 1), scipy.linalg.helmert(n + 1)])
     slopes = calculus.differentiate(series) @ table
     # V ≈ c/x² would magnify the rounding of the bubbles' zeros.

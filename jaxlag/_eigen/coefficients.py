@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, DType, is_traced, namespace
+from jaxlag._base.arrays import Array, DType, is_traced, namespace, stack
 from jaxlag._base.tracing import peek, with_derivatives_of
 from jaxlag._reader import forcing
 from jaxlag._reader.folding import Fold
@@ -32,7 +32,7 @@ class SturmLiouville(NamedTuple):
     ) -> "SturmLiouville":
         """The operator with the user's functions, as a constant."""
         named = functions.items()
-        return cls([Reader(*pair, start.dtype, fold, _stack).frozen(host) for pair in named], start)
+        return cls([Reader(*pair, start.dtype, fold, stack).frozen(host) for pair in named], start)
 
     def thawed(self, start: Array) -> "SturmLiouville":
         """The operator whose values have derivatives, also in this `start`."""
@@ -81,10 +81,6 @@ class SturmLiouville(NamedTuple):
             return Coefficients(*values)
         (p, v, w), stretch = values, np.abs(self.fold.slopes).astype(self.dtype)[:, None]
         return Coefficients(p / stretch, v * stretch, w * stretch)
-
-
-def _stack(sides: list[Array]) -> Array:
-    return namespace(sides).stack(sides)
 
 
 def require_one_real(name: str, values: Array) -> None:

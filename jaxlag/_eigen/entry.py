@@ -6,9 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
-from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.arguments import MAX_DENSE_DEGREE, Options, Request
 from jaxlag._adapt.call import Call
 from jaxlag._adapt.verdict import Resolution, Verdict
 from jaxlag._base import checks
@@ -97,14 +96,14 @@ def eigensolve(
     k, where = checks.count("k", k, least=1, most=MAX_STATES), domain.check(start, breakpoints)
     domain.require_wall_or_none(bc, start, where.whole)
     mu, datum = _wall(Neumann(0.0) if where.whole else bc)
-    n, beta = arguments.sizes(n, beta, 2 if len(where.breakpoints) else k)
-    options, fold = (tol, n, beta, 0.0, check), where.fold()
-    call = Call(Complaint("eigensolve"), functions, where, fold, mu, options)
+    options, fold = Options(tol, n, beta, 0.0, check), where.fold()
+    degrees = 2 if len(where.breakpoints) else k, MAX_DENSE_DEGREE
+    call = Call(Complaint("eigensolve"), functions, where, fold, mu, options, degrees)
     for name, values in call.probed.items():
         coefficients.require_one_real(name, values)
     dtype, request, named = call.dtype, call.request, where.edges(fold, call.dtype)
-    start, mu, beta = untraced_to_host(with_precision((where.start, mu, beta), dtype))
-    _require_room(len(named), fold.sides, n, k)
+    start, mu, beta = untraced_to_host(with_precision((where.start, mu, request.beta), dtype))
+    _require_room(len(named), fold.sides, request.n, k)
 
     frozen = SturmLiouville.of(functions, peek(start), fold, call.host)
     if call.host:

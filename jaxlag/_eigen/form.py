@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlag._adapt.indicators import last_terms, upper_half
+from jaxlag._adapt.wide_grid import dense_enough
 from jaxlag._base.arrays import Array, at_run_time, join, matmul, namespace, product
 from jaxlag._eigen import basis
 from jaxlag._eigen.basis import ElementRule, Layout
@@ -62,7 +63,7 @@ class Quadrature(NamedTuple):
 
 def grid(mesh: Mesh, n: int, density: int = 0) -> Quadrature:
     """Gauss's nodes, or with a `density` a far finer grid, which shows what those step over."""
-    dtype, enough = mesh.beta.dtype, density and max(density, 32 * -(-n // 100))
+    dtype, enough = mesh.beta.dtype, dense_enough(n, density)
     pieces = [basis.piece_rule(n, enough, dtype)] if mesh.pieces else []
     return Quadrature(mesh, [*pieces, basis.tail_rule(n, enough, dtype)], not density)
 

@@ -13,9 +13,6 @@ from jaxlag._eigen.count import levels_below
 from jaxlag._elements.mesh import Mesh
 from jaxlag._reader import probe
 
-LIMIT_OCTAVES = 8
-"""The continuum's edge is the least value over this last stretch of the lattice."""
-
 ZOOMS, ZOOM_OCTAVES = 4, 4
 """So many of the sharpest dips in V get so many octaves' worth of extra points."""
 
@@ -77,7 +74,7 @@ class Lattice:
 
         # By Hardy's inequality, p and w confine a state as this much more V/p would.
         self.hardy: Any = np.zeros((1, 1), x.dtype)
-        far = slice(-LIMIT_OCTAVES * self.density, None)
+        far = slice(-probe.LAST_OCTAVES * self.density, None)
         if self.operator.uniform:
             self.limit = (v[:, far] / w).min()
         else:

@@ -103,7 +103,7 @@ class Levels(Piecewise[JudgedStates]):
     def least_degree(self) -> float:
         """The least degree at which one series could hold the highest state."""
         far = SPARE * plan.reach(self.planner, self.energy, self.depth)
-        return plan.degree(self.planner, self.energy, far) * bool(self.sure)
+        return plan.degree(self.planner, self.energy, far) if self.sure else 0.0
 
     def _suits_a_series(self) -> bool:
         return self.least_degree < self.last and bool(self.last**-self.lattice.wall.rate < self.tol)

@@ -6,7 +6,6 @@ from jaxlag._adapt import explaining
 from jaxlag._adapt.verdict import Verdict
 from jaxlag._base.arrays import Array
 from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import with_far_field
 from jaxlag._problems.equation import BoundaryProblem
 
 UNRELATED = 0.3
@@ -61,13 +60,12 @@ def miss(problem: BoundaryProblem, verdict: Verdict, roots: Roots) -> explaining
 
 
 def _counts(problem: BoundaryProblem, roots: Roots) -> str:
-    sides, parts, _ = problem.fold
-    source = "bc gives" if sides == 1 else "bc and the join at 0 give"
+    source = "bc gives" if problem.fold.sides == 1 else "bc and the join at 0 give"
+    besides = " besides those for the parameters" if problem.num_parameters else ""
+    twice = " (a complex one counts as two)" if problem.fold.parts == 2 else ""
     return (
         f"far out {roots.modes.decaying} solution(s) decay exponentially, and {source} "
-        f"{problem.net} condition(s)"
-        + " besides those for the parameters" * bool(problem.num_parameters)
-        + " (a complex one counts as two)" * (parts - 1)
+        f"{problem.net} condition(s){besides}{twice}"
     )
 
 
@@ -84,7 +82,7 @@ def _place(problem: BoundaryProblem, x: Array, errors: Array) -> Array:
 
 def _is_source(problem: BoundaryProblem, roots: Roots, distance: Array) -> bool:
     """Whether a residual is there without u too, and stands out from that nearer the wall."""
-    u = with_far_field(np.zeros((problem.order + 1, problem.fields)), problem.far_field)
+    u = problem.at_rest()
     points = roots.fine.mesh.edges[0] + distance * np.array([0.7, 1])
     before, there = abs(problem.equation(points, u, roots.fine.p)).max(-1)
     return bool(there > before)

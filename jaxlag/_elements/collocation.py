@@ -21,8 +21,8 @@ from numpy.polynomial import legendre as polynomials
 from jaxlag._base.arrays import Array, DType, join, matmul, merged, namespace
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
-from jaxlag._elements.mesh import Mesh, with_far_field
-from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._elements.mesh import Mesh
+from jaxlag._problems.equation import BoundaryProblem, with_far_field
 from jaxlag._problems.pointwise import Linearization
 from jaxlag._reader import overflow
 from jaxlag._spectral import calculus, quadrature, recurrence

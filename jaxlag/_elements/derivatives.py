@@ -14,11 +14,11 @@ from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, is_traced
 from jaxlag._base.precision import with_precision
 from jaxlag._base.programs import compiled
-from jaxlag._base.tracing import SMOOTH_SCOPE, constant, peek
+from jaxlag._base.tracing import SMOOTH_SCOPE, constant
 from jaxlag._elements import jacobian, newton, tangents
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots
-from jaxlag._elements.mesh import Fields, Mesh, with_far_field
+from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.meshing import Meshing
 from jaxlag._elements.reading import unbalanced
 from jaxlag._problems.equation import BoundaryProblem
@@ -57,7 +57,7 @@ class NewtonDerivatives(gradients.Derivatives[Any]):
     def _far_field_change(self, moves: Moves, wall: Array, p: Array) -> Array:
         """What keeps u = far_field a solution far out, along each direction."""
         problem, x = self.problem, wall + probe.lattice(1, np.dtype(float))
-        u = with_far_field(np.zeros((problem.order + 1, problem.fields)), problem.far_field)
+        u = problem.at_rest()
         by_u = problem.equation.linearize(x, u, p).by_u[:, :, 0]
         sources = problem.equation.slopes(x, u, p, moves)
         last = np.where(np.isfinite(by_u.sum((1, 2)) + sources.sum((1, 2))), x, -np.inf).argmax()
@@ -97,10 +97,11 @@ def attach(problem: BoundaryProblem, found: Fields, mesh: Mesh, offset: Any = 0.
 
 def breaks_at_rest(caller: str, problem: BoundaryProblem, p: Array) -> MovingBreaks:
     """The breaks of the equation in x alone, which show for any u."""
-    jets = np.full((problem.order + 1, problem.fields), AMPLITUDE, problem.dtype)
+
+    u = problem.peek().at_rest(AMPLITUDE)
 
     def values(x: Array) -> Array:
-        return problem.equation(x, with_far_field(jets, peek(problem.far_field)), p).T
+        return problem.equation(x, u, p).T
 
     functions = [values] if has_switches(problem.equation.code.jaxpr) else []
     return MovingBreaks(Complaint(caller), functions, problem.dtype)

@@ -11,9 +11,9 @@ from jaxlag._base.precision import epsilon, range_error
 from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.far_modes import FarModes, far_modes
-from jaxlag._elements.mesh import Fields, judged_peaks, masses, shared, with_far_field
+from jaxlag._elements.mesh import Fields, judged_peaks, masses, shared
 from jaxlag._functions import power_law
-from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._problems.equation import BoundaryProblem, by_point, with_far_field
 from jaxlag._problems.pointwise import Linearization
 from jaxlag._reader import overflow
 from jaxlag._spectral import calculus
@@ -169,9 +169,7 @@ def lever_arm(problem: BoundaryProblem, found: Fields, length: Array) -> Array:
     """The length over which a source at the wall bends u. A wall that holds u itself takes it."""
     if not found.mesh.pieces:
         return length
-    u = with_far_field(
-        np.ones((problem.order + 1, problem.fields), length.dtype), problem.far_field
-    )
+    u = problem.at_rest(1.0)
     by_u = problem.wall.linearize(found.mesh.edges[:1], u, found.p[..., None, :]).by_u
     return length * ((by_u[..., 1:, :] != 0).any() | (problem.fold.sides == 2))
 
@@ -200,7 +198,7 @@ def _unseen(
         return response(value, terms, resists, problem.dtype)
 
     own = carried[..., grid.element[: grid.count], :, :] if found.mesh.pieces else carried
-    near = at(slice(grid.count), xp.moveaxis(jets, (0, -2), (-2, -1)), own)
+    near = at(slice(grid.count), by_point(jets), own)
     nothing = np.zeros((1, *carried.shape[-2:]), problem.dtype)
     effect = join([near, at(slice(grid.count, None), nothing, carried[..., -1:, :, :])], 2)
     forgiven = (support.excludes(distance) | grid.hugging)[..., None]
@@ -280,7 +278,7 @@ def past_reach(problem: BoundaryProblem, found: Fields) -> Array:
     """For each β, the response to the residual of u = far_field past the reach of the basis."""
     (c, mesh, p), dtype = found, found.mesh.beta.dtype
     distance = 4 * found.n * PAST_REACH.astype(dtype) / mesh.beta[..., None]
-    u = with_far_field(np.zeros((problem.order + 1, problem.fields), dtype), problem.far_field)
+    u = problem.at_rest()
     value, by_u, by_p = problem.equation.linearize(mesh.edges[-1] + distance, u, p[..., None, :])
     terms = _terms(by_u, abs(u)) + _total(abs(by_p * p[..., None, None, :]))
     distance, size = distance + mesh.edges[-1] - mesh.edges[0], judged_peaks(c, problem)

@@ -12,8 +12,7 @@ import numpy as np
 from jaxlag._base import linalg
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.precision import epsilon
-from jaxlag._elements import linear
-from jaxlag._elements.mesh import with_far_field
+from jaxlag._elements import exponentials
 from jaxlag._problems.equation import BoundaryProblem
 
 DISTANCES = 2.0 ** np.array([0, 10, 20])
@@ -36,16 +35,14 @@ class FarModes(NamedTuple):
 
 def far_modes(problem: BoundaryProblem, start: Array, reach: Array, p: Array) -> FarModes:
     """Examine the equation at u = far_field, from `reach` past the wall onwards."""
-    xp, orders, (ks, fields) = namespace(reach, p), np.array(problem.orders), problem.lower
-    x = reach * DISTANCES.astype(reach.dtype)
-    u = with_far_field(xp.zeros((problem.order + 1, problem.fields), x.dtype), problem.far_field)
-    _, by_u, by_p = problem.equation.linearize(start + x, u, p[..., None, :])
-    factors = linear.factorize(by_u[..., None, :, orders, np.arange(len(orders))])
-    # Entry (field, j) of `top` is the share of the j-th lower derivative in that field's highest.
-    top = factors.solve(-by_u[..., ks, fields].mT).mT
-    top = top * x[:, None, None] ** (orders[:, None] - ks).astype(x.dtype)
-    steps = (np.diag(ks) + np.diag(ks[1:] > 0, 1)).astype(x.dtype)
-    matrix = steps + xp.where((ks == orders[fields] - 1)[:, None], top[..., fields, :], 0)
+    xp, x = namespace(reach, p), reach * DISTANCES.astype(reach.dtype)
+    _, by_u, by_p = problem.equation.linearize(start + x, problem.at_rest(), p[..., None, :])
+
+    ks = problem.lower[0].astype(x.dtype)
+    matrix = exponentials.first_order(by_u, problem.orders) * x[:, None, None] ** (
+        1 + ks[:, None] - ks
+    )
+    matrix = matrix + np.diag(ks)
     known = xp.isfinite(matrix).all((-1, -2))
     # The sides of the whole line do not feel each other, so each is a block of its own.
     matrix, size = xp.where(known[..., None, None], matrix, 0), len(ks) // problem.fold.sides

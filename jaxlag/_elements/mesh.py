@@ -15,7 +15,7 @@ from jaxlag._base.pytree import unchecked
 from jaxlag._base.tracing import constant, with_derivatives_of
 from jaxlag._functions import solution
 from jaxlag._functions.pieces import Pieces, locate
-from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._problems.equation import BoundaryProblem, by_point
 from jaxlag._spectral import analysis, calculus, legendre, quadrature, synthesis
 
 
@@ -87,13 +87,13 @@ class Mesh(NamedTuple):
         series, scales = [c], self.scales[..., None, None]
         for _ in range(order):
             inside, tail = series[-1][..., :-1, :, :], series[-1][..., -1:, :, :]
-            slopes = [legendre.differentiate(inside)] * bool(self.pieces)
+            slopes = [legendre.differentiate(inside)] if self.pieces else []
             series.append(scales * join([*slopes, calculus.differentiate(tail)], 3))
         return namespace(self, c).stack(series)
 
     def jets_at(self, c: Array, order: int, x: Array) -> Array:
-        """Their values at 1-D points for one member, of shape `(len(x), order + 1, fields)`."""
-        return self.evaluate(self.jets(c, order), x).transpose(2, 0, 1)
+        """Their values at 1-D points, of shape `(*batch, len(x), order + 1, fields)`."""
+        return by_point(self.evaluate(self.jets(c, order), x))
 
     def integral(self, c: Array) -> Array:
         """The integral of each field over the whole domain."""
@@ -157,8 +157,3 @@ def masses(c: Array, mesh: Mesh, problem: BoundaryProblem) -> Array:
     """About ∫ |u| dx for each field, raised as its size is."""
     own = shared(2 * (abs(c).max(-1) / mesh.scales[..., None]).sum(-2), problem.copies)
     return own / or_one(problem.scales.weights(peaks(c, problem.copies)))
-
-
-def with_far_field(jets: Array, far_field: Array) -> Array:
-    """From the derivatives of u − far_field, shaped `(..., points, order + 1, fields)`, to u's."""
-    return jets + np.eye(jets.shape[-2], 1, dtype=jets.real.dtype) * far_field[..., None, None, :]

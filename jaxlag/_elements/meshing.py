@@ -1,7 +1,6 @@
 """A method that solves on a mesh: how it scores a β, and where its pieces begin."""
 
 import functools
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from jaxlag._adapt.verdict import Found, Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, DType, join, matmul, namespace
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon
-from jaxlag._elements import indicators
+from jaxlag._elements import indicators, outline
 from jaxlag._elements.error import Roots, judge, past_reach, ratio
 from jaxlag._elements.mesh import Fields, judged_peaks
 from jaxlag._elements.outline import Outline
@@ -70,19 +69,20 @@ class Meshing(Scanning[Found], Piecewise[Found]):
         self.limits = limits_for(problem, named)
 
     def unrefined(self) -> Trial[Found] | None:
-        return search.search(self.attempt, self._while_promising)
+        sizes = self.sizes[:1] if len(self.breakpoints) else self.sizes
+        return search.search(self.attempt, search.while_promising(sizes, self.tol, PROMISE))
 
     def on_pieces(self, edges: Array) -> Resolution:
         beta = covering(FIRST_DEGREE, TAIL_REACH * (edges[-1] - edges[0]))
         return Resolution(FIRST_DEGREE, edges[1:], np.asarray(self.beta if self.fixed else beta))
 
-    def _while_promising(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
-        """Raise the n of one series while its digits, growing like √n, could reach `tol`."""
-        for n in self.sizes:
-            yield Resolution(n)
-            error = self.tol * max(tried[-1].verdict.shortfall)
-            if len(self.breakpoints) or not error ** (PROMISE / n) ** 0.5 < self.tol:
-                return
+    def as_one_series(self, trial: Trial[Found], found: Fields, sizes: list[int]) -> Trial[Found]:
+        """A trial with no pieces in place of this one, if what it `found` is smooth enough."""
+        if len(self.breakpoints):
+            return trial
+        fits = outline.as_series(found, self.problem, sizes, self.tol, self.fixed_beta)
+        plain = (own for own in map(self.attempt, fits) if own.verdict.shortfall == (1, 1))
+        return next(plain, trial)
 
     def edges_for(self, found: Fields) -> Array:
         """A solution's own edges, or for one series those of a few pieces over its bulk."""

@@ -97,10 +97,8 @@ def _step(
 
     moved = z + damping[:, None] * step
     (before, p_before), (after, p) = system.split(z), system.split(moved)
-    shrunk, absent = (
-        judged_peaks(after, problem) / field_sizes(before, problem),
-        judged_peaks(before, problem) == 0,
-    )
+    shrunk = judged_peaks(after, problem) / field_sizes(before, problem)
+    absent = judged_peaks(before, problem) == 0
     vanished = (shrunk < VANISHED * rounding) & ~absent
     moved = system.join(xp.where(vanished[:, None, :, None], 0, after), p)
     # The test has paid for a second step with the old Jacobian, which gains about as much again.

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxlag._base.arrays import Array
 from jaxlag._base.precision import epsilon
-from jaxlag._elements.mesh import Fields, with_far_field
-from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._elements.mesh import Fields
+from jaxlag._problems.equation import BoundaryProblem, with_far_field
 from jaxlag._problems.pointwise import AMPLITUDE
 from jaxlag._reader import features, intermediates, kinks
 from jaxlag._reader.switches import has_switches
@@ -15,8 +15,7 @@ from jaxlag._reader.switches import has_switches
 
 def formula(problem: BoundaryProblem, p: Array) -> features.Formula:
     """Before there is a solution. The values and slopes, at rest and not, show every term."""
-    amplitudes = np.array([0, AMPLITUDE]).reshape(2, 1, 1, 1)
-    u = with_far_field(amplitudes * np.ones((problem.order + 1, problem.fields)), problem.far_field)
+    u = np.stack([problem.at_rest(), problem.at_rest(AMPLITUDE)])
 
     def values(x: Array) -> Array:
         value, by_u, _ = problem.equation.linearize(x, u, p)

@@ -18,8 +18,8 @@ from jaxlag._base.precision import epsilon
 from jaxlag._elements import indicators, jacobian
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.error import Roots, lever_arm, own_length, response, strength
-from jaxlag._elements.mesh import Fields, field_sizes, with_far_field
-from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._elements.mesh import Fields, field_sizes
+from jaxlag._problems.equation import BoundaryProblem, by_point, with_far_field
 
 
 class Sensitivities(NamedTuple):
@@ -52,15 +52,14 @@ def _second_sources(
 ) -> Sensitivities:
     """The sources of the second derivatives, given the first. The wall's excite nothing new."""
     mesh, second = roots.fine.mesh, first.second
-    series = mesh.jets(c, problem.order)
     assert second is not None
 
     def source(x: Array, u: Array, p: Array) -> Array:
-        v = np.moveaxis(np.asarray(mesh.evaluate(series, x)), (0, -2), (-2, -1))
+        v = mesh.jets_at(c, problem.order, x)
         return np.nan_to_num(second(x, u, p, v, q), posinf=0, neginf=0)
 
     # A far field that follows the parameters takes up the source's limit.
-    rest = with_far_field(np.zeros((1, problem.order + 1, problem.fields)), problem.far_field)
+    rest = problem.at_rest()
     limit = source(roots.grid.x[-1:], rest, roots.fine.p[None]) * first.far_field.any()
     return Sensitivities(
         lambda *point: 0 * first.wall(*point),
@@ -116,7 +115,7 @@ def _unseen(
     """The change in each derivative that its residual at each point of the grid would make."""
     found, grid = roots.fine, roots.grid
     series: Any = found.mesh.jets(np.concatenate([found.c[None], c]), problem.order)
-    jets = np.moveaxis(np.asarray(grid.values(series)), (0, -2), (-2, -1))
+    jets = by_point(grid.values(series))
     point = grid.x, with_far_field(jets[0], problem.far_field), found.p[..., None, :]
     (_, by_u, by_p), source = problem.equation.linearize(*point), sources.inner(*point)
 

@@ -34,7 +34,8 @@ def lent_beta(guess: Any, pieces: bool) -> Array | None:
     u = guess.right if isinstance(guess, WholeLine) else guess
     if not isinstance(u, Solution) or np.ndim(u.beta):
         return None
-    return peek(u.beta) if set(part_sum.parts(u)) == {"series", *["pieces"] * pieces} else None
+    wanted = {"series", "pieces"} if pieces else {"series"}
+    return peek(u.beta) if set(part_sum.parts(u)) == wanted else None
 
 
 def unfold(

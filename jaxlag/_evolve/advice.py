@@ -9,8 +9,9 @@ from jaxlag._base.checks import describe
 from jaxlag._evolve import dispersion
 from jaxlag._evolve.envelope import Envelope
 from jaxlag._evolve.method import Evolving, Run
-from jaxlag._evolve.model import AMPLITUDE, Model, after_first
+from jaxlag._evolve.model import Model, after_first
 from jaxlag._evolve.step_control import Failure, Pace
+from jaxlag._problems.pointwise import AMPLITUDE
 from jaxlag._reader import forcing, overflow
 from jaxlag._reader.reader import Excess
 
@@ -109,9 +110,8 @@ def explain(method: Evolving, trial: Trial[Run], given: set[str]) -> list[str]:
     if not missed.any():
         return causes
     times = t[missed.reshape(-1, len(t)).any(0)]
-    causes.append(
-        f"It misses from t={times[0]:.4g}" + f" to t={times[-1]:.4g}" * (len(times) > 1) + "."
-    )
+    until = f" to t={times[-1]:.4g}" if len(times) > 1 else ""
+    causes.append(f"It misses from t={times[0]:.4g}{until}.")
     worst = np.where(missed, np.nan_to_num(error, nan=np.inf), 0).argmax()
     size, total, cut, unseen, floor = (
         np.broadcast_to(a, error.shape).ravel()[worst] for a in errors
@@ -138,7 +138,7 @@ def explain(method: Evolving, trial: Trial[Run], given: set[str]) -> list[str]:
 
 def _why_it_ended(envelope: Envelope, pace: Pace) -> str:
     first = np.unravel_index(pace.ended.argmin(), pace.ended.shape)
-    when = f"t={pace.ended[first]:.4g}" + f" in batch member {list(map(int, first))}" * bool(first)
+    when = f"t={pace.ended[first]:.4g}{forcing.in_member(first)}"
     if pace.failure and (undefined := _undefined(envelope.model, pace.failure)):
         return f"No step can be taken past {when}: {undefined}"
     if pace.blown[first] and pace.exhausted:
@@ -164,11 +164,8 @@ def _why_it_ended(envelope: Envelope, pace: Pace) -> str:
 def _undefined(model: Model, failure: Failure) -> str:
     """Where bc or the equation is NaN, for the state of a member whose step failed."""
     system, z, t, failed = failure
-    problem, mesh, name = (
-        model.problem,
-        system.mesh,
-        "forcing" if model.coefficients else "equation",
-    )
+    problem, mesh = model.problem, system.mesh
+    name = "forcing" if model.coefficients else "equation"
     if (np.isnan(model.wall_data(t, z.ndim - 1)).any(-1) & failed).any():
         return f"bc is nan at t={t[0]:.4g}: make it a number there."
     c, far = system.fields(z)

@@ -14,10 +14,11 @@ from jaxlag._base.loops import scan
 from jaxlag._base.tracing import constant
 from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._elements.error import ratio, stiffness
-from jaxlag._elements.mesh import Mesh, with_far_field
+from jaxlag._elements.mesh import Mesh
 from jaxlag._evolve import march, radau
 from jaxlag._evolve.model import Model, far_terms
 from jaxlag._evolve.radau import Instants, Stepper
+from jaxlag._problems.equation import by_point, with_far_field
 
 MOMENTS, LEAST_MOMENTS = 1024, 24
 """The whole span is read at about so many times, and each step at no fewer than so many."""
@@ -77,7 +78,7 @@ def of_equation(
 
     def residual(x: Array) -> Array:
         jets = grid.values(series) if x is grid.x else mesh.evaluate(series, x)
-        u = with_far_field(xp.moveaxis(jets, (0, -2), (-2, -1)), far)
+        u = with_far_field(by_point(jets), far)
         return model.problem.equation.values(*model.arguments(t, x, u, still, model.medium(x))).mT
 
     by_u, by_ut = model.slopes(model.at_rest(t, grid.x))

@@ -25,7 +25,7 @@ from jaxlag._problems.problem import operator_leaves, require_conditions
 from jaxlag._problems.transport import NAMES, Transport
 from jaxlag._reader import overflow, probe
 from jaxlag._reader.forcing import SMALL_BLOCK, require_resampling, sample_raw
-from jaxlag._reader.reader import Coefficient, Excess
+from jaxlag._reader.reader import Coefficient, Excess, side_by_side
 
 MAX_STEPS = 10**6
 """The most steps that a user may ask for."""
@@ -132,7 +132,7 @@ def pose(call: Call, t: Array, function: Any, bc: Any, order: Order) -> Model:
     t, start, limits = untraced_to_host(with_precision((t, where.start, where.limits), dtype))
     limits = [(a if is_system else a[..., None]) + np.zeros(np.size(order), real) for a in limits]
     limits = namespace(limits).broadcast_arrays(*limits)
-    readers: Any = {"dtype": real, "fold": fold, "arrange": _side_by_side, "block": SMALL_BLOCK}
+    readers: Any = {"dtype": real, "fold": fold, "arrange": side_by_side, "block": SMALL_BLOCK}
     own = {name: f for name, f in call.functions.items() if name not in NAMES}
     # A uniform reaction with no forcing to balance it moves the far field, as modes cannot.
     reaction = call.functions.get(NAMES[2], np.zeros(()))
@@ -164,20 +164,13 @@ def pose(call: Call, t: Array, function: Any, bc: Any, order: Order) -> Model:
     return dataclasses.replace(model, last=concretely(last) if known else last())
 
 
-def _side_by_side(sides: list[Array]) -> Array:
-    xp = namespace(sides := untraced_to_host(sides))
-    return xp.stack(xp.broadcast_arrays(*sides), -2)
-
-
 def _last(model: Model) -> Array:
     """The place past which the source overflows, if it has settled by then."""
     if model.source is None or not model.source.reads(1):
         return model.last
     distance, frozen = probe.lattice(4, model.real), model.frozen(host=False)
-    x, read = (
-        peek(model.wall) + distance[distance > 1e-3],
-        functools.partial(frozen.probed, frozen.glances(3)),
-    )
+    x = peek(model.wall) + distance[distance > 1e-3]
+    read = functools.partial(frozen.probed, frozen.glances(3))
     values, slopes = jax.jvp(read, (x,), (x,))
     return peek(overflow.stop_short(x, overflow.hold(values), jnp.isfinite(values + slopes)).max())
 

@@ -15,9 +15,10 @@ from jaxlag._base.tracing import SMOOTH_SCOPE, constant, peek
 from jaxlag._elements.mesh import Mesh
 from jaxlag._evolve import estimate
 from jaxlag._evolve.method import Evolving, Run
-from jaxlag._evolve.model import AMPLITUDE, Model
+from jaxlag._evolve.model import Model
 from jaxlag._evolve.trajectory import Plan, Trajectory
 from jaxlag._functions.solution import Solution
+from jaxlag._problems.pointwise import AMPLITUDE
 from jaxlag._reader import closure
 from jaxlag._reader.forcing import SMALL_BLOCK
 from jaxlag._reader.moving_breaks import SMOOTH_IT, Complaint, MovingBreaks, on_each_side
@@ -72,10 +73,8 @@ class EvolutionDerivatives(gradients.Derivatives[Run]):
         scale = np.where(error == 0, np.inf, np.maximum(size, error))
         seen, tol = None, gradients.SLACK * trial.verdict.tol
         if trial.verdict.indicators:
-            grid, relative = (
-                estimate.grid_for(model, plan, traced=True),
-                scale[..., None, None] / later,
-            )
+            grid = estimate.grid_for(model, plan, traced=True)
+            relative = scale[..., None, None] / later
             unseen = abs(unseen) / scale[..., None]
             seen = estimate.locate(model, model.relative(c, relative), unseen, grid, tol)
         return [gradients.GradientError(float((error / scale).max()), seen)]
@@ -90,8 +89,8 @@ def breaks_in_x(call: Call, live: Model) -> MovingBreaks:
 
 
 def guard(u: Solution, live: Model, in_x: MovingBreaks, plan: Plan, found: Trajectory) -> Solution:
-    """Spoil the derivatives that move a break which no edge follows, be it in x, in t or in u."""
-    u, complaint, mesh = in_x.guard(u), Complaint("evolve", SMOOTH_IT), constant(plan.mesh)
+    """Spoil the derivatives that move a break in t or in u. The edges follow those `in_x`."""
+    complaint, mesh = Complaint("evolve", SMOOTH_IT), constant(plan.mesh)
     of_t: list[Callable[[Array], Array]] = []
     if has_switches(live.bc.code.jaxpr):
         state = [jnp.full(a.shape, AMPLITUDE, a.dtype) for a in live.bc.inputs[1:]]

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlag._base.arrays import Array, matmul, namespace, product
+from jaxlag._base.arrays import Array, matmul, namespace
 from jaxlag._base.loops import scan
 from jaxlag._base.tracing import constant
-from jaxlag._elements import linear
+from jaxlag._elements import exponentials, linear
 from jaxlag._evolve.model import Model
 
 SIGN_ITERATIONS = 64
@@ -27,21 +27,18 @@ def decaying(model: Model, by_u: Array, by_ut: Array) -> Array:
     a matrix gives. They are NaN where the highest derivatives drop out.
     """
     xp, problem, real = namespace(by_u), model.problem, by_u.dtype
-    orders, (ks, fields) = np.array(problem.orders), problem.lower
     inertia = abs(by_ut).max(-1)
     growth = xp.where(inertia > 0, abs(by_u[..., 0, :]).max(-1) / inertia, 0).max(-1)
     shift = (4 * growth + 1 / constant(model.t[-1]))[..., None, None, None]
     by_u = by_u + shift * np.eye(problem.order + 1, 1, dtype=real) * by_ut[..., None, :]
-    highest = linear.eliminator(by_u[..., orders, np.arange(len(orders))])
-    top = -product(highest, by_u[..., ks, fields])[..., fields, :]
-    matrix = xp.where((ks == orders[fields] - 1)[:, None], top, np.eye(len(ks), k=1, dtype=real))
+    matrix = exponentials.first_order(by_u, problem.orders)
 
     def halve(a: Array, _: Array) -> tuple[Array, None]:
         return (a + linear.eliminator(a)) / 2, None
 
     sign = scan(halve, matrix, xp.zeros(SIGN_ITERATIONS))[0]
     shares = (1 - xp.diagonal(sign, axis1=-2, axis2=-1)) / 2
-    return matmul(shares, np.eye(len(orders), dtype=real)[fields])
+    return matmul(shares, np.eye(problem.fields, dtype=real)[problem.lower[1]])
 
 
 def given_up(model: Model, n: int, x: Array) -> Array:
@@ -99,9 +96,6 @@ class Dispersion(NamedTuple):
 def relation(x: Array, by_u: Array, by_ut: Array, length: Array, span: Array) -> Dispersion:
     """From the equation's slopes at the places x, for a few members along a first axis."""
     k, shift = 2.0**OCTAVES / length, (1 + 0.37j) / span
-    symbol = np.einsum("...ejf,kj->k...ef", by_u, (1j * k[:, None]) ** np.arange(by_u.shape[-2]))
-    # Shifted and inverted, since a constraint has no finite rate.
-    resolvent = np.nan_to_num(linear.eliminator(symbol + shift * by_ut) @ by_ut, posinf=0, neginf=0)
-    inverse = np.linalg.eigvals(resolvent)
-    is_finite = abs(inverse) > 1e-13 * abs(inverse).max(-1, keepdims=True)
-    return Dispersion(k, x, np.where(is_finite, shift - 1 / inverse, np.nan))
+    inertia = np.eye(by_u.shape[-2], 1) * by_ut[..., None, :]
+    terms = np.stack([by_u + shift * inertia, inertia])[:, None]
+    return Dispersion(k, x, exponentials.waves(terms, shift, k[:, None, None], 1e-13))

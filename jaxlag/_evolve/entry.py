@@ -11,8 +11,8 @@ import numpy as np
 
 from jaxlag._adapt import search
 from jaxlag._adapt.answer import answer
-from jaxlag._adapt.arguments import Request, sizes
-from jaxlag._adapt.call import Call, moving_edges
+from jaxlag._adapt.arguments import MAX_DENSE_DEGREE, Options, Request
+from jaxlag._adapt.call import Call
 from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
@@ -26,18 +26,18 @@ from jaxlag._elements.meshing import most_pieces
 from jaxlag._evolve import advice, arguments, derivatives, galerkin, trajectory
 from jaxlag._evolve.envelope import Envelope
 from jaxlag._evolve.method import FIRST, LAST, Evolving, Run
-from jaxlag._evolve.model import AMPLITUDE, Model
+from jaxlag._evolve.model import Model
 from jaxlag._evolve.planning import Planner, Steps
 from jaxlag._evolve.remeshing import Remeshing
 from jaxlag._evolve.screen import screen
 from jaxlag._evolve.trajectory import Plan, Trajectory
 from jaxlag._functions.evolution import evolution
 from jaxlag._functions.solution import Solution
-from jaxlag._functions.spoiling import spoil
 from jaxlag._problems import domain
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.equation import checked_orders
 from jaxlag._problems.operators import Elliptic
+from jaxlag._problems.pointwise import AMPLITUDE
 from jaxlag._problems.transport import Transport
 from jaxlag._reader import coverage, features, intermediates
 from jaxlag._reader.forcing import Forcing
@@ -135,8 +135,9 @@ def evolve(
     functions = arguments.starts(u0, order, where.start)
     functions |= arguments.coefficients(gamma, operator, forcing, equation, order)
     numbers = domain.with_a_precision(t, times), bc if isinstance(bc, Condition) else None
-    options = tol, *sizes(n, beta, max(4, np.max(order) + 2)), atol, check
-    call = Call(Complaint("evolve"), functions, where, where.fold(), numbers, options)
+    options = Options(tol, n, beta, atol, check)
+    degrees = max(4, np.max(order) + 2), MAX_DENSE_DEGREE
+    call = Call(Complaint("evolve"), functions, where, where.fold(), numbers, options, degrees)
     source, request = forcing if equation is None else equation, call.request
     model = arguments.pose(call, times, source, bc, order)
     if not np.any(np.mod(order, 2)):
@@ -153,8 +154,9 @@ def evolve(
         model, run, (error, gross) = _searched(call, model, named, own, progress)
     else:
         run, error = _traced(model, request, named, own)
-    breaks, found, plan = derivatives.breaks_in_x(call, model), run.found, run.plan
-    edges = breaks.follow_mesh(moving_edges(named, plan.mesh.edges))
+    call.breaks = derivatives.breaks_in_x(call, model)
+    found, plan = run.found, run.plan
+    edges = call.moving(named, plan.mesh.edges)
     if call.traced or is_traced(model.source, model.bc, edges):
         plan = derivatives.live_plan(model, plan, edges)
         found = trajectory.follow(model, plan)
@@ -165,8 +167,10 @@ def evolve(
     u = _solution(model, plan, found, error.reshape(shape), request.tol)
     ends = None if plan.ends is None else run.pace.steps if run.pace else given
     u = with_precision(evolution(u, model.t.reshape(times.shape), ends), model.dtype)
-    u = spoil(u, (gross & np.ones(error.shape, bool)).reshape(shape))
-    return derivatives.guard(u, model, breaks, plan, found) if check and is_transforming() else u
+    u = call.checked(u, (gross & np.ones(error.shape, bool)).reshape(shape))
+    if check and is_transforming():
+        return derivatives.guard(u, model, call.breaks, plan, found)
+    return u
 
 
 def _solution(model: Model, plan: Plan, found: Trajectory, error: Array, tol: Array) -> Solution:

@@ -10,7 +10,8 @@ import numpy as np
 from jaxlag._base.arrays import Array, join, namespace, pad_last
 from jaxlag._base.tracing import peek
 from jaxlag._evolve import dispersion
-from jaxlag._evolve.model import AMPLITUDE, Model, after_first, far_terms
+from jaxlag._evolve.model import Model, after_first, far_terms
+from jaxlag._problems.pointwise import AMPLITUDE
 from jaxlag._reader import features, intermediates, kinks, probe, scales
 from jaxlag._reader.scales import Scales
 

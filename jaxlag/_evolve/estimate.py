@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlag._adapt.indicators import Indicators, upper_half
 from jaxlag._adapt.verdict import FLOOR_ROUNDINGS, SAFETY
-from jaxlag._base.arrays import Array, matmul, namespace, or_one, resize_last
+from jaxlag._base.arrays import Array, matmul, namespace, or_one, resize_last, stack
 from jaxlag._base.checks import poison
 from jaxlag._base.loops import scan
 from jaxlag._base.tracing import constant, peek
@@ -76,10 +76,8 @@ def compare(model: Model, plan: Plan, given_steps: bool = False) -> Comparison:
     size = constant(sizes(model, fine.c, fine.far, model.limits[..., None, :]))
     size = xp.where(size < np.inf, size, 0).max(-2)
 
-    values, missed = (
-        abs(model.excess(grid.x)),
-        aliasing.of_start(model, grid, finer.n, model.excess),
-    )
+    values = abs(model.excess(grid.x))
+    missed = aliasing.of_start(model, grid, finer.n, model.excess)
     largest = xp.maximum(size, model.per_field(constant(values.max(-1))))
     units = or_one(xp.tile(largest, model.problem.copies))[..., None]
     at_start = (missed / units).max(-2)
@@ -94,9 +92,7 @@ def compare(model: Model, plan: Plan, given_steps: bool = False) -> Comparison:
         z = stepper.system.start() + xp.nan_to_num(coarse.last)
         response = stepper.system.fields(aliasing.between_stages(stepper, z, finer.ends))[0]
         later = later + ratio(heights(model, response), size).max(-1, keepdims=True)
-    return Comparison(
-        coarse, fine, xp.stack(xp.broadcast_arrays(at_start, later), -2), grid, largest
-    )
+    return Comparison(coarse, fine, stack([at_start, later], -2), grid, largest)
 
 
 def _lasting(model: Model, grid: CheckGrid) -> Array | float:

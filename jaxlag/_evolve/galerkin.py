@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlag._adapt.wide_grid import wide_grid
+from jaxlag._adapt.wide_grid import galerkin_rule
 from jaxlag._base.arrays import Array, DType, is_traced, join, matmul, product, resize_last
 from jaxlag._base.cache import cached
 from jaxlag._base.loops import scan
@@ -111,12 +111,7 @@ def _sines(n: int, pinned: bool, dtype: DType) -> tuple[Array, Array, Array]:
 @cached
 def _quadrature(n: int, pinned: bool, density: int, dtype: DType) -> tuple[Array, ...]:
     """Points t and their weights, and the values and slopes there of the rows of `_sines`."""
-    if density:
-        t, weights, table = wide_grid(n, max(density, 32 * -(-n // 100)), np.dtype(float))
-        t, weights = t[: table.shape[-1]], weights[: table.shape[-1]]
-    else:
-        t, weights = quadrature.rule(3 * n // 2 + 4, np.dtype(float))
-        table = recurrence.table(n, t)
+    t, weights, table = galerkin_rule(n, density)
     rows, slopes, _ = _sines(n, pinned, np.dtype(float))
     return tuple(a.astype(dtype) for a in (t, weights, rows @ table, slopes @ table))
 
@@ -158,10 +153,8 @@ def assemble(model: Model, n: int, beta: Array, density: int = 0) -> Equations:
 @cached
 def _nodes(n: int, pinned: bool, dtype: DType) -> tuple[Array, ...]:
     """Gauss's nodes, and the maps from a state to its series, values and slopes, and to loads."""
-    t, (rows, slopes, _) = (
-        quadrature.rule(n + 1, np.dtype(float))[0],
-        _sines(n, pinned, np.dtype(float)),
-    )
+    t = quadrature.rule(n + 1, np.dtype(float))[0]
+    rows, slopes, _ = _sines(n, pinned, np.dtype(float))
     rows, slopes = (np.pad(a, [(1 - pinned, 0), (0, 0)]) for a in (rows, slopes))
     table, loads = recurrence.table(n, t), analysis.host_table(n, n + 1, n + 1, 0.0) @ rows.T
     loads[:, 0] = 0

@@ -14,11 +14,12 @@ from jaxlag._base.arrays import Array, join, or_one, product, resize_last
 from jaxlag._base.tracing import constant, peek
 from jaxlag._elements import jacobian, linear
 from jaxlag._elements.collocation import Collocation, Jets
-from jaxlag._elements.mesh import Mesh, peaks, with_far_field
+from jaxlag._elements.mesh import Mesh, peaks
 from jaxlag._evolve import dispersion
-from jaxlag._evolve.model import AMPLITUDE, Model, after_first
+from jaxlag._evolve.model import Model, after_first
 from jaxlag._evolve.radau import Factors, Instants, Stepper, shortest
-from jaxlag._problems.pointwise import Linearization
+from jaxlag._problems.equation import with_far_field
+from jaxlag._problems.pointwise import AMPLITUDE, Linearization
 from jaxlag._reader import probe
 
 FAINT = 1e-3

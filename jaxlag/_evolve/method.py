@@ -1,6 +1,6 @@
 """How `evolve` chooses its resolution: one series if that will do, and else pieces."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,12 +52,8 @@ class Evolving(Scanning[Run], Piecewise[Run]):
     def __init__(
         self, planner: Planner, sizes: list[int], slopes: Callable[[Array], Array] | None = None
     ) -> None:
-        self.planner, self.remeshing, self.sizes, self.slopes = (
-            planner,
-            planner.remeshing,
-            sizes,
-            slopes,
-        )
+        self.planner, self.sizes, self.slopes = planner, sizes, slopes
+        self.remeshing = planner.remeshing
         self.envelope, self.model, self.tol = planner.envelope, planner.model, planner.envelope.tol
         beta, host = self.remeshing.beta, self.model.host
         like = self.model.xp.zeros((), self.envelope.dtype)
@@ -84,20 +80,12 @@ class Evolving(Scanning[Run], Piecewise[Run]):
     def unrefined(self) -> Trial[Run] | None:
         if len(self.breakpoints) or not self.model.in_modes:
             return None
-        return search.search(self.attempt, self._while_promising)
+        patience = 8 * FIRST if self.model.linear else 2 * FIRST
+        schedule = search.while_promising(self.sizes, self.tol, LAST, patience)
+        return search.search(self.attempt, schedule)
 
     def suffices(self, trial: Trial[Run]) -> bool:
         return super().suffices(trial) or not self.model.fits_on_pieces
-
-    def _while_promising(self, tried: list[Trial[Any]]) -> Iterator[Resolution]:
-        """Raise n while the digits, growing like √n, could reach `tol`. Waves begin late."""
-        patience = 8 * FIRST if self.model.linear else 2 * FIRST
-        for n in self.sizes:
-            yield Resolution(n)
-            errors = [self.tol * trial.verdict.shortfall[0] for trial in tried[-2:]]
-            gains = errors[-1] < errors[0] / search.STALL
-            if n >= patience and not (gains and errors[-1] ** (LAST / n) ** 0.5 < self.tol):
-                return
 
     def first_edges(self, trial: Trial[Run] | None) -> Array:
         """Pieces that resolve u0, with an edge at each knot of the user's data."""

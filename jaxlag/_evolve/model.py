@@ -12,25 +12,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, Shape, is_traced, join, merged, namespace
+from jaxlag._base.arrays import Array, DType, Shape, is_traced, join, merged, namespace, stack
 from jaxlag._base.checks import poison
 from jaxlag._base.devices import concretely
 from jaxlag._base.precision import epsilon, real_dtype, widen, with_precision
 from jaxlag._base.programs import Program, compiled
 from jaxlag._base.tracing import constant, in_blocks, peek
-from jaxlag._elements.mesh import Mesh, with_far_field
+from jaxlag._elements.mesh import Mesh
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.equation import BoundaryProblem
-from jaxlag._problems.pointwise import block_for
+from jaxlag._problems.equation import BoundaryProblem, with_far_field
+from jaxlag._problems.pointwise import AMPLITUDE, block_for
 from jaxlag._problems.transport import is_uniform
 from jaxlag._reader import overflow
 from jaxlag._reader.reader import Coefficient, Excess
 
 MOST_JACOBIANS = 512
 """On 50 pieces, so many for one field take a few gigabytes."""
-
-AMPLITUDE = 0.5
-"""A distance from the far field at which every term of the equation shows."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -173,8 +170,7 @@ class Model:
 
     def jets(self, mesh: Mesh, c: Array, far: Array, x: Array) -> Array:
         """u's derivatives at x, from the coefficients and limits of the user's fields."""
-        jets = mesh.evaluate(mesh.jets(self.with_flux(c, -2), self.problem.order), x)
-        jets = namespace(jets).moveaxis(jets, (0, -2), (-2, -1))
+        jets = mesh.jets_at(self.with_flux(c, -2), self.problem.order, x)
         return with_far_field(jets, self.with_flux(far, -1))
 
     def excess(self, x: Array) -> Array:
@@ -206,8 +202,7 @@ class Model:
         return self._folded([self.coefficient(reader, x) for reader in self.coefficients]).mT
 
     def _folded(self, each: list[Array]) -> Array:
-        xp = namespace(each)
-        sides = xp.moveaxis(xp.stack(xp.broadcast_arrays(*each), -2), -3, 0)
+        sides = namespace(each).moveaxis(stack(each, -2), -3, 0)
         return self.problem.fold.join(list(sides), -2)
 
     def arguments(self, t: Array, x: Array, u: Array, ut: Array, medium: Array) -> list[Array]:

@@ -9,7 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, Shape, align, is_traced, resize_last, with_rank
+from jaxlag._base.arrays import (
+    Array,
+    ArrayLike,
+    Shape,
+    align,
+    is_traced,
+    resize_last,
+    stack,
+    with_rank,
+)
 from jaxlag._base.devices import to_device
 from jaxlag._base.precision import common_dtype, epsilon, widen, with_precision
 from jaxlag._base.pytree import changed
@@ -221,7 +230,7 @@ def _integral(c: Array, beta: Array, *, alpha: float) -> Array:
 
 @functools.partial(jax.jit, static_argnames="alpha")
 def _between(c: Array, beta: Array, a: Array, b: Array, *, alpha: float) -> Array:
-    x = jnp.stack(jnp.broadcast_arrays(*align(a, b)))
+    x = stack(align(a, b))
     onwards, scale = align(calculus.integrate_from(c), beta[..., None])
     rest = synthesis.evaluate(onwards / scale, beta, checks.poison(x, x >= 0), alpha=alpha)
     return jnp.subtract(*jnp.moveaxis(rest, c.ndim - 1, 0))

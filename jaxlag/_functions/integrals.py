@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlag._base.arrays import Array, namespace
+from jaxlag._base.arrays import Array, namespace, stack
 from jaxlag._base.checks import poison
 from jaxlag._base.tracing import constant
 from jaxlag._functions import power_law
@@ -39,7 +39,7 @@ def between(u: PartSum, a: Array | None, b: Array) -> Any:
 
     def each(u: PartSum) -> Array:
         xp, far = namespace(u, a, b), u.far_field[..., None]
-        bounds = xp.stack(xp.broadcast_arrays(u.start if a is None else a, b))
+        bounds = stack([u.start if a is None else a, b])
         x = bounds.reshape(-1)
         finite = xp.where(x == np.inf, u.start, poison(x, x >= u.start))
         ends = _primitive(u, finite) + xp.where(x == np.inf, _total(u)[..., None] + endless(far), 0)

@@ -210,11 +210,11 @@ class Solution(PartSum):
         if not isinstance(self.error, jax.Array | np.ndarray) or is_traced(self.error):
             return f"Solution(series={self.series!r}, error={checks.describe(self.error)})"
         error, tol = np.asarray(self.error), np.asarray(self.tol)
-        shown = [f"shape={self.shape}"] * bool(self.shape)
-        shown += [f"n={self.n}", f"beta={checks.describe(self.beta)}"]
-        shown += [f"breakpoints={self.breakpoints.shape[-1]}"] * bool(self.breakpoints.size)
+        shape = f"shape={self.shape}, " if self.shape else ""
+        pieces = f", breakpoints={self.breakpoints.shape[-1]}" if self.breakpoints.size else ""
+        sizes = f"{shape}n={self.n}, beta={checks.describe(self.beta)}{pieces}"
         worst = error.max(initial=0)
-        return f"Solution({', '.join(shown)}, error={worst:.1e}, converged={worst <= tol.min()})"
+        return f"Solution({sizes}, error={worst:.1e}, converged={worst <= tol.min()})"
 
 
 def build(

@@ -16,7 +16,7 @@ def explain(
     if not missed:
         return causes
     problem, reach = method.problem, method.sketch.reach(SHAPE**2)
-    u = np.ones((problem.order + 1, problem.fields))
+    u = problem.at_rest(1.0)
     x = method.named[0] + reach * np.linspace(0, 1, 4096)[1:]
     if len(holes := x[np.isnan(problem.equation(x, u, method.start.values[:1])).any(-1)]):
         return [*causes, f"equation is not a number at |x|={holes.min():.4g}: make it one."]

@@ -10,13 +10,13 @@ from jaxlag._adapt.scaling import RESOLVED, Scanning
 from jaxlag._base import linalg
 from jaxlag._base.arrays import Array, namespace
 from jaxlag._base.precision import epsilon
-from jaxlag._elements import jacobian
+from jaxlag._elements import exponentials, jacobian
 from jaxlag._elements.collocation import Collocation
+from jaxlag._elements.exponentials import ASIDE
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.meshing import late_values
 from jaxlag._modes import symbol
 from jaxlag._modes.equation import Eigenproblem
-from jaxlag._modes.symbol import ASIDE
 from jaxlag._problems.pointwise import Linearization
 
 WHICH = {"near": 0, "LR": 1, "LI": 1j}
@@ -123,7 +123,7 @@ def _spectrum(problem: Eigenproblem, n: int, mesh: Mesh, shift: Array) -> tuple[
         rows = (xp.einsum("pokf,bpkf->bpo", *pair) for pair in pairs)
         return model.solve(system.values(still, *rows))[:, :-1].T
 
-    matrix = symbol.companion(xp.stack(list(map(ratio, inner[1:], wall[1:]))))
+    matrix = exponentials.companion(xp.stack(list(map(ratio, inner[1:], wall[1:]))))
     inverses, vectors = linalg.eig(xp.where(xp.isfinite(matrix).all(), matrix, 0))
     c = vectors[:size].T.reshape(-1, *ones.shape[1:]) + 0j
     return shift + 1 / xp.where(inverses == 0, np.nan, inverses), c

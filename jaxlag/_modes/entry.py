@@ -8,15 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
-from jaxlag._adapt.arguments import Request
-from jaxlag._adapt.call import moving_edges
+from jaxlag._adapt.arguments import MAX_DENSE_DEGREE, Options, Request
+from jaxlag._adapt.call import Call
 from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import Resolution
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
-from jaxlag._base.precision import common_dtype, epsilon, real_dtype, widen, with_precision
+from jaxlag._base.precision import epsilon, widen, with_precision
 from jaxlag._base.programs import compiled
 from jaxlag._base.pytree import unchecked
 from jaxlag._base.threads import one_thread
@@ -27,7 +26,6 @@ from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.meshing import most_pieces
 from jaxlag._elements.screen import truncation
 from jaxlag._functions.spectrum import Spectrum
-from jaxlag._functions.spoiling import spoil
 from jaxlag._functions.whole_line import sides
 from jaxlag._modes import advice, survey
 from jaxlag._modes.candidates import WHICH, Candidates, OnOneBasis, Target, count_copies
@@ -38,6 +36,7 @@ from jaxlag._problems.conditions import Condition
 from jaxlag._problems.equation import MAX_ORDER, checked_orders
 from jaxlag._problems.pointwise import BLOCK
 from jaxlag._reader import features
+from jaxlag._reader.moving_breaks import Complaint
 
 MAX_MODES, MAX_FIELDS = 100, 32
 
@@ -111,7 +110,6 @@ def eigenmodes(
     checks.require_function("equation", equation, "x", "u", "lam")
     order, where = checked_orders(order), domain.check(start, breakpoints)
     k = checks.count("k", k, least=1, most=MAX_MODES)
-    n, beta = arguments.sizes(n, beta, MAX_ORDER)
     domain.require_wall_or_none(bc, start, where.whole)
     if (near := checks.parameter("near", near)).ndim:
         raise ValueError(f"near has shape {near.shape}: pass a number, or use jax.vmap over it.")
@@ -120,13 +118,13 @@ def eigenmodes(
     if guess is not None:
         k = _checked_count(guess, k, order, where.whole)
     fold, condition = where.fold(), bc if isinstance(bc, Condition) else None
-    dtype = real_dtype(common_dtype(where.start, where.typed, beta, condition, near))
-    beta, condition = with_precision((beta, condition), dtype)
-    named = where.edges(fold, dtype)
+    options, degrees = Options(tol, n, beta, 0.0, check), (MAX_ORDER, MAX_DENSE_DEGREE)
+    call = Call(Complaint("eigenmodes"), {}, where, fold, (condition, near), options, degrees)
+    dtype, (_, n, beta, *_) = call.dtype, call.request
+    named, request = where.edges(fold, dtype), call.request._replace(beta=peek(beta))
     _require_room(np.size(order) * fold.sides, n, k)
     unfolding.require_room(named, np.size(order) * fold.sides, n)
-    problem = pose(equation, condition or bc, order, dtype, fold)
-    request = arguments.request(tol, n, peek(beta), 0.0, check, dtype)
+    problem = pose(equation, with_precision(condition, dtype) or bc, order, dtype, fold)
     frozen, edges, guess = problem.peek(), peek(named), peek(guess)
     near = (peek(near) if guess is None else guess.values[0]).astype(problem.equation.dtype)
     target = Target(near, np.asarray(WHICH[which], near.dtype))
@@ -138,12 +136,10 @@ def eigenmodes(
     if is_traced(frozen, edges, near, request, guess):
         found, error, gross = _search_traced(frozen, edges, target, guess, request, k)
     else:
-        found, error, gross, continuum = _search(
-            problem, named, where.start, target, guess, request, k
-        )
-    breaks = derivatives.breaks_at_rest("eigenmodes", problem, near[None])
+        found, error, gross, continuum = _search(call, problem, named, target, guess, k)
+    call.breaks = derivatives.breaks_at_rest("eigenmodes", problem, near[None])
     if is_traced(problem, beta, named):
-        edges = breaks.follow_mesh(moving_edges(named, found.mesh.edges))
+        edges = call.moving(named, found.mesh.edges)
         found = _attach(problem, found, Mesh(edges, found.mesh.beta if beta is None else beta))
 
     zeros, index = np.zeros(problem.fields, dtype), slice(None) if isinstance(order, tuple) else 0
@@ -152,28 +148,22 @@ def eigenmodes(
         fold, _normalized(problem, found), zeros, shape_error, request.tol, index, None
     )
     result = unchecked(Spectrum, values=found.p[:, 0], functions=u, error=error, tol=request.tol)
-    result = spoil(with_precision(result, dtype), gross)
-    result = breaks.guard(result) if request.check else result
+    result = call.checked(with_precision(result, dtype), gross)
     vars(result)["continuum"] = continuum
     return result
 
 
 def _search(
-    problem: Eigenproblem,
-    named: Array,
-    wall: Array,
-    target: Target,
-    guess: Spectrum | None,
-    request: Request,
-    k: int,
+    call: Call, problem: Eigenproblem, named: Array, target: Target, guess: Spectrum | None, k: int
 ) -> tuple[Fields, Array, Array, Array]:
     """On the host: the modes, their errors, those that are to be NaN, and the continuum."""
-    frozen, target, beta = problem.peek(), widen(target), widen(request.beta)
-    formulas, most = [reading.formula(frozen, target.near[None])], most_pieces(problem.fields)
-    rough = widen(features.with_edges("eigenmodes", peek(named), formulas, most, None))
-    if request.n is not None:
-        features.with_edges("eigenmodes", peek(named), formulas, most, request.n)
-    edges, search = np.unique(rough if request.n is None else widen(peek(named))), None
+    request, wall = call.request, call.where.start
+    frozen, target, beta = problem.peek(), widen(target), widen(peek(request.beta))
+    call.formulas.append(reading.formula(frozen, target.near[None]))
+    most, search = most_pieces(problem.fields), None
+    edges = rough = np.unique(widen(call.planned(named, most)))
+    if request.n is not None:  # the search for a missing mode still needs every feature
+        rough = widen(features.with_edges(peek(named), call.formulas, most))
     with one_thread():
         if guess is None:
             search = (scout := survey.Survey(frozen, np.unique(rough), target, k)), scout.run()
@@ -184,7 +174,7 @@ def _search(
             shapes = functools.partial(in_blocks, start.shapes, BLOCK)
             start = Start(widen(start.values), shapes, widen(start.edges), *start[3:])
         method = Modes(frozen, edges, start, request.tol, beta, beta is not None)
-        method.formulas = formulas
+        method.formulas = call.formulas
         method.plan()
 
         def judge(_: Any) -> ModeDerivatives | None:

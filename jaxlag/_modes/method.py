@@ -16,16 +16,16 @@ from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, merged, namespace, resize_last
 from jaxlag._base.loops import over_members, take, while_loop
 from jaxlag._base.precision import epsilon
-from jaxlag._elements import advice, jacobian, outline, reading
+from jaxlag._elements import advice, jacobian, reading
 from jaxlag._elements.collocation import Collocation
 from jaxlag._elements.derivatives import NewtonDerivatives
 from jaxlag._elements.error import Roots
+from jaxlag._elements.exponentials import ASIDE
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.meshing import Meshing, is_cut_short, tail_shares
 from jaxlag._elements.outline import Outline
 from jaxlag._modes.candidates import count_copies
 from jaxlag._modes.equation import Eigenproblem
-from jaxlag._modes.symbol import ASIDE
 from jaxlag._reader import kinks
 
 LAST, MAX_UNKNOWNS = 384, 1600
@@ -106,8 +106,7 @@ class Modes(Meshing[Judged]):
 
     def plan(self) -> None:
         """On the host, find a first β. One series goes first if a short one holds the modes."""
-        given = self.beta if self.fixed else None
-        fits = (self.sketch.fit(n, SHAPE, given) for n in self.every[:2])
+        fits = (self.sketch.fit(n, SHAPE, self.fixed_beta) for n in self.every[:2])
         beta = next((beta for beta in fits if beta is not None), None)
         self.sizes = self.every[1:] or self.every
         self.is_simple = beta is not None and not len(self.breakpoints)
@@ -129,12 +128,7 @@ class Modes(Meshing[Judged]):
         return edges[: np.searchsorted(edges, self.named[0] + 2 * self.sketch.reach(SHAPE)) + 1]
 
     def simplified(self, trial: Trial[Judged], breaks: Array) -> Trial[Judged]:
-        """One series in place of the pieces, if the modes turn out smooth enough."""
-        if len(self.breakpoints):
-            return trial
-        found, beta = self._together(trial), self.beta if self.fixed else None
-        fits = outline.as_series(found, self.problem, self.every, self.tol, beta)
-        return next((plain for plain in map(self.attempt, fits) if plain.verdict.met), trial)
+        return self.as_one_series(trial, self._together(trial), self.every)
 
     def _together(self, trial: Trial[Judged]) -> Fields:
         c, mesh, p = trial.found.fine.modes

@@ -1,4 +1,4 @@
-"""The equation with its coefficients frozen at a point, whose solutions are exponentials.
+"""An eigenproblem with its coefficients frozen at a point.
 
 Given λ that shows which solutions decay, and given a wave e^(ikx) it shows which λ it has. Far out
 those λ are the continuous spectrum. The sides of the whole line have an axis of their own here.
@@ -9,13 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxlag._base import linalg
-from jaxlag._base.arrays import Array, join, namespace, or_one, product
+from jaxlag._base.arrays import Array, namespace, or_one, product
 from jaxlag._base.precision import epsilon
+from jaxlag._elements import exponentials
+from jaxlag._elements.exponentials import ASIDE
 from jaxlag._modes.equation import Eigenproblem
 from jaxlag._problems.equation import lower
-
-ASIDE = 0.6 + 0.8j
-"""A direction off both axes, in which a shift leaves an eigenvalue and ties are broken."""
 
 CLEAR = 3.0
 """A solution decays over some length if it falls by this many factors of e."""
@@ -61,7 +60,7 @@ class Symbol(NamedTuple):
         above, identity = (np.eye(len(ks), k=k, dtype=problem.dtype) for k in (1, 0))
         g = xp.where(top[:, None], -rows[..., ks, fields], above)
         e = xp.where(top[:, None], rows[..., ks + 1, fields] * top, identity)
-        inverses = linalg.eigvals(product(_inverse(g - ASIDE * e), e))
+        inverses = linalg.eigvals(product(exponentials.inverse(g - ASIDE * e), e))
         least = epsilon(problem.dtype) ** 0.4
         is_regular = abs(linalg.det(e / or_one(abs(e).max(-1, keepdims=True)))) > least
         is_finite = is_regular[..., None] | (abs(inverses) > least)
@@ -93,14 +92,8 @@ class Symbol(NamedTuple):
 
     def waves(self, k: Array) -> Array:
         """The λ of e^(ikx), as `(*points, k, sides, branches)`. k has one axis more than x."""
-        xp, terms = namespace(self.terms, k), self._by_side(self.terms)[..., None, :, :, :, :]
-        powers = xp.stack([(1j * k) ** j for j in range(terms.shape[-2])], -1)
-        symbols = (terms * powers[..., None, None, :, None]).sum(-2)
-        symbols = symbols / or_one(abs(symbols[0]).max(-1, keepdims=True))
-        ratios = product(_inverse(symbols[0]), symbols[1:])
-        inverses = linalg.eigvals(xp.nan_to_num(companion(ratios)))
-        least = epsilon(self.problem.dtype) ** 0.75 * abs(inverses).max(-1, keepdims=True)
-        return xp.where(abs(inverses) > least, self.shift + 1 / inverses, np.nan)
+        terms, least = self._by_side(self.terms), epsilon(self.problem.dtype) ** 0.75
+        return exponentials.waves(terms[..., None, :, :, :, :], self.shift, k[..., None], least)
 
     def _by_side(self, a: Array) -> Array:
         each = self.problem.fields // self.problem.fold.sides
@@ -122,16 +115,3 @@ def limit(problem: Eigenproblem, wall: Array, reach: Array, shift: Array) -> Sym
     """At one point, well past this reach."""
     far = read(problem, wall + reach * FAR.astype(reach.dtype), shift)
     return far._replace(terms=far.terms[:, -1], reach=reach)
-
-
-def companion(ratios: Array) -> Array:
-    """From the T₀⁻¹Tⱼ along the first axis, a matrix whose eigenvalues are the 1/(λ − shift)."""
-    size, degree = ratios.shape[-1], len(ratios)
-    below = np.eye(size * (degree - 1), size * degree, dtype=ratios.dtype)
-    return join([-join(list(ratios)), below], 2)
-
-
-def _inverse(a: Array) -> Array:
-    """Of matrices whose rows have the size 1. A singular one gives huge values."""
-    tiny = epsilon(a.dtype) ** 2 * np.eye(a.shape[-1], dtype=a.dtype)
-    return 1 / (a + tiny) if a.shape[-1] == 1 else linalg.inv(a + ASIDE * tiny)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, Shape, align, is_traced, namespace
+from jaxlag._base.arrays import Array, ArrayLike, Shape, align, is_traced, namespace, stack
 from jaxlag._base.precision import common_dtype, joint_dtype
 from jaxlag._base.pytree import PyTree, changed, unchecked
 
@@ -250,8 +250,7 @@ class LinearConditions(Condition):
 
 
 def _stack(*entries: Array) -> Array:
-    xp = namespace(entries)
-    return xp.stack(xp.broadcast_arrays(*align(*entries)), axis=-1)
+    return stack(align(*entries), -1)
 
 
 def _stack_entries(values: Any) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, ArrayLike, DType, Shape, is_traced, namespace
+from jaxlag._base.arrays import Array, ArrayLike, DType, Shape, is_traced, namespace, stack
 from jaxlag._base.tracing import peek, untraced_to_host
 from jaxlag._functions.samples import Samples
 from jaxlag._reader.folding import Fold, whole_line
@@ -165,7 +165,4 @@ def first_points(start: Array, dtype: DType) -> Array:
 
 
 def _stack(entries: list[Array]) -> Array:
-    if not entries:
-        return np.zeros(0)
-    xp = jnp if is_traced(entries) else np
-    return xp.stack(xp.broadcast_arrays(*map(xp.asarray, entries)), -1)
+    return stack(untraced_to_host(entries), -1) if entries else np.zeros(0)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxlag._base import checks
-from jaxlag._base.arrays import Array, DType
+from jaxlag._base.arrays import Array, DType, namespace
 from jaxlag._base.precision import real_dtype
 from jaxlag._base.pytree import PyTree, changed
 from jaxlag._base.tracing import peek
@@ -97,6 +97,11 @@ class BoundaryProblem(PyTree):
         """The fields whose errors count."""
         return np.ones(self.fields, bool)
 
+    def at_rest(self, offset: Array | float = 0.0) -> Array:
+        """u = far_field at one point, with this added to u and to each of its derivatives."""
+        jets = offset + np.zeros((1, self.order + 1, self.fields), self.dtype)
+        return with_far_field(jets, self.far_field)
+
     def proportions(self, by_u: Array, length: Array) -> Array | None:
         """If the slopes tell, the sizes of the fields where u changes by 1 over this length."""
         return None
@@ -112,6 +117,16 @@ class BoundaryProblem(PyTree):
         """The same problem with constant leaves, which are concrete under a plain `grad`."""
         functions = {"equation": self.equation.peek(), "wall": self.wall.peek()}
         return changed(self, far_field=peek(self.far_field), **functions)
+
+
+def with_far_field(jets: Array, far_field: Array) -> Array:
+    """From the derivatives of u − far_field, shaped `(..., points, order + 1, fields)`, to u's."""
+    return jets + np.eye(jets.shape[-2], 1, dtype=jets.real.dtype) * far_field[..., None, None, :]
+
+
+def by_point(values: Array) -> Array:
+    """From the shape `(order + 1, ..., fields, points)` to that which an equation takes."""
+    return namespace(values).moveaxis(values, (0, -2), (-2, -1))
 
 
 def checked_orders(order: Any, least: int = 1) -> int | tuple[int, ...]:

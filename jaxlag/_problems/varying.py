@@ -94,9 +94,7 @@ def require_well_posed(problem: Varying, start: float) -> None:
             *member, node = index = np.argwhere(where)[0].tolist()
             values = (np.broadcast_to(a, (*known.shape, len(known.x))) for a in known[:3])
             a, _, c = (v[(0,) * (v.ndim - len(index)) + tuple(index)] for v in values)
-            place = f"x={start + known.x[node]:.6g}" + (
-                f" in batch member {member}" if member else ""
-            )
+            place = f"x={start + known.x[node]:.6g}" + forcing.in_member(member)
             who = f" (batch member {member})" if member else ""
             raise ValueError(complaint.format(a=a, c=c, place=place, bc=f"{problem.bc!r}{who}"))
 

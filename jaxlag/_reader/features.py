@@ -78,16 +78,8 @@ def _lattice(wall: Array) -> np.ndarray:
     return np.add(wall, distances.astype(wall.dtype))
 
 
-def with_edges(
-    caller: str, edges: Array, formulas: list[Formula], most: int, n: int | None
-) -> Array:
-    """Concrete edges, which begin with the wall, and up to `most` more that the functions need.
-
-    If the user gave n, the edges are the whole mesh, and what they miss is warned of.
-    """
-    if n is not None:
-        warn_of_narrow(caller, edges, formulas, "pass breakpoints around it, or leave n out")
-        return edges
+def with_edges(edges: Array, formulas: list[Formula], most: int) -> Array:
+    """Concrete edges, which begin with the wall, and up to `most` more that the functions need."""
     each = [_edges_for(formula, edges[0]) for formula in formulas]
     breaks = np.concatenate([edges[:0], *(own for own, _ in each)])
     for places in (np.concatenate([breaks, *(graded for _, graded in each)]), breaks):

@@ -2,7 +2,7 @@
 
 import contextlib
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn, TypeAlias
 
 import jax
@@ -94,13 +94,13 @@ def require_finite(
     if len(bad):
         nearest = np.argmin(np.asarray(x)[bad[:, -1]])
         *member, point = bad[nearest].tolist()
-        found = f"{name} is {values[(*member, point)]} at {place(float(x[point]), member)}"
+        found = f"{name} is {values[(*member, point)]} at x={x[point]:.6g}{in_member(member)}"
         refuse(f, float(x[point]), f"{found}: {remedy}.")
 
 
-def place(x: float, member: list[int]) -> str:
-    """How a message names a point, and the member if there is a batch."""
-    return f"x={x:.6g}" + (f" in batch member {member}" if member else "")
+def in_member(index: Sequence[Any]) -> str:
+    """How a message names the member, if there is a batch."""
+    return f" in batch member {list(map(int, index))}" if index else ""
 
 
 def refuse(f: Forcing, x: float, message: str) -> NoReturn:
@@ -193,7 +193,7 @@ def _call_pointwise(f: Callable[[Any], Any], x: Array, with_array: Exception) ->
                 return np.nan
             raise
 
-    values = np.stack(np.broadcast_arrays(*map(value, np.asarray(x).tolist())), axis=-1)
+    values = np.stack(np.broadcast_arrays(*map(value, np.asarray(x).tolist())), -1)
     return values.astype(np.result_type(x.dtype, np.complex64 if values.dtype.kind == "c" else "f"))
 
 

@@ -20,6 +20,9 @@ DENSITIES = ((8, DENSITY), (256, 64), (np.inf, 16))
 OFFSET = 1.0013717
 """Keeps the probe off round numbers, where formulas such as sin(x − 1) / (x − 1) are 0/0."""
 
+LAST_OCTAVES = 8
+"""What a function does far out is read over this last stretch, which evens out an oscillation."""
+
 BULK = 1e-3
 """The fraction of its peak below which a forcing has left its bulk."""
 

@@ -21,8 +21,6 @@ from jaxlag._reader.reader import Excess
 DATA_BLOCK = ENTRIES // 64
 """The values of large `Samples` that are read together. A solve needs 64 entries for each."""
 
-LAST_OCTAVES = 8
-"""A function has stopped falling if it is as large over so many octaves as over those before."""
 
 Rows: TypeAlias = Callable[[Members], Array]
 """The excess at some points, for whichever members are asked for."""
@@ -117,7 +115,7 @@ class Profile:
 
     def remainder(self, tol: Array | float) -> Array:
         """For each member, what is left of the excess far out if it does not decay, and else 0."""
-        stretch = LAST_OCTAVES * self.density
+        stretch = probe.LAST_OCTAVES * self.density
         size = abs(self.values[..., -2 * stretch :])
         last, earlier = size[..., stretch:].max(-1), size[..., :stretch].max(-1)
         return namespace(size).where((last > 0.9 * earlier) & (last > tol * self.peak), last, 0)

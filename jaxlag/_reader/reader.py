@@ -14,7 +14,7 @@ from typing import Any, NoReturn, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, is_traced, namespace
+from jaxlag._base.arrays import Array, DType, is_traced, namespace, stack
 from jaxlag._base.devices import replicated
 from jaxlag._base.precision import epsilon, widen, with_precision
 from jaxlag._base.tracing import constant, in_blocks, peek, untraced_to_host, with_derivatives_of
@@ -96,11 +96,11 @@ class Reader:
     def refuse(self, x: Array, bad: Array, is_bad: Callable[[Any], Any], remedy: str) -> NoReturn:
         """Raise for the `bad` point nearest the wall, and name a member whose value `is_bad`."""
         point = x[bad.reshape(-1, len(x)).any(0)].min(keepdims=True)
-        values = dataclasses.replace(self, arrange=_side_by_side)(point)[..., 0]
+        values = dataclasses.replace(self, arrange=side_by_side)(point)[..., 0]
         *member, side = map(int, np.unravel_index(is_bad(values).argmax(), values.shape))
         place = float(self.fold.slopes[side] * point[0])
-        message = f"{self.name} is {values[(*member, side)]:.6g} at {forcing.place(place, member)}"
-        forcing.refuse(self.f, place, f"{message}: {remedy}.")
+        message = f"{self.name} is {values[(*member, side)]:.6g} at x={place:.6g}"
+        forcing.refuse(self.f, place, f"{message}{forcing.in_member(member)}: {remedy}.")
 
 
 class Coefficient(Reader):
@@ -166,8 +166,9 @@ class Excess(Reader):
         return self.arrange([on_side(side) for side in range(self.fold.sides)])
 
 
-def _side_by_side(sides: list[Array]) -> Array:
-    return np.stack(np.broadcast_arrays(*untraced_to_host(sides)), -2)
+def side_by_side(sides: list[Array]) -> Array:
+    """An `arrange` that puts the sides along the axis before the points."""
+    return stack(untraced_to_host(sides), -2)
 
 
 def _is_not_positive(values: Array) -> Array:

@@ -275,11 +275,8 @@ def _in_scan(step: Any, operands: list[Any], sources: Sources) -> list[Switch]:
     body = step.params["jaxpr"]
     shared = sum(a.ndim == np.ndim(b) for a, b in zip(body.in_avals, operands, strict=True))
     carried = sum(a.ndim == v.aval.ndim for a, v in zip(body.out_avals, step.outvars, strict=True))
-    fixed, first, rows = (
-        operands[: shared - carried],
-        operands[shared - carried : shared],
-        operands[shared:],
-    )
+    fixed = operands[: shared - carried]
+    first, rows = operands[shared - carried : shared], operands[shared:]
 
     def turn(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Switch]]:
         results, _, found = _interpret(body, [*fixed, *carry, *row], [sources] * len(operands))

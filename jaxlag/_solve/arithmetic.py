@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxlag._adapt.arguments import Options
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, DType, is_traced, namespace, relaxed
 from jaxlag._base.precision import common_dtype, epsilon, real_dtype, widen, with_precision
@@ -67,9 +68,8 @@ def _combine(symbol: str, u: Solution, other: BatchedFunction) -> Solution:
     aim = min(max(AIM * tol, ROUNDINGS * epsilon(real)), tol)
     least = (np.fmin(inherited / 2, tol * scale) + 4 * epsilon(real) * scale) / aim
     where = _setting(pairs, math.prod(shape), real)
-    w = uniform.solve(
-        decaying, uniform.identity(), where, (tol, None, None, 0.0, False), least, aim / tol
-    )
+    options = Options(tol, None, None, 0.0, check=False)
+    w = uniform.solve(decaying, uniform.identity(), where, options, least, aim / tol)
 
     size = terms.size(w)
     total = inherited + peek(w.error) * np.maximum(size, least)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+from jaxlag._adapt.arguments import Options
 from jaxlag._base import checks
 from jaxlag._base.arrays import ArrayLike, is_traced, relaxed
 from jaxlag._base.tracing import peek
@@ -85,7 +86,7 @@ def solve(
     where = domain.check(start, breakpoints, far_field, far_left, point_sources)
     domain.require_wall_or_none(bc, start, where.whole)
     if isinstance(checked, Transport):
-        return varying.solve(f, checked, bc, where, (tol, n, beta, atol, check))
+        return varying.solve(f, checked, bc, where, Options(tol, n, beta, atol, check))
 
     name = "gamma" if operator is None else "a0"
     problem = _pose(pose(gamma, checked, Dirichlet(0.0) if bc is None else bc), name, where)
@@ -96,7 +97,7 @@ def solve(
             "kink."
         )
     checks.batch_shape(**{name: problem.shape}, **where.shapes())
-    return uniform.solve(f, problem, where, (tol, n, beta, atol, check))
+    return uniform.solve(f, problem, where, Options(tol, n, beta, atol, check))
 
 
 @relaxed
@@ -142,7 +143,7 @@ def approximate(
     """
     forcing.require_resampling(f, "approximate")
     where = domain.check(start, breakpoints, far_field, far_left)
-    return uniform.solve(f, uniform.identity(), where, (tol, n, beta, atol, check))
+    return uniform.solve(f, uniform.identity(), where, Options(tol, n, beta, atol, check))
 
 
 def _pose(problem: Problem, name: str, where: Domain) -> Problem:

@@ -17,7 +17,17 @@ from numpy.polynomial.legendre import legvander
 
 from jaxlag._adapt.indicators import Indicators
 from jaxlag._adapt.verdict import SAFETY, Verdict
-from jaxlag._base.arrays import Array, DType, join, kernel, matmul, namespace, or_one, resize_last
+from jaxlag._base.arrays import (
+    Array,
+    DType,
+    join,
+    kernel,
+    matmul,
+    namespace,
+    or_one,
+    resize_last,
+    stack,
+)
 from jaxlag._base.cache import cached
 from jaxlag._base.precision import epsilon, range_error
 from jaxlag._functions import part_sum
@@ -85,7 +95,7 @@ def judge(
     size = (finer or u).n + 1
 
     def series(*rows: Array) -> Array:
-        c = xp.stack(xp.broadcast_arrays(*(resize_last(row, size) for row in rows)))
+        c = stack(resize_last(row, size) for row in rows)
         if steps is None:
             return synthesis.evaluate(c, u.beta, x)
         return on_lattice(c, steps, len(x) // (probe.OCTAVES[1] - probe.OCTAVES[0]))

@@ -14,8 +14,6 @@ from jaxlag._solve.sampling import Evidence
 CHANCE = 3.0
 """The lattice aliases an oscillating tail into noise, whose sum is within so many deviations."""
 
-LAST_OCTAVES = 8
-"""A tail's sum is taken over so many factors of 2, to even out an oscillation that it has."""
 
 MOST_DRIFT = 0.75
 """The s of `_drift` from which a tail may diverge. That of 1 / (x log x log log x) is about 0.8."""
@@ -23,7 +21,7 @@ MOST_DRIFT = 0.75
 FAST = 0.25
 """A tail falls fast if its sum over the last octaves is below this share of the one before."""
 
-FLAT = 2.0 ** (LAST_OCTAVES - 1)
+FLAT = 2.0 ** (probe.LAST_OCTAVES - 1)
 """If that ratio is above this, f has stopped falling, and what is left of it is rounding."""
 
 
@@ -80,7 +78,7 @@ def missed_integral(
         missed = xp.where(law.diverges, 1, missed + xp.where(law.holds, 0, stray[..., -1]))
     missed = xp.where(unknowable, 0, xp.nan_to_num(missed, nan=1))
     missed = xp.where((mass == 0)[..., None], 0, join([stray[..., :-1], missed[..., None]]))
-    last, fall = _fall(sizes, LAST_OCTAVES)
+    last, fall = _fall(sizes, probe.LAST_OCTAVES)
     # Near a change of sign the drift says nothing, but a tail that falls fast has little to lose.
     rest = xp.where(fall < FAST, last * fall / (1 - fall), np.inf)
     drift = xp.minimum(_drift(from_the_wall, noise), rest)
@@ -98,7 +96,7 @@ def _gain(task: Task, distance: Array, cells: Array) -> Array:
 
 def _diverges(terms: Array) -> Array:
     """Whether the lattice's last terms do not clearly shrink, and clearly do not cancel."""
-    signed = _stretches(terms, 2, LAST_OCTAVES)
+    signed = _stretches(terms, 2, probe.LAST_OCTAVES)
     before, last = (sizes := abs(signed)).sum(-1)
     level = last + 2 * _chance(sizes[1]) > (1 - epsilon(terms.dtype) ** 0.25) * before
     return level & (abs(signed[1].sum(-1)) > 2 * _chance(signed[1]))

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlag._base.arrays import Array, DType, merged, namespace
+from jaxlag._base.arrays import Array, DType, merged, namespace, stack
 from jaxlag._base.pytree import PyTree, changed, unchecked
 from jaxlag._problems.equation import BoundaryProblem
 from jaxlag._problems.pointwise import Linearization
@@ -36,17 +36,12 @@ class Terms(NamedTuple):
         coefficients = xp.where(fine, a, 1), xp.where(fine, b, 0), xp.where(fine, c, 1)
         return Terms(*coefficients, xp.where(xp.isfinite(excess), excess, 0), step)
 
-    def residual(self, u: Array, ways: Array, flux: bool = True) -> Array:
+    def residual(self, jets: Array, ways: Array, flux: bool = True) -> Array:
         """The values of the equations. Without the `flux`, they are linear in these terms."""
-        (a, b, c, excess, step), xp = self, namespace(self, u)
-        u, q, du, dq = (
-            u[..., 0, ::2],
-            u[..., 0, 1::2],
-            u[..., 1, ::2] / ways,
-            u[..., 1, 1::2] / ways,
-        )
-        rows = a * du - flux * q - step, b * du + c * u - flux * dq - excess
-        return merged(xp.stack(xp.broadcast_arrays(*rows), -1))
+        a, b, c, excess, step = self
+        u, du = jets[..., 0, ::2], jets[..., 1, ::2] / ways
+        q, dq = jets[..., 0, 1::2], jets[..., 1, 1::2] / ways
+        return merged(stack([a * du - flux * q - step, b * du + c * u - flux * dq - excess], -1))
 
 
 class Balance(PyTree):
@@ -116,7 +111,7 @@ class FluxProblem(BoundaryProblem):
         xp, u = namespace(by_u, length), np.flatnonzero(self.watched)
         a, b, c = (abs(by_u[..., u + row, k, u]) for row, k in ((0, 1), (1, 1), (1, 0)))
         q = a / length[..., None] + b + xp.sqrt(a) * xp.sqrt(c)
-        return merged(xp.stack([xp.ones_like(q), q], -1))
+        return merged(stack([xp.ones_like(q), q], -1))
 
     def at(self, terms: Terms) -> "FluxProblem":
         """The problem with these terms at its nodes, which a compiled function can take."""

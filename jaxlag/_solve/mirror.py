@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxlag._adapt.verdict import Verdict
-from jaxlag._base.arrays import Array, join, namespace, with_rank
+from jaxlag._base.arrays import Array, join, namespace, stack, with_rank
 from jaxlag._base.pytree import changed, unchecked
 from jaxlag._base.tracing import untraced_to_host
 from jaxlag._functions import part_sum
@@ -48,8 +48,7 @@ def fold(task: Task, limits: list[Array], rank: int) -> Task:
 
 def by_side(sides: list[Array], rank: int) -> Array:
     """The sides' arrays of up to this rank, with the axes for the side and the parity."""
-    xp = namespace(sides := untraced_to_host(sides))
-    return xp.stack(xp.broadcast_arrays(*(with_rank(a, rank + 1) for a in sides)))
+    return stack(with_rank(a, rank + 1) for a in untraced_to_host(sides))
 
 
 class Mirrored(Linear):

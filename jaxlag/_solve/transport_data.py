@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxlag._adapt.arguments import Request
-from jaxlag._base.arrays import Array, DType, Shape, namespace, resize_last
+from jaxlag._base.arrays import Array, DType, Shape, namespace, resize_last, stack
 from jaxlag._base.precision import epsilon, widen, with_precision
 from jaxlag._base.pytree import unchecked
 from jaxlag._base.tracing import constant, peek, untraced_to_host
@@ -54,21 +54,17 @@ class TransportData:
         wall = None if bc is None else (resize_last(conditions.rows(bc), 2), conditions.data(bc))
         given = domain.start, domain.limits, domain.sources(), wall
         self.start, limits, (x, strengths), wall = untraced_to_host(with_precision(given, dtype))
-        self.limits = self.flat(_last(limits))
+        self.limits = self.flat(stack(limits, -1))
         self.condition = wall and (self.flat(wall[0][..., 0, :]), self.flat(wall[1]))
         xp, left = namespace(x, strengths), (x < 0) & (fold.sides == 2)
         sides = [xp.where(left, 0, strengths), xp.where(left, strengths, 0)][: fold.sides]
-        self.places, self.strengths = self.flat(fold.places(x)), self.flat(_last(sides), 2)
+        self.places, self.strengths = self.flat(fold.places(x)), self.flat(stack(sides, -1), 2)
 
         def arrange(sides: list[Array]) -> Array:
-            return _last([_flat(a, shape, 1) for a in untraced_to_host(sides)]).mT
+            return stack((_flat(a, shape, 1) for a in untraced_to_host(sides)), -2)
 
-        common = (
-            dtype,
-            fold,
-            arrange,
-            min(forcing.block_for(self.members), forcing.LARGE_BLOCK // 4),
-        )
+        block = min(forcing.block_for(self.members), forcing.LARGE_BLOCK // 4)
+        common = dtype, fold, arrange, block
         self.coefficients = [Coefficient(name, getattr(operator, name), *common) for name in NAMES]
         self.f = Excess("f", f, *common, limits=limits, factor=self.coefficients[-1])
 
@@ -139,13 +135,13 @@ class TransportData:
         sources, far = self.strengths.sum((1, 2))[:, None], self.limits
         if self.condition is None:
             rows = np.array([[[1, 0, -1, 0], [0, 1, 0, -1]]], self.dtype)
-            data = _last([far[:, 1] - far[:, 0], -sources[:, 0]])
+            data = stack([far[:, 1] - far[:, 0], -sources[:, 0]], -1)
             return unchecked(FluxConditions, rows=rows, data=data)
         (row, data), a = self.condition, self.wall_diffusion()
         xp, (p, r) = namespace(row, a), (row[:, :1], row[:, 1:])
         a = xp.where(r == 0, 1, a)
         data = a * (data - p * far) - r * sources
-        return unchecked(FluxConditions, rows=_last([a * p, r]), data=data)
+        return unchecked(FluxConditions, rows=stack([a * p, r], -1), data=data)
 
     def require_sound(self) -> None:
         """Refuse a diffusion that is not positive, or a condition that it makes void."""
@@ -163,7 +159,8 @@ class TransportData:
             member: Any = np.argwhere(void.reshape(self.shape))[0].tolist() if void.size > 1 else []
             raise ValueError(
                 "bc cannot be met, as the diffusion vanishes at the wall, "
-                f"{forcing.place(self.start, member)}: pass jl.Neumann(0) for the regular solution."
+                f"x={self.start:.6g}{forcing.in_member(member)}: pass jl.Neumann(0) for the "
+                "regular solution."
             )
 
     def require_finite(self, x: Array, member: int) -> None:
@@ -179,8 +176,3 @@ def _flat(a: Array, shape: Shape, trailing: int) -> Array:
     if math.prod(a.shape[: a.ndim - trailing]) == 1:
         return a.reshape(1, *rest)
     return namespace(a).broadcast_to(a, shape + rest).reshape(math.prod(shape), *rest)
-
-
-def _last(arrays: list[Array]) -> Array:
-    xp = namespace(arrays)
-    return xp.stack(xp.broadcast_arrays(*arrays), -1)

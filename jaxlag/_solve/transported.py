@@ -80,8 +80,7 @@ class Transported(Meshing[Solved]):
         return (xp.argsort(~heard, stable=True)[ranks.astype(int)],)
 
     def only_for(self, wanted: Array) -> "Transported":
-        beta = self.beta if self.fixed else None
-        other = Transported(self.data, self.named, self.tol, beta, self.scales)
+        other = Transported(self.data, self.named, self.tol, self.fixed_beta, self.scales)
         other.wanted = wanted
         return other
 

@@ -5,12 +5,11 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
+from jaxlag._adapt.arguments import Options
 from jaxlag._adapt.call import Call, moving_edges
 from jaxlag._adapt.screening import Screen
 from jaxlag._base import checks
@@ -52,21 +51,18 @@ def solve(
     f: Forcing,
     problem: Problem,
     where: Domain,
-    options: tuple[Any, ...],
+    options: Options,
     least: Array | None = None,
     aim: float = 1.0,
 ) -> Solution:
-    """`options` holds the user's tol, n, β, atol and check.
+    """`least` and `aim` are for a sum or a product of solutions.
 
-    The rest is for a sum or a product of solutions. No member counts as smaller than `least`, and
-    the search aims at the share `aim` of tol.
+    No member counts as smaller than `least`, and the search aims at the share `aim` of tol.
     """
-    tol, n, beta, atol, check = options
-    n, beta = arguments.sizes(n, beta, problem.r or 1, MAX_DEGREE)
     remedy = PASS_BREAKPOINTS if problem.r <= 1 else SMOOTH_IT + ", or use jl.solve_bvp"
     complaint = Complaint("solve" if problem.r else "approximate", remedy)
     fold = Fold(len(where.limits))
-    call = Call(complaint, {"f": f}, where, fold, problem, (tol, n, beta, atol, check))
+    call = Call(complaint, {"f": f}, where, fold, problem, options, (problem.r or 1, MAX_DEGREE))
     shape, request = call.batch(problem=problem.shape), call.request
     if least is not None:  # the corners of a sum's terms are breakpoints already
         call.functions = {}

@@ -5,9 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlag._adapt import arguments
 from jaxlag._adapt.answer import answer
-from jaxlag._adapt.arguments import Request
+from jaxlag._adapt.arguments import MAX_DENSE_DEGREE, Options, Request
 from jaxlag._adapt.call import Call
 from jaxlag._adapt.scaling import FIRST_DEGREE
 from jaxlag._adapt.screening import Screen
@@ -39,25 +38,19 @@ from jaxlag._solve.transported import WORK, Transported
 
 
 def solve(
-    f: Forcing,
-    operator: Transport,
-    bc: Condition | None,
-    where: Domain,
-    options: tuple[Any, ...],
+    f: Forcing, operator: Transport, bc: Condition | None, where: Domain, options: Options
 ) -> Solution:
-    """`options` holds the user's tol, n, β, atol and check."""
+    """The domain has been checked."""
     transport.require_resampling(operator, "solve")
-    tol, n, beta, atol, check = options
-    n, beta = arguments.sizes(n, beta, least=2)
     if bc is not None:
         require_conditions(bc, 1)
     functions = {name: getattr(operator, name) for name in NAMES} | {"f": f}
     fold = where.fold(*functions.values())
-    call = Call(Complaint("solve"), functions, where, fold, bc, (tol, n, beta, atol, check))
+    call = Call(Complaint("solve"), functions, where, fold, bc, options, (2, MAX_DENSE_DEGREE))
     shape = call.batch(bc=() if bc is None else np.broadcast_shapes(*conditions.shapes(bc)))
     data, request = TransportData(f, operator, bc, where, fold, shape, call.dtype), call.request
     named = where.edges(fold, call.dtype, *functions.values())
-    unfolding.require_room(named, 2 * fold.sides, n)
+    unfolding.require_room(named, 2 * fold.sides, request.n)
     if call.host:
         planned = call.planned(named, WORK // data.members)
         found, (error, gross) = _search(call, data, planned)

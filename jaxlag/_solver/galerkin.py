@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxlag._base import linalg
-from jaxlag._base.arrays import Array, DType, kernel, matmul, namespace, with_rank
+from jaxlag._base.arrays import Array, DType, kernel, matmul, namespace, stack, with_rank
 from jaxlag._base.checks import poison, positive
 from jaxlag._base.devices import concatenate
 from jaxlag._base.loops import scan
@@ -150,9 +150,8 @@ class Scheme:
         rows += [
             [self._times_half_beta(given[..., i, j], j) for j in range(2 * r)] for i in range(r)
         ]
-        entries = self.xp.broadcast_arrays(*(entry for row in rows for entry in row))
-        matrix = self.xp.stack(entries, -1).reshape(*entries[0].shape, 2 * r, 2 * r)
-        side = self.xp.stack(self.xp.broadcast_arrays(*sides, *data), -1)
+        matrix = stack((stack(row, -1) for row in rows), -2)
+        side = stack([*sides, *data], -1)
         size = constant(abs(matrix).max(-1)).astype(self.dtype)
         jet = linalg.solve(matrix / size[..., None], side / size)
         return self.xp.moveaxis(jet, -1, 0)[:r]

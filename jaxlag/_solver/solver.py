@@ -4,6 +4,7 @@ import jax
 import numpy as np
 
 from jaxlag._adapt import arguments
+from jaxlag._adapt.arguments import Options
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, DType, is_traced
 from jaxlag._base.devices import to_device
@@ -90,7 +91,7 @@ class Solver(settings.Settings):
         if num_samples is not None:
             num_samples = checks.count("num_samples", num_samples, least=1, most=self.num_nodes)
         self._assign(_num_samples=num_samples)
-        request = arguments.request(tol, None, None, atol, check, np.dtype(float))
+        request = arguments.request(Options(tol, None, None, atol, check), np.dtype(float))
         self._assign(tol=None if tol is None else float(request.tol), start=_wall_position(start))
         self._assign(atol=request.atol, check=request.check)
         if isinstance(posed := settings.problem_of(settings.sampled(self)), Varying):

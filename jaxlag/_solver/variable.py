@@ -27,6 +27,7 @@ from jaxlag._base.arrays import (
     namespace,
     pad_last,
     relaxed,
+    stack,
     tail_sums,
 )
 from jaxlag._base.cache import cached
@@ -242,9 +243,5 @@ def terms_at_nodes(problem: Varying, beta: Array, c: Array) -> Array:
 def _terms_at_nodes(problem: Varying, beta: Array, c: Array, tables: Tables) -> Array:
     roots = np.sqrt(quadrature.rule(len(problem.x), beta.dtype)[1])
     values, slopes = (matmul(tail_sums(c), table) / roots for table in tables)
-    terms = (
-        problem.diffusion * beta * slopes,
-        problem.drift * beta * slopes,
-        problem.reaction * values,
-    )
-    return namespace(c).stack(terms)
+    flux, drift = problem.diffusion * beta * slopes, problem.drift * beta * slopes
+    return stack([flux, drift, problem.reaction * values])

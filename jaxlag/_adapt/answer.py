@@ -1,4 +1,4 @@
-"""The course that every front door takes where its numbers are known."""
+"""The course that every entry point takes where its numbers are known."""
 
 from collections.abc import Callable
 

@@ -1,4 +1,4 @@
-"""Checks on the arguments that the front doors share."""
+"""Checks on the arguments that the entry points share."""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,4 @@
-"""The steps that a front door takes with the user's functions, around its own solve."""
+"""The steps that an entry point takes with the user's functions, around its own solve."""
 
 import functools
 from typing import Any, TypeVar

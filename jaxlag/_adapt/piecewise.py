@@ -16,7 +16,7 @@ from jaxlag._reader.kinks import Curve
 _Other = TypeVar("_Other")
 
 
-class Piecewise(Method[Found]):
+class PiecewiseMethod(Method[Found]):
     """A method whose verdicts have indicators."""
 
     named: Array

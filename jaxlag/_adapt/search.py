@@ -23,7 +23,7 @@ only the indicators of the worst members."""
 
 
 class Method(Generic[Found]):
-    """One problem of a front door, as the search sees it."""
+    """One problem of an entry point, as the search sees it."""
 
     caller: str
     """The public function, as a warning names it."""
@@ -141,7 +141,7 @@ def while_promising(sizes: Sequence[int], tol: Array, horizon: int, patience: in
         error = math.inf
         for n in sizes:
             yield Resolution(n)
-            before, error = error, tol * max(tried[-1].verdict.shortfall)
+            before, error = error, float(tol) * max(tried[-1].verdict.shortfall)
             promises = error < before / STALL and error ** (horizon / n) ** 0.5 < tol
             if n >= patience and not promises:
                 return

@@ -1,4 +1,4 @@
-"""What the search asks of a front door, and what it gets back."""
+"""What the search asks of an entry point, and what it gets back."""
 
 from typing import Generic, NamedTuple, TypeVar
 

@@ -1,1 +1,1 @@
-"""The front door `solve_bvp`."""
+"""The entry point `solve_bvp`."""

@@ -30,7 +30,7 @@ HALVINGS = 14
 """Two curves cross if they still seem to on a step that was halved so often."""
 
 
-class Curve(BoundaryProblem):
+class Bordered(BoundaryProblem):
     """The problem on the planes that have this `normal`."""
 
     _children = (*BoundaryProblem._children, "normal")
@@ -45,12 +45,12 @@ class Curve(BoundaryProblem):
         return carried(self.normal, mesh, n) * mesh.gram(n), self.normal.p
 
 
-def at_fixed_s(problem: BoundaryProblem, unit: Array | float = 1.0) -> Curve:
+def at_fixed_s(problem: BoundaryProblem, unit: Array | float = 1.0) -> Bordered:
     """The problem for the s that Newton's method starts from, which has about this size."""
     count, nowhere = problem.num_parameters, Mesh(np.zeros(1), np.ones(()))
     p = np.eye(1, count + problem.slack, count - 1)[0] / unit
     normal = Fields(np.zeros((1, problem.fields, 1)), nowhere, p)
-    return unchecked(Curve, **fields(problem) | {"normal": normal})
+    return unchecked(Bordered, **fields(problem) | {"normal": normal})
 
 
 def carried(found: Fields, mesh: Mesh, n: int) -> Array:
@@ -125,7 +125,7 @@ class Chart:
         lengths = self.norm(a) * self.norm(b)
         return np.arccos(np.clip(self.dot(a, b) / lengths, -1, 1)) if lengths else 0.0
 
-    def across(self, direction: Array | None) -> Curve:
+    def across(self, direction: Array | None) -> Bordered:
         """The problem on the planes across this direction, or with None at a fixed s."""
         if direction is None:
             return at_fixed_s(self.problem, self.unit)

@@ -5,7 +5,7 @@ import functools
 from jaxlag._adapt import search
 from jaxlag._adapt.verdict import Resolution, Trial
 from jaxlag._base.arrays import Array
-from jaxlag._bvp.chart import Curve
+from jaxlag._bvp.chart import Bordered
 from jaxlag._bvp.method import Nonlinear
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields
@@ -24,9 +24,9 @@ class Corrector(Nonlinear):
     """
 
     enough, most, is_fresh = 1.0, 0, False
-    problem: Curve
+    problem: Bordered
 
-    def __init__(self, like: Nonlinear, problem: Curve, begun: Fields) -> None:
+    def __init__(self, like: Nonlinear, problem: Bordered, begun: Fields) -> None:
         guess, beta = functools.partial(begun.mesh.evaluate, begun.c), begun.mesh.beta
         super().__init__(problem, like.named, guess, begun.p, like.tol, beta, like.fixed)
         self.caller, self.formulas = like.caller, like.formulas

@@ -14,9 +14,9 @@ from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, namespace, relaxed
 from jaxlag._base.programs import Program, compiled
 from jaxlag._base.tracing import constant
+from jaxlag._bvp.call import BoundaryCall
+from jaxlag._bvp.equation import Written
 from jaxlag._bvp.method import Nonlinear
-from jaxlag._bvp.posing import Written
-from jaxlag._bvp.task import Task
 from jaxlag._elements import derivatives
 from jaxlag._elements.mesh import Fields
 from jaxlag._elements.screen import screen
@@ -109,18 +109,18 @@ def solve_bvp(
     """
     written = Written(equation, bc, order, parameters, integrand, integral)
     where = domain.check(start, breakpoints, far_field, far_left)
-    task = Task("solve_bvp", written, guess, where, Options(tol, n, beta, atol, check))
-    found, *outcome = task.answer(task.method(task.frozen)) if task.host else _traced(task)
-    if is_traced(task.inputs):
-        found = task.attach(found, functools.partial(derivatives.attach, task.problem))
-    return task.solution(found, *outcome)
+    call = BoundaryCall("solve_bvp", written, guess, where, Options(tol, n, beta, atol, check))
+    found, *outcome = call.answer(call.method(call.frozen)) if call.host else _traced(call)
+    if is_traced(call.inputs):
+        found = call.attach(found, functools.partial(derivatives.attach, call.problem))
+    return call.solution(found, *outcome)
 
 
-def _traced(task: Task) -> tuple[Fields, Array, Array]:
-    """`Task.answer` under `jit` or `vmap`."""
-    request = task.request
-    guess = task.guess and Program.trace(task.guess, np.ones(1, task.p.dtype))
-    numbers = task.frozen, task.edges, guess, task.p, request.tol, task.first
+def _traced(call: BoundaryCall) -> tuple[Fields, Array, Array]:
+    """`BoundaryCall.answer` under `jit` or `vmap`."""
+    request = call.request
+    guess = call.guess and Program.trace(call.guess, np.ones(1, call.p.dtype))
+    numbers = call.frozen, call.edges, guess, call.p, request.tol, call.first
     found, error, screened = constant(_search_traced(*numbers, n=request.fixed_n("solve_bvp")))
     # The fields feel each other, so none is safe if one has failed.
     return found, error, screened.gross(request).any() & np.ones(error.shape, bool)

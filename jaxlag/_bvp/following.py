@@ -28,12 +28,12 @@ from jaxlag._base.tracing import (
 )
 from jaxlag._base.warning import warn
 from jaxlag._bvp.advice import explain
-from jaxlag._bvp.chart import Curve, at_fixed_s
+from jaxlag._bvp.call import BoundaryCall
+from jaxlag._bvp.chart import Bordered, at_fixed_s
 from jaxlag._bvp.corrector import short_series
+from jaxlag._bvp.equation import Written
 from jaxlag._bvp.method import Nonlinear
 from jaxlag._bvp.path import Path, Point
-from jaxlag._bvp.posing import Written
-from jaxlag._bvp.task import Task
 from jaxlag._elements import derivatives
 from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields, Mesh
@@ -112,8 +112,8 @@ def follow(
         checks.require_function("stop", stop, "s", "u")
     written = Written(equation, bc, order, parameters, integrand, integral, ends[:1])
     where = domain.check(start, breakpoints, far_field, far_left)
-    task = Task("follow", written, guess, where, Options(tol, n, beta, atol, check))
-    if not task.host:
+    call = BoundaryCall("follow", written, guess, where, Options(tol, n, beta, atol, check))
+    if not call.host:
         raise TypeError(
             "follow cannot run under jit, vmap or scan, since the number of its points depends on "
             "the values: call it outside, and pass one of its solutions to solve_bvp as a guess."
@@ -121,9 +121,9 @@ def follow(
 
     solutions, end = list[Solution](), ""
     with one_thread(), progress_bar("follow", progress, unit=" points") as bar:
-        path = _begin(task, ends.astype(task.p.dtype).astype(float))
+        path = _begin(call, ends.astype(call.p.dtype).astype(float))
         for point in path:
-            solutions.append(_plain(task, point))
+            solutions.append(_plain(call, point))
             bar.update()
             if not path.end and stop is not None and stop(point.s, solutions[-1]):
                 end = f"stop was true at s={point.s:.6g}."
@@ -134,8 +134,8 @@ def follow(
                 f"follow missed tol={float(path.tol):.3g} at {missed} of {len(solutions)} points: "
                 "see converged, and leave n out or loosen tol."
             )
-        end = end or _ending(task, path, count)
-        return _branch(task, path, solutions, end, (task.inputs, span))
+        end = end or _ending(call, path, count)
+        return _branch(call, path, solutions, end, (call.inputs, span))
 
 
 def _checked_span(span: ArrayLike) -> Array:
@@ -151,29 +151,29 @@ def _checked_span(span: ArrayLike) -> Array:
     return ends
 
 
-def _begin(task: Task, ends: Array) -> Path:
-    if task.request.n is None:
+def _begin(call: BoundaryCall, ends: Array) -> Path:
+    if call.request.n is None:
         # A feature may have no height at the first s.
         reach = np.nan_to_num(ends[1] - ends[0], posinf=1, neginf=-1)
-        index = np.arange(len(task.p)) == task.frozen.num_parameters - 1
-        task.read(task.p + (AMPLITUDE * reach * index).astype(task.p.dtype))
-    method, n = task.method(at_fixed_s(task.frozen)), task.request.n
+        index = np.arange(len(call.p)) == call.frozen.num_parameters - 1
+        call.read(call.p + (AMPLITUDE * reach * index).astype(call.p.dtype))
+    method, n = call.method(at_fixed_s(call.frozen)), call.request.n
     method.sizes = short_series(method)
     trial = method.choose() if n is None else method.at_degree(n)
-    path = Path(method, ends, n, lenient=bool(n) or not task.request.check)
+    path = Path(method, ends, n, lenient=bool(n) or not call.request.check)
     if not path.begin(trial):
         raise ValueError(
             f"span begins at s={ends[0]:.6g}, where no solution was found to "
-            f"tol={float(task.request.tol):.3g}. {_causes(task, method, trial)}"
+            f"tol={float(call.request.tol):.3g}. {_causes(call, method, trial)}"
         )
     return path
 
 
-def _causes(task: Task, method: Nonlinear, trial: Trial[Roots]) -> str:
-    return " ".join(explain(method, trial, task.request.given))
+def _causes(call: BoundaryCall, method: Nonlinear, trial: Trial[Roots]) -> str:
+    return " ".join(explain(method, trial, call.request.given))
 
 
-def _ending(task: Task, path: Path, count: int) -> str:
+def _ending(call: BoundaryCall, path: Path, count: int) -> str:
     """Why a path has ended, and a warning if that was not asked for."""
     s = f"s={path.points[-1].s:.6g}"
     if path.end in ("left", "closed"):
@@ -182,7 +182,7 @@ def _ending(task: Task, path: Path, count: int) -> str:
         end = f"It reached max_points={count} at {s}: raise that, or pass stop."
     elif path.failure:
         end = f"It could not go on from {s} to tol={float(path.tol):.3g}. "
-        end += _causes(task, *path.failure)
+        end += _causes(call, *path.failure)
     else:
         end = (
             f"It could not go on from {s}, however short the step. The solution may vanish, blow "
@@ -192,20 +192,22 @@ def _ending(task: Task, path: Path, count: int) -> str:
     return end
 
 
-def _plain(task: Task, point: Point) -> Solution:
-    return task.solution(point.found, *point.verdict.outcome(task.request.check), guard=False)
+def _plain(call: BoundaryCall, point: Point) -> Solution:
+    return call.solution(point.found, *point.verdict.outcome(call.request.check), guard=False)
 
 
-def _branch(task: Task, path: Path, solutions: list[Solution], end: str, moving: Any) -> Branch:
-    values: list[Any] = [np.asarray(point.s, task.p.dtype) for point in path.points]
+def _branch(
+    call: BoundaryCall, path: Path, solutions: list[Solution], end: str, moving: Any
+) -> Branch:
+    values: list[Any] = [np.asarray(point.s, call.p.dtype) for point in path.points]
     turns = tuple(i for i, point in enumerate(path.points) if point.is_fold)
     if is_traced(moving):
         solutions = _without_derivatives(solutions, moving)
         for i in turns:
-            values[i], solutions[i] = _moving_fold(task, path, path.points[i])
+            values[i], solutions[i] = _moving_fold(call, path, path.points[i])
     parameters = (u.parameters for u in solutions)
     stacked = jax.tree.map(lambda *each: stack(untraced_to_host(each)), *parameters)
-    at = relaxed(functools.partial(_at, task, path))
+    at = relaxed(functools.partial(_at, call, path))
     return branch.build(stack(untraced_to_host(values)), tuple(solutions), stacked, end, turns, at)
 
 
@@ -218,39 +220,39 @@ def _without_derivatives(solutions: Any, moving: Any) -> Any:
     return map_numbers(lambda a, _: a + zero.astype(a.dtype), solutions)
 
 
-def _at(task: Task, path: Path, s: Array) -> tuple[Solution, ...]:
+def _at(call: BoundaryCall, path: Path, s: Array) -> tuple[Solution, ...]:
     """Between two points s is monotonic, since the folds are points too."""
-    level, points, found = float(peek(s).astype(task.p.dtype)), path.points, []
+    level, points, found = float(peek(s).astype(call.p.dtype)), path.points, []
     for i, point in enumerate(points[: len(points) - (path.end == "closed")]):
         later = points[min(i + 1, len(points) - 1)].s
-        if point.is_fold and np.asarray(point.s, task.p.dtype) == level:
-            found.append(_without_derivatives(_plain(task, point), (task.inputs, s)))
+        if point.is_fold and np.asarray(point.s, call.p.dtype) == level:
+            found.append(_without_derivatives(_plain(call, point), (call.inputs, s)))
         elif point.s == level or (point.s - level) * (later - level) < 0:
             method = path.at(i, level)
-            own, *outcome = task.answer(method)
-            if is_traced(task.inputs, s):
-                rule = functools.partial(_attach, at_fixed_s(task.problem), s - constant(s))
-                own = task.attach(own, rule)
-            found.append(task.solution(own, *outcome))
+            own, *outcome = call.answer(method)
+            if is_traced(call.inputs, s):
+                rule = functools.partial(_attach, at_fixed_s(call.problem), s - constant(s))
+                own = call.attach(own, rule)
+            found.append(call.solution(own, *outcome))
     return tuple(found)
 
 
-def _moving_fold(task: Task, path: Path, point: Point) -> tuple[Array, Solution]:
+def _moving_fold(call: BoundaryCall, path: Path, point: Point) -> tuple[Array, Solution]:
     chart = path.chart(point)
     method = path.corrector(chart, chart.vector(point.found), chart.vector(point.tangent))
-    found, *outcome = task.answer(method)
-    curve = changed(at_fixed_s(task.problem), normal=method.problem.normal)
-    found = task.attach(found, functools.partial(_attach_fold, curve))
-    return found.p[curve.num_parameters - 1], task.solution(found, *outcome)
+    found, *outcome = call.answer(method)
+    curve = changed(at_fixed_s(call.problem), normal=method.problem.normal)
+    found = call.attach(found, functools.partial(_attach_fold, curve))
+    return found.p[curve.num_parameters - 1], call.solution(found, *outcome)
 
 
-def _attach(curve: Curve, offset: Array, found: Fields, mesh: Mesh) -> Fields:
+def _attach(curve: Bordered, offset: Array, found: Fields, mesh: Mesh) -> Fields:
     normal, offset = with_precision((curve.normal, offset), curve.dtype)
     return derivatives.attach(changed(curve, normal=normal), found, mesh, offset)
 
 
 @compiled()
-def _attach_fold(curve: Curve, found: Fields, mesh: Mesh) -> Fields:
+def _attach_fold(curve: Bordered, found: Fields, mesh: Mesh) -> Fields:
     """The plane of a fold moves along the curve, so that ds/dσ stays 0 on it."""
 
     def s(offset: Array) -> Array:

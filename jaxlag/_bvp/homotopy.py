@@ -16,7 +16,7 @@ from jaxlag._adapt.verdict import Trial
 from jaxlag._base.arrays import Array, join, pad_last
 from jaxlag._base.pytree import changed
 from jaxlag._bvp.advice import is_linear
-from jaxlag._bvp.chart import Chart, Curve, at_fixed_s, units_of
+from jaxlag._bvp.chart import Bordered, Chart, at_fixed_s, units_of
 from jaxlag._bvp.corrector import Corrector
 from jaxlag._bvp.method import GUESS_DETAIL, Nonlinear
 from jaxlag._bvp.path import Path
@@ -157,7 +157,7 @@ class Persistent(Nonlinear):
         return None
 
 
-def _held(method: Nonlinear, curve: Curve, first: Fields) -> Trial[Roots]:
+def _held(method: Nonlinear, curve: Bordered, first: Fields) -> Trial[Roots]:
     """The solution, and its drift, that has not slid away from u₀."""
     n, (c, mesh, p) = first.n, first
     units = units_of(curve, first)

@@ -1,1 +1,1 @@
-"""The front door `eigensolve`."""
+"""The entry point `eigensolve`."""

@@ -21,7 +21,7 @@ PIECE_CELLS = 64
 
 
 class Lattice:
-    """A medium, with a value for each cell of the lattice.
+    """An operator, with a value for each cell of the lattice.
 
     A formula may overflow far out, or be 0/0 next to the wall. The nearest good value holds there.
 

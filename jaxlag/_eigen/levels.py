@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlag._adapt import search
 from jaxlag._adapt.arguments import MAX_DENSE_DEGREE
-from jaxlag._adapt.piecewise import Piecewise
+from jaxlag._adapt.piecewise import PiecewiseMethod
 from jaxlag._adapt.refinement import Limits
 from jaxlag._adapt.scaling import covering
 from jaxlag._adapt.verdict import Resolution, Trial
@@ -26,7 +26,7 @@ PIECE_DEGREE, MAX_UNKNOWNS = 20, 3000
 QUICK = 8
 """The cells in each factor of 2 from which one series is planned."""
 
-DOUBT = 1.02
+DEPTH_MARGIN = 1.02
 """A level surely exists if it does in wells that are shallower by this factor."""
 
 SPARE = 1.15
@@ -38,7 +38,7 @@ def most_pieces(sides: int) -> int:
     return MAX_UNKNOWNS // (finer(PIECE_DEGREE) * sides) - 1
 
 
-class Levels(Piecewise[JudgedStates]):
+class Levels(PiecewiseMethod[JudgedStates]):
     """Solves for the k lowest states. `named` holds the wall and the user's breakpoints.
 
     Those are positions x, where a mesh has distances from the wall.
@@ -60,12 +60,14 @@ class Levels(Piecewise[JudgedStates]):
     @functools.cached_property
     def sure(self) -> Array:
         """How many of the k levels surely exist."""
-        return self.lattice.xp.minimum(self.planner.count(self.lattice.limit, 1 / DOUBT), self.k)
+        return self.lattice.xp.minimum(
+            self.planner.count(self.lattice.limit, 1 / DEPTH_MARGIN), self.k
+        )
 
     @functools.cached_property
     def possible(self) -> int:
         """How many of the k levels may exist."""
-        return int(min(self.lattice.count(self.lattice.limit, DOUBT), self.k))
+        return int(min(self.lattice.count(self.lattice.limit, DEPTH_MARGIN), self.k))
 
     @functools.cached_property
     def energy(self) -> Array:

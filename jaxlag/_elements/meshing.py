@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlag._adapt import search
 from jaxlag._adapt.indicators import last_terms
-from jaxlag._adapt.piecewise import Piecewise
+from jaxlag._adapt.piecewise import PiecewiseMethod
 from jaxlag._adapt.refinement import Limits
 from jaxlag._adapt.scaling import FIRST_DEGREE, RESOLVED, Scanning, covering
 from jaxlag._adapt.verdict import Found, Resolution, Trial, Verdict
@@ -34,7 +34,7 @@ SLIVER = 0.1
 PROMISE = 192
 """One series goes first while it promises to be enough at this n."""
 
-COLD_DOUBT = 0.01
+COLD_CAP = 0.01
 """The most that a source past the reach adds to a score in the first scans. They cannot resolve it
 anyway, and should find the scale of the rest."""
 
@@ -53,7 +53,7 @@ def limits_for(problem: BoundaryProblem, named: Array) -> Limits:
     return Limits(most_pieces(problem.fields) + len(named), 1 / longest, min(longest, 1e30))
 
 
-class Meshing(Scanning[Found], Piecewise[Found]):
+class Meshing(Scanning[Found], PiecewiseMethod[Found]):
     """Solves of one problem. `named` holds the wall and the user's breakpoints.
 
     They run in NumPy if `named` does. β is `beta` if it is `fixed`, and otherwise is looked for
@@ -128,7 +128,7 @@ class Meshing(Scanning[Found], Piecewise[Found]):
         # A β that sees nothing of the problem finds u = 0. That should lose to a resolved solution
         # and beat a failure, except in the first scan, where nothing is resolved yet.
         tail = xp.where(c.any((-1, -2, -3)), tail, np.inf if scouting else RESOLVED)
-        scores = tail + xp.minimum(unseen, COLD_DOUBT if self.last is None else 1)
+        scores = tail + xp.minimum(unseen, COLD_CAP if self.last is None else 1)
         return xp.maximum(scores + xp.minimum(remaining, 1), 8 * epsilon(problem.dtype))
 
     def with_faults(self, scores: Array, faults: Array, scouting: bool) -> Array:

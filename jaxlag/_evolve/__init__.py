@@ -1,1 +1,1 @@
-"""The front door `evolve`."""
+"""The entry point `evolve`."""

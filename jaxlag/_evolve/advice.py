@@ -10,7 +10,7 @@ from jaxlag._evolve import dispersion
 from jaxlag._evolve.envelope import Envelope
 from jaxlag._evolve.method import Evolving, Run
 from jaxlag._evolve.model import Model, after_first
-from jaxlag._evolve.step_control import Failure, Pace
+from jaxlag._evolve.step_control import ChosenSteps, Failure
 from jaxlag._problems.pointwise import AMPLITUDE
 from jaxlag._reader import forcing, overflow
 from jaxlag._reader.reader import Excess
@@ -55,7 +55,7 @@ def require_sound(envelope: Envelope) -> None:
 
 def _unused_orders(envelope: Envelope) -> list[int]:
     model, orders = envelope.model, np.array(envelope.model.problem.orders)
-    t, x = after_first(envelope.glances, len(model.shape) + 1), envelope.frozen_slopes[0]
+    t, x = after_first(envelope.sample_times, len(model.shape) + 1), envelope.frozen_slopes[0]
     highest = model.slopes(model.at_rest(t, x, AMPLITUDE))[0][..., orders, np.arange(len(orders))]
     is_used = model.per_field((highest != 0).reshape(-1, len(orders)).any(0))
     return [order for order, used in zip(orders, is_used, strict=False) if order and not used]
@@ -99,10 +99,10 @@ def require_conditions(model: Model, needed: int) -> None:
 
 def explain(method: Evolving, trial: Trial[Run], given: set[str]) -> list[str]:
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
-    (error, tol, *_), (_, plan, errors, pace) = trial.verdict, trial.found
+    (error, tol, *_), (_, plan, errors, chosen) = trial.verdict, trial.found
     model, t, missed, causes = method.model, method.model.t, ~(error <= tol), []
-    if pace and (over := t > pace.ended[..., None, None]).any():
-        causes.append(_why_it_ended(method.envelope, pace))
+    if chosen and (over := t > chosen.ended[..., None, None]).any():
+        causes.append(_why_it_ended(method.envelope, chosen))
         missed &= ~over
     if (missed & ~method.counts).any():
         causes.append("At t=0 a series cannot hold a rough u0: use u0 itself there.")
@@ -136,21 +136,21 @@ def explain(method: Evolving, trial: Trial[Run], given: set[str]) -> list[str]:
     return causes
 
 
-def _why_it_ended(envelope: Envelope, pace: Pace) -> str:
-    first = np.unravel_index(pace.ended.argmin(), pace.ended.shape)
-    when = f"t={pace.ended[first]:.4g}{forcing.in_member(first)}"
-    if pace.failure and (undefined := _undefined(envelope.model, pace.failure)):
+def _why_it_ended(envelope: Envelope, chosen: ChosenSteps) -> str:
+    first = np.unravel_index(chosen.ended.argmin(), chosen.ended.shape)
+    when = f"t={chosen.ended[first]:.4g}{forcing.in_member(first)}"
+    if chosen.failure and (undefined := _undefined(envelope.model, chosen.failure)):
         return f"No step can be taken past {when}: {undefined}"
-    if pace.blown[first] and pace.exhausted:
+    if chosen.blown[first] and chosen.exhausted:
         return (
             f"The solution steepens into a shock, or blows up, near {when}: ask for earlier times, "
             "or add a little diffusion."
         )
-    if pace.blown[first] and envelope.model.linear:
+    if chosen.blown[first] and envelope.model.linear:
         return f"It ends near {when}. {OVERFLOWS}"
-    if pace.blown[first]:
+    if chosen.blown[first]:
         return f"The solution blows up near {when}: ask for earlier times."
-    if pace.exhausted:
+    if chosen.exhausted:
         return (
             f"The steps reach only {when}, as the solution is rough, or fast in t or in x: "
             "smooth the data, loosen tol, or go on from an earlier time in a second call."
@@ -174,7 +174,7 @@ def _undefined(model: Model, failure: Failure) -> str:
     )
     u = model.jets(mesh, c, far, x)
     point = model.arguments(
-        after_first(t, failed.ndim + 1), x, u, 0 * u[..., 0, :], model.medium(x)
+        after_first(t, failed.ndim + 1), x, u, 0 * u[..., 0, :], model.sampled(x)
     )
     bad = np.isnan(problem.equation.values(*point)).any(-1) & failed[..., None]
     for _, *member, node in np.argwhere(bad & np.isfinite(u).all((-1, -2)))[:1]:

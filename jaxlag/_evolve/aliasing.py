@@ -79,7 +79,7 @@ def of_equation(
     def residual(x: Array) -> Array:
         jets = grid.values(series) if x is grid.x else mesh.evaluate(series, x)
         u = with_far_field(by_point(jets), far)
-        return model.problem.equation.values(*model.arguments(t, x, u, still, model.medium(x))).mT
+        return model.problem.equation.values(*model.arguments(t, x, u, still, model.sampled(x))).mT
 
     by_u, by_ut = model.slopes(model.at_rest(t, grid.x))
     terms = far_terms(by_u, far)

@@ -170,7 +170,7 @@ def _last(model: Model) -> Array:
         return model.last
     distance, frozen = probe.lattice(4, model.real), model.frozen(host=False)
     x = peek(model.wall) + distance[distance > 1e-3]
-    read = functools.partial(frozen.probed, frozen.glances(3))
+    read = functools.partial(frozen.probed, frozen.sample_times(3))
     values, slopes = jax.jvp(read, (x,), (x,))
     return peek(overflow.stop_short(x, overflow.hold(values), jnp.isfinite(values + slopes)).max())
 

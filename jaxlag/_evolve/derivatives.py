@@ -84,7 +84,7 @@ def breaks_in_x(call: Call, live: Model) -> MovingBreaks:
     """The jumps of u0, of the coefficients and of the source, which an edge may follow."""
     functions = on_each_side(call.functions, call.fold)
     if live.source and has_switches(live.source.code.jaxpr):
-        functions.append(partial(live.probed, live.glances(5)))
+        functions.append(partial(live.probed, live.sample_times(5)))
     return MovingBreaks(call.complaint, functions, live.real)
 
 
@@ -107,7 +107,7 @@ def guard(u: Solution, live: Model, in_x: MovingBreaks, plan: Plan, found: Traje
 
 
 def _along(live: Model, mesh: Mesh, found: Trajectory, x: Array) -> Array:
-    """The equation on the solution at the user's times, with no medium and no ∂u/∂t."""
+    """The equation on the solution at the user's times, with no coefficients and no ∂u/∂t."""
     problem = live.problem
     with jax.named_scope(SMOOTH_SCOPE):
         u = live.jets(mesh, found.c, found.far, x)

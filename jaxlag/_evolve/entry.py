@@ -165,7 +165,7 @@ def evolve(
 
     shape = *model.shape, *np.shape(order), *times.shape
     u = _solution(model, plan, found, error.reshape(shape), request.tol)
-    ends = None if plan.ends is None else run.pace.steps if run.pace else given
+    ends = None if plan.ends is None else run.chosen.steps if run.chosen else given
     u = with_precision(evolution(u, model.t.reshape(times.shape), ends), model.dtype)
     u = call.checked(u, (gross & np.ones(error.shape, bool)).reshape(shape))
     if check and is_transforming():

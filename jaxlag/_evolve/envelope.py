@@ -15,7 +15,7 @@ from jaxlag._problems.pointwise import AMPLITUDE
 from jaxlag._reader import features, intermediates, kinks, probe, scales
 from jaxlag._reader.scales import Scales
 
-DENSITY, GLANCES = 16, 32
+DENSITY, SAMPLE_TIMES = 16, 32
 """The points in each factor of 2 that show the reach, and the times at which the source is read."""
 
 MOMENTS = 2**15
@@ -73,26 +73,26 @@ class Envelope:
         return found[found < self.span]
 
     @cached_property
-    def glances(self) -> Array:
+    def sample_times(self) -> Array:
         """The times at which the source is read. On the host some lie between its breaks."""
-        count = GLANCES if self.model.source and self.model.source.reads(0) else 1
-        times = self.model.glances(count)
+        count = SAMPLE_TIMES if self.model.source and self.model.source.reads(0) else 1
+        times = self.model.sample_times(count)
         if count == 1 or not self.model.host:
             return times
         between = (self.breaks[1:] + self.breaks[:-1]) / 2
-        return np.union1d(times, between[:: len(between) // GLANCES + 1])
+        return np.union1d(times, between[:: len(between) // SAMPLE_TIMES + 1])
 
     def at_rest(self, x: Array, amplitude: float = 0.0) -> Array:
-        """The equation at the `glances`, along a first axis, where u is this far from its limit."""
+        """The equation where u is this far from its limit, with a first axis of `sample_times`."""
         model = self.model
-        t = after_first(self.glances, len(model.shape) + 1)
+        t = after_first(self.sample_times, len(model.shape) + 1)
         return model.problem.equation.values(*model.at_rest(t, x, amplitude)).mT
 
     @cached_property
     def slopes(self) -> tuple[Array, Array]:
         """The equation's, at rest. If it is the same at every x, they are at one."""
         x = self.x if self.model.varies else self.x[-1:]
-        return self.model.slopes(self.model.at_rest(self.glances[0], x))
+        return self.model.slopes(self.model.at_rest(self.sample_times[0], x))
 
     @cached_property
     def imbalance(self) -> Array:
@@ -176,7 +176,7 @@ class Envelope:
         model, sizes = self.model, abs(self.excess).reshape(-1, len(self.x)).max(0)
         x = model.wall + self.reach * 2.0 ** np.arange(-9, 1) * probe.OFFSET
         x = np.union1d(x, self.x[sizes > sizes.max() / 2][-1:])
-        place, rest, p = model.at_rest(self.glances[0], x)
+        place, rest, p = model.at_rest(self.sample_times[0], x)
         u = model.with_flux(model.excess(x), -2).mT[..., None, :]
         slopes = model.slopes([place, rest + u * np.eye(rest.shape[-2], 1), p])
         flat = [a.reshape(-1, *a.shape[-rank:]) for a, rank in zip(slopes, (4, 3), strict=True)]
@@ -192,7 +192,7 @@ class Envelope:
         """A row for each function of x in the problem."""
         each = [self.model.excess(x)]
         if self.model.varies:
-            each.append(self.at_rest(x, AMPLITUDE)[:: GLANCES // 4])
+            each.append(self.at_rest(x, AMPLITUDE)[:: SAMPLE_TIMES // 4])
         return np.nan_to_num(join([a.reshape(-1, len(x)) for a in each], 2), posinf=0, neginf=0)
 
     @cached_property

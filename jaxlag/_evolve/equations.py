@@ -145,8 +145,8 @@ def of_operator(forcing: Program | None, bc: Program, flux: bool, fold: Fold) ->
     If a varies, the `flux` a u′ is a second field. So a may jump, and is never differentiated.
     """
 
-    def inside(t: Array, x: Array, u: Array, ut: Array, medium: Array) -> Array:
-        (a, b, c), (value, slope) = medium, u[:2, 0]
+    def inside(t: Array, x: Array, u: Array, ut: Array, sampled: Array) -> Array:
+        (a, b, c), (value, slope) = sampled, u[:2, 0]
         rest = ut[0] + b * slope + c * value
         if forcing is not None:
             rest = rest - forcing.run(t, x, u[:2, 0], ut[0])[0]
@@ -174,9 +174,9 @@ def _folded(
     data = bc.result.shape[-1] if len(bc.inputs) == 1 else 0
 
     def inner(x: Array, u: Array, p: Array) -> Array:
-        t, ut, medium = jnp.split(p, [1, 1 + fields])
-        media = fold.split(medium) if coefficients else fold.slopes
-        sides = zip(fold.slopes, fold.jets(u), fold.split(ut), media, strict=True)
+        t, ut, sampled = jnp.split(p, [1, 1 + fields])
+        on_sides = fold.split(sampled) if coefficients else fold.slopes
+        sides = zip(fold.slopes, fold.jets(u), fold.split(ut), on_sides, strict=True)
         return fold.join([inside(constant_time(t), way * x, *own) for way, *own in sides])
 
     def wall(x: Array, u: Array, p: Array) -> Array:

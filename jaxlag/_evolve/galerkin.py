@@ -20,7 +20,7 @@ from jaxlag._elements import linear
 from jaxlag._elements.mesh import Mesh
 from jaxlag._evolve import start
 from jaxlag._evolve.model import Model, after_first
-from jaxlag._evolve.radau import Factors, Instants
+from jaxlag._evolve.radau import Instants, ShiftedFactors
 from jaxlag._problems import conditions
 from jaxlag._spectral import analysis, quadrature, recurrence
 
@@ -217,16 +217,16 @@ class Galerkin:
     def _forcing(self, t: Array, u: Array, slope: Array) -> Array:
         return self.model.forcing(after_first(t, u.ndim), self.x, u, slope)
 
-    def rough_factors(self, shifts: Array) -> Factors:
+    def rough_factors(self, shifts: Array) -> ShiftedFactors:
         if self.rest is not None:
             return self._inverted(self.rest, shifts)
         shifts = after_first(shifts, self.rates.ndim + 1)
         inverse, inflow = constant((1 / (self._mass(shifts) + self.rates), self.inflow))
-        return Factors(
+        return ShiftedFactors(
             lambda b: after_first(inverse, b.ndim) * (b + b[..., :1] * inflow), self._mass
         )
 
-    def factor(self, when: Instants, z: Array, zt: Array, shifts: Array) -> Factors:
+    def factor(self, when: Instants, z: Array, zt: Array, shifts: Array) -> ShiftedFactors:
         rest: Any = 0 if self.rest is None else self.rest
         mu = datum(self.model, when.wall[0])[1]
         if mu is not None and not self.model.fixed_rows:
@@ -243,7 +243,7 @@ class Galerkin:
             rest = rest - matmul(self.model.xp.nan_to_num(at_nodes), self.loads)
         return self._inverted(rest, shifts)
 
-    def _inverted(self, rest: Array, shifts: Array) -> Factors:
+    def _inverted(self, rest: Array, shifts: Array) -> ShiftedFactors:
         identity = np.eye(len(self.first), dtype=self.first.dtype)
         pull = self.first[:, None] * self.inflow[..., None, :]
         matrix = constant(rest + self.rates[..., None] * identity - pull)
@@ -252,7 +252,7 @@ class Galerkin:
             return None, linear.eliminator(matrix + shift * self._mass(identity))
 
         inverse = scan(invert, None, self.model.xp.asarray(shifts))[1]
-        return Factors(
+        return ShiftedFactors(
             lambda b: product(b[..., None, :], after_first(inverse, b.ndim + 1))[..., 0, :],
             self._mass,
         )

@@ -17,7 +17,7 @@ from jaxlag._elements.collocation import Collocation, Jets
 from jaxlag._elements.mesh import Mesh, peaks
 from jaxlag._evolve import dispersion
 from jaxlag._evolve.model import Model, after_first
-from jaxlag._evolve.radau import Factors, Instants, Stepper, shortest
+from jaxlag._evolve.radau import Instants, ShiftedFactors, Stepper, shortest
 from jaxlag._problems.equation import with_far_field
 from jaxlag._problems.pointwise import AMPLITUDE, Linearization
 from jaxlag._reader import probe
@@ -38,7 +38,7 @@ class Lines:
         self.x, far = self.space.x, peek(model.wall) + 2.0 ** probe.OCTAVES[1]
         if model.drifts:
             self.x = join([self.x, far[None].astype(self.x.dtype)])
-        self.medium = model.medium(self.x)
+        self.sampled = model.sampled(self.x)
         self.diffusion: Array = np.ones(1, self.x.dtype)
         if model.stride > 1:
             self.diffusion = model.coefficient(model.coefficients[0], mesh.edges[:1])[..., 0, :]
@@ -83,7 +83,7 @@ class Lines:
         return self.model.xp.where(where & (echo > last), resize_last(seen, self.n + 1), c)
 
     def _arguments(
-        self, when: Instants, z: Array, zt: Array, medium: Array, diffusion: Array
+        self, when: Instants, z: Array, zt: Array, sampled: Array, diffusion: Array
     ) -> tuple[Jets, list[Array], list[Array]]:
         """What z stands for, and the arguments of the wall's function and of the equation."""
         model, fields = self.model, self.model.problem.fields
@@ -98,13 +98,13 @@ class Lines:
         t = after_first(when.t, z.ndim - 1)
         data = model.problem.fold._replace(sides=1).join([join([diffusion, when.wall])], -1)
         at_wall = [self.mesh.edges[:1], state.wall, join([t[..., None], data])[..., None, :]]
-        return state, at_wall, model.arguments(t, self.x, u[0], u[1, ..., 0, :], medium)
+        return state, at_wall, model.arguments(t, self.x, u[0], u[1, ..., 0, :], sampled)
 
     def at(self, when: Instants) -> Callable[[Array, Array], Array]:
         problem, xp, count = self.model.problem, self.model.xp, len(self.space.x)
 
         def residual(z: Array, zt: Array) -> Array:
-            state, at_wall, inside = self._arguments(when, z, zt, self.medium, self.diffusion)
+            state, at_wall, inside = self._arguments(when, z, zt, self.sampled, self.diffusion)
             inner, far = problem.equation.values(*inside), zt[..., -problem.fields :]
             if self.model.drifts:  # where the equation overflows, the far field stays as it is
                 far = xp.where(xp.isfinite(inner[..., -1, :]), inner[..., -1, :], far)
@@ -116,7 +116,7 @@ class Lines:
     def rough_factors(self, shifts: Array) -> None:
         return None
 
-    def factor(self, when: Instants, z: Array, zt: Array, shifts: Array) -> Factors:
+    def factor(self, when: Instants, z: Array, zt: Array, shifts: Array) -> ShiftedFactors:
         model, xp, space, problem = self.model, self.model.xp, self.space, self.model.problem
         batch, fields, count = z.shape[1:-1], problem.fields, len(space.x)
         members = 1 if model.shares_jacobian else math.prod(batch)
@@ -126,8 +126,10 @@ class Lines:
             return xp.broadcast_to(a, batch + own).reshape(math.prod(batch), *own)[:members]
 
         t, (wall, z, zt) = when.t, (flat(a[0], 1)[None] for a in (when.wall, z, zt))
-        medium, diffusion = constant((flat(self.medium, 2), flat(self.diffusion, 1)))
-        state, at_wall, inside = self._arguments(when._replace(wall=wall), z, zt, medium, diffusion)
+        sampled, diffusion = constant((flat(self.sampled, 2), flat(self.diffusion, 1)))
+        state, at_wall, inside = self._arguments(
+            when._replace(wall=wall), z, zt, sampled, diffusion
+        )
         by_u, by_ut = (a[0] for a in model.slopes(inside))
         shifts = shifts.reshape(-1, 1, 1, 1, 1, 1)
         shifted = by_u + shifts * np.eye(problem.order + 1, 1, dtype=t.dtype) * by_ut[..., None, :]
@@ -155,7 +157,7 @@ class Lines:
             far = product(by_ut[:, -1], rows[..., -fields:, None])[..., 0] * model.drifts
             return join([space.values(still, inner, nothing), np.nan_to_num(far)]).reshape(z.shape)
 
-        return Factors(solve, mass)
+        return ShiftedFactors(solve, mass)
 
     def peaks(self, z: Array) -> Array:
         c, far = self.space.split(z)

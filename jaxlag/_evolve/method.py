@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlag._adapt import search
-from jaxlag._adapt.piecewise import Piecewise
+from jaxlag._adapt.piecewise import PiecewiseMethod
 from jaxlag._adapt.scaling import Scanning
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
 from jaxlag._base.arrays import Array, join, namespace
@@ -17,7 +17,7 @@ from jaxlag._evolve import estimate, start, trajectory
 from jaxlag._evolve.estimate import Errors
 from jaxlag._evolve.planning import Planner
 from jaxlag._evolve.remeshing import Remeshing
-from jaxlag._evolve.step_control import Pace
+from jaxlag._evolve.step_control import ChosenSteps
 from jaxlag._evolve.trajectory import Plan, Trajectory
 from jaxlag._functions.samples import Samples
 from jaxlag._reader import kinks
@@ -41,10 +41,10 @@ class Run(NamedTuple):
     found: Trajectory
     plan: Plan
     errors: Errors
-    pace: Pace | None
+    chosen: ChosenSteps | None
 
 
-class Evolving(Scanning[Run], Piecewise[Run]):
+class Evolving(Scanning[Run], PiecewiseMethod[Run]):
     """Solves of one problem in time. The first mesh also resolves what `slopes` gives, if any."""
 
     caller = "evolve"
@@ -111,7 +111,7 @@ class Evolving(Scanning[Run], Piecewise[Run]):
             self._scan_beta(n)
         mesh = Mesh(self.edges, self.beta if beta is None else beta)
         for tries in range(TRIES):
-            if tries or not (moves and planner.pace):
+            if tries or not (moves and planner.chosen):
                 expected = 0 if tries or moves or self.fixed else self.last_score
                 mesh = planner.choose(n, mesh, expected, moves)
             if tries and moves and planner.has_given_up:
@@ -132,7 +132,7 @@ class Evolving(Scanning[Run], Piecewise[Run]):
             seen = estimate.locate(model, c, both.unseen[..., 1, :], both.grid, self.tol)
             final = final | ~counts | planner.has_given_up
             verdict = verdict._replace(indicators=seen, counts=counts, final=final)
-        run = Run(both.coarse, plan, errors, planner.pace)
+        run = Run(both.coarse, plan, errors, planner.chosen)
         return Trial(Resolution(n, mesh.edges[1:], mesh.beta), verdict, run)
 
     def _scan_beta(self, n: int) -> None:
@@ -142,8 +142,8 @@ class Evolving(Scanning[Run], Piecewise[Run]):
         self.planner.choose(
             n, Mesh(self.edges, self.xp.asarray(self.beta)), self.last_score**2, False
         )
-        pace = self.planner.pace
-        if not (pace and (pace.exhausted or len(pace.steps) > MANY_STEPS)):
+        chosen = self.planner.chosen
+        if not (chosen and (chosen.exhausted or len(chosen.steps) > MANY_STEPS)):
             self.adjust(n)
 
     def score(self, n: int, betas: Array, scouting: bool) -> tuple[Any, Array]:

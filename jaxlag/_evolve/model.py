@@ -195,7 +195,7 @@ class Model:
             values = poison(values, values.real >= -self.rounding * abs(values))
         return values
 
-    def medium(self, x: Array) -> Array:
+    def sampled(self, x: Array) -> Array:
         """The coefficients as the equation takes them, along a last axis after that of x."""
         if not self.coefficients:
             return np.zeros((1, 0), x.dtype)
@@ -205,15 +205,15 @@ class Model:
         sides = namespace(each).moveaxis(stack(each, -2), -3, 0)
         return self.problem.fold.join(list(sides), -2)
 
-    def arguments(self, t: Array, x: Array, u: Array, ut: Array, medium: Array) -> list[Array]:
+    def arguments(self, t: Array, x: Array, u: Array, ut: Array, sampled: Array) -> list[Array]:
         """Those of the problem's equation. t broadcasts against the batch."""
         x = namespace(x, self.last).minimum(x, self.last)
-        return [x, self.xp.asarray(u), join([t[..., None, None], ut, medium])]
+        return [x, self.xp.asarray(u), join([t[..., None, None], ut, sampled])]
 
     def at_rest(self, t: Array, x: Array, amplitude: float = 0.0) -> list[Array]:
         """The `arguments` where u and its derivatives are this far from those of the far field."""
         jets = np.full((1, self.problem.order + 1, self.problem.fields), amplitude, self.real)
-        return self.arguments(t, x, with_far_field(jets, self.far), jets[:, 0], self.medium(x))
+        return self.arguments(t, x, with_far_field(jets, self.far), jets[:, 0], self.sampled(x))
 
     def slopes(self, arguments: list[Array]) -> tuple[Array, Array]:
         """The equation's derivatives in u, and in ∂u/∂t."""
@@ -241,7 +241,7 @@ class Model:
         at_point = jnp.vectorize(lambda t, x: source.run(t, x, *state), signature="(),()->(k)")
         return at_point(t[:, None, None], np.c_[self.problem.fold.slopes].astype(x.dtype) * x).mT
 
-    def glances(self, count: int) -> Array:
+    def sample_times(self, count: int) -> Array:
         """So many times across the span, none of which is a round number."""
         return peek(self.t[-1]) * ((np.arange(count) + 0.618) / count).astype(self.t.dtype)
 

@@ -13,7 +13,7 @@ from jaxlag._evolve import march, trajectory
 from jaxlag._evolve.estimate import Errors
 from jaxlag._evolve.model import first_time
 from jaxlag._evolve.remeshing import Remeshing
-from jaxlag._evolve.step_control import Control, Pace
+from jaxlag._evolve.step_control import ChosenSteps, Control
 from jaxlag._evolve.trajectory import Leg, Plan
 
 LOCAL, TIGHTER = 1 / 8, (8, 1e3)
@@ -55,7 +55,7 @@ class Planner:
         self.remeshing, self.envelope, self.model = remeshing, remeshing.envelope, remeshing.model
         self.given, self.tick, self.for_derivatives = given, tick, for_derivatives
         self.local = self.step_tol = LOCAL * self.envelope.tol
-        self.pace: Pace | None = None
+        self.chosen: ChosenSteps | None = None
         self.has_given_up = False
         self.longest: Callable[[Array], Any] = lambda t: np.inf
 
@@ -66,7 +66,9 @@ class Planner:
     @property
     def reached(self) -> Array:
         """For each member, the times that the steps have reached."""
-        return self.model.t <= self.pace.ended[..., None, None] if self.pace else np.ones((), bool)
+        return (
+            self.model.t <= self.chosen.ended[..., None, None] if self.chosen else np.ones((), bool)
+        )
 
     @property
     def _is_history(self) -> bool:
@@ -93,24 +95,24 @@ class Planner:
             return mesh
         tol = self.step_tol = np.maximum(self.local, np.minimum(expected / 10, LOOSEST))
         if self._is_history:
-            self.pace = Pace(
+            self.chosen = ChosenSteps(
                 self._for_history(), (Leg(np.inf, mesh),), np.full(model.shape, np.inf)
             )
             return mesh
-        earlier, remeshing = (self.pace, self.remeshing) if moves else (None, None)
+        earlier, remeshing = (self.chosen, self.remeshing) if moves else (None, None)
         first = self._legs(earlier, mesh)[0].mesh if earlier else mesh
         for looser in LOOSER:
             self.step_tol = np.minimum(looser * tol, max(tol, 1e-3))
             system = trajectory.discretized(model, n, first)
             control = Control(self.envelope, system, self.step_tol, self._settled, remeshing)
-            pace = control.pace(self.longest, partial(self.tick, n))
-            self.has_given_up = pace.exhausted or looser > 1
-            if earlier and pace.exhausted:  # the earlier steps stand
+            chosen = control.choose(self.longest, partial(self.tick, n))
+            self.has_given_up = chosen.exhausted or looser > 1
+            if earlier and chosen.exhausted:  # the earlier steps stand
                 return mesh
-            self.pace = pace
-            if not (moves and pace.exhausted) or pace.blown.any():
+            self.chosen = chosen
+            if not (moves and chosen.exhausted) or chosen.blown.any():
                 break
-        return self.remeshing.mesh(_every_edge(pace)) if moves else mesh
+        return self.remeshing.mesh(_every_edge(chosen)) if moves else mesh
 
     def _for_history(self) -> Array:
         """One step between breaks, or shortly before one of the user's times several equal ones.
@@ -127,25 +129,25 @@ class Planner:
         left = np.repeat(np.cumsum(counts), counts) - np.arange(1, 1 + counts.sum())
         return np.repeat(stops, counts) - left * np.repeat(lengths / counts, counts)
 
-    def _legs(self, pace: Pace, mesh: Mesh) -> tuple[Leg, ...]:
+    def _legs(self, chosen: ChosenSteps, mesh: Mesh) -> tuple[Leg, ...]:
         """Each gets the edges that the search has added since."""
-        added = np.setdiff1d(mesh.edges, _every_edge(pace))
+        added = np.setdiff1d(mesh.edges, _every_edge(chosen))
         return tuple(
-            Leg(end, self.remeshing.mesh(np.union1d(own.edges, added))) for end, own in pace.legs
+            Leg(end, self.remeshing.mesh(np.union1d(own.edges, added))) for end, own in chosen.legs
         )
 
     def plan(self, n: int, mesh: Mesh) -> Plan:
         """The plan on this mesh, with the user's steps or those that were last chosen."""
         t, plan = peek(self.model.t), Plan(n, mesh, None, self._settled, tick=partial(self.tick, n))
-        if self.pace:
+        if self.chosen:
             ends = march.with_times(
-                self.pace.steps, np.append(0, t[t <= self.pace.ended.max()])[-1:]
+                self.chosen.steps, np.append(0, t[t <= self.chosen.ended.max()])[-1:]
             )
             if self.for_derivatives:
                 early = np.append(0, self.envelope.breaks[:8])[:, None] + t[-1] * EARLY
                 ends = march.with_times(np.append(march.middles(ends), early), ends)
             return plan._replace(
-                ends=ends, legs=self._legs(self.pace, mesh) if self.pace.legs[1:] else ()
+                ends=ends, legs=self._legs(self.chosen, mesh) if self.chosen.legs[1:] else ()
             )
         if trajectory.is_exact(self.model, mesh.pieces):
             return plan
@@ -164,7 +166,7 @@ class Planner:
 
         Where the mesh `moves`, that control covers the error in x too.
         """
-        if not self.pace or self.has_given_up or self.local < 4 * self.model.rounding:
+        if not self.chosen or self.has_given_up or self.local < 4 * self.model.rounding:
             return False
         tol, follows = self.envelope.tol, moves and not self._is_history
         missed = ~(errors.total <= tol) & counts & (follows | np.isfinite(errors.total))
@@ -175,12 +177,12 @@ class Planner:
             excess = np.nan_to_num(errors.total[missed], nan=1).max() / tol
             self.local = self.local / np.clip(4 * excess, *TIGHTER)
             if follows:  # faint fast waves hide behind a step's last terms, and have a low order
-                ends, share = self.pace.steps, np.clip((4 * excess) ** (-1 / 6), 0.5, 0.8)
+                ends, share = self.chosen.steps, np.clip((4 * excess) ** (-1 / 6), 0.5, 0.8)
                 self.longest = partial(
                     np.interp, xp=march.starts(ends), fp=share * np.diff(ends, prepend=0)
                 )
         return True
 
 
-def _every_edge(pace: Pace) -> Array:
-    return np.unique(np.concatenate([leg.mesh.edges for leg in pace.legs]))
+def _every_edge(chosen: ChosenSteps) -> Array:
+    return np.unique(np.concatenate([leg.mesh.edges for leg in chosen.legs]))

@@ -48,7 +48,7 @@ step is short enough for a nonlinear diffusion. The lag gives it a scale, of 2e-
 acts only on steps that have shrunk to that, and in float32 would be too long."""
 
 QUICK = 3
-"""Factors that need no more sweeps than this are kept."""
+"""ShiftedFactors that need no more sweeps than this are kept."""
 
 ROUGH_SWEEPS, SWEEPS, JACOBIANS = 40, 16, 4
 """The most sweeps with a rough Jacobian and with a true one, and the most true ones in a step."""
@@ -60,7 +60,7 @@ NUDGE = 16
 """A step keeps this many roundings inside its ends, so that it sees one side of a jump there."""
 
 
-class Factors(NamedTuple):
+class ShiftedFactors(NamedTuple):
     """`solve` inverts F_z + shift · F_ż for each shift along a first axis. `mass` applies F_ż."""
 
     solve: Callable[[Array], Array]
@@ -91,10 +91,10 @@ class System(Protocol):
     def at(self, when: Instants) -> Callable[[Array, Array], Array]:
         """F as a function of z and ż, with a first axis over the times."""
 
-    def factor(self, when: Instants, z: Array, zt: Array, shifts: Array) -> Factors:
+    def factor(self, when: Instants, z: Array, zt: Array, shifts: Array) -> ShiftedFactors:
         """At one time and state, which keep that first axis."""
 
-    def rough_factors(self, shifts: Array) -> Factors | None:
+    def rough_factors(self, shifts: Array) -> ShiftedFactors | None:
         """Those of a Jacobian that is far cheaper than the true one, if there is one."""
 
     def peaks(self, z: Array) -> Array:
@@ -119,7 +119,7 @@ class Stepper:
     def __init__(self, system: System, settled: Array, jacobians: int = JACOBIANS) -> None:
         self.system, self.model, self.settled = system, system.model, settled
         self.jacobians, self.sweeps, self.age = jacobians, 0, 0
-        self.factors: Factors | None = None
+        self.factors: ShiftedFactors | None = None
         self.has_lag = not self.model.coefficients and self.model.real == np.float64
         self.length: Any = 0.0
         self.taken: dict[Any, Any] = {}
@@ -143,7 +143,7 @@ class Stepper:
         def defect(w: Array) -> Array:
             return residual(z + w, matmul(slopes, w))
 
-        def factor(w: Array) -> Factors:
+        def factor(w: Array) -> ShiftedFactors:
             state = z + w[MIDDLE], matmul(slopes[MIDDLE], w)
             middle = Instants(t[MIDDLE], wall[MIDDLE], when.lag)
             factors = system.factor(*constant((middle, *state, shifts)))
@@ -166,7 +166,7 @@ class Stepper:
             self.taken = {float(t0): before, float(t1): (h, found)}
             return found
 
-        def at_root(x: Array) -> Factors:
+        def at_root(x: Array) -> ShiftedFactors:
             """With no part for x, XLA would lift this out of the loop that mostly never runs."""
             return factor(found + 0 * xp.nan_to_num(x))
 
@@ -188,7 +188,7 @@ class Stepper:
         found = self.factors.solve(np.broadcast_to(load + 0j, (count, *load.shape)))[REAL]
         return found if error.dtype.kind == "c" else found.real
 
-    def resolvent(self, z: Array, t: Array, length: Any) -> Factors:
+    def resolvent(self, z: Array, t: Array, length: Any) -> ShiftedFactors:
         """The factors of an implicit Euler step of this length."""
         shift, t, xp = 1 / length, t[None], self.model.xp
         state = Instants(t, self.model.wall_data(t, z.ndim - 1)), z[None], 0 * z[None]
@@ -199,8 +199,8 @@ class Stepper:
         self,
         defect: Callable[[Array], Array],
         guess: Array,
-        factor: Callable[[Array], Factors],
-        first: Factors | None,
+        factor: Callable[[Array], ShiftedFactors],
+        first: ShiftedFactors | None,
         size: Array,
         load: Array | None = None,
         transpose: bool = False,
@@ -212,7 +212,7 @@ class Stepper:
         xp, endless = self.model.xp, np.full(size.shape[:-1], np.inf, size.dtype)
         left = xp.where(True if load is None else (load != 0).any(), endless, 0)
 
-        def iterate(factors: Factors, x: Array, most: int) -> tuple[Array, Array]:
+        def iterate(factors: ShiftedFactors, x: Array, most: int) -> tuple[Array, Array]:
             inverse = _inverse(factors, guess, transpose)
             return self._iterate(lambda x: constant(inverse(defect(x))), x, size, left, most)
 
@@ -273,7 +273,7 @@ class Stepper:
         return xp.where(((left == 0) | ((strikes < 2) & (left > 0)))[..., None], x, once), left
 
 
-def _inverse(factors: Factors, like: Array, transpose: bool) -> Callable[[Array], Array]:
+def _inverse(factors: ShiftedFactors, like: Array, transpose: bool) -> Callable[[Array], Array]:
     """The inverse of Newton's matrix for all the stages, or its transpose."""
     into, back, xp = np.linalg.inv(VECTORS), VECTORS, namespace(like)
 

@@ -10,7 +10,7 @@ from jaxlag._evolve.model import Model, after_first
 from jaxlag._evolve.trajectory import Plan, Trajectory
 from jaxlag._functions.expansion import Expansion
 
-GLANCES = np.array([0.2, 0.5, 0.9])
+SAMPLE_TIMES = np.array([0.2, 0.5, 0.9])
 """The shares of the span at which a source is looked for past the reach."""
 
 
@@ -33,7 +33,7 @@ def screen(model: Model, plan: Plan, found: Trajectory) -> Screen:
 def _response(model: Model, x: Array) -> Array:
     """The most that the source at these points, less that at the last, does to u over the span."""
     span = model.t[-1]
-    t = after_first(span * GLANCES.astype(x.dtype), len(model.shape) + 1)
+    t = after_first(span * SAMPLE_TIMES.astype(x.dtype), len(model.shape) + 1)
     values = model.problem.equation.values(*model.at_rest(t, x))
     by_u, by_ut = model.slopes(model.at_rest(span / 2, x))
     rate = abs(by_u[..., 0, :]).sum(-1) + abs(by_ut).sum(-1) / span

@@ -21,7 +21,7 @@ TAPER = 48
 A sharp cut would leave a ripple at the end of its reach, where that is too smooth to die away."""
 
 
-class Start(NamedTuple):
+class Projection(NamedTuple):
     """The coefficients of u0 − far_field are data @ table."""
 
     data: Array
@@ -33,7 +33,7 @@ class Start(NamedTuple):
         return matmul(self.data, self.table)
 
 
-def project(model: Model, n: int, beta: Array) -> Start:
+def project(model: Model, n: int, beta: Array) -> Projection:
     """The start as a series of degree n.
 
     That of `Samples` is exact whether or not it resolves them, and diffusion soon removes the rest.
@@ -44,12 +44,14 @@ def project(model: Model, n: int, beta: Array) -> Start:
         knots, scale = with_precision((model.settle(u0.x) - model.wall, beta), model.dtype)
         data = model.settle(u0.values) - far[..., None]
         table = model.settle(projection.spline_tables(scale * knots, n=n)[0])
-        return Start(data, table * _taper(*constant((data, table))))
+        return Projection(data, table * _taper(*constant((data, table))))
     if isinstance(u0, Expansion) and not (np.ndim(u0.beta) or is_traced(far) or peek(far).any()):
         units = changed(u0, coefficients=np.eye(u0.n + 1, dtype=model.real))
         table = analysis.analyze(model.settle(sample_raw(units, x.astype(model.real))), n, m)
-        return Start(model.settle(u0.coefficients), table)
-    return Start(unfolded(model, model.excess(x)), model.settle(analysis.host_table(n, m, m, 0.0)))
+        return Projection(model.settle(u0.coefficients), table)
+    return Projection(
+        unfolded(model, model.excess(x)), model.settle(analysis.host_table(n, m, m, 0.0))
+    )
 
 
 def taper_width(n: int) -> int:

@@ -43,7 +43,7 @@ class Failure(NamedTuple):
     members: Array
 
 
-class Pace(NamedTuple):
+class ChosenSteps(NamedTuple):
     """The steps and the meshes that were chosen, and what was met on the way."""
 
     steps: Array
@@ -82,7 +82,9 @@ class Control:
         self.calm: Array = np.zeros(())
         self.failure: Failure | None = None
 
-    def pace(self, longest: Callable[[Array], Array], tick: Callable[[Array], None]) -> Pace:
+    def choose(
+        self, longest: Callable[[Array], Array], tick: Callable[[Array], None]
+    ) -> ChosenSteps:
         """Go as far as one can, in steps that are at most the `longest` at their time."""
         h, ceiling, exhausted = self.span, np.inf, False
         while (t := self.ends[-1]) < self.span and (self.ended == np.inf).any():
@@ -104,7 +106,9 @@ class Control:
                 self._accept(step, end, is_calm=end - t > 1e3 * shortest)
                 tick(end)
         legs = *self.legs, Leg(self.span, self.stepper.system.mesh)
-        return Pace(np.array(self.ends[1:]), legs, self.ended, self.blown, self.failure, exhausted)
+        return ChosenSteps(
+            np.array(self.ends[1:]), legs, self.ended, self.blown, self.failure, exhausted
+        )
 
     def _is_hopeless(self) -> bool:
         """Whether the steps would take too much, if they kept growing as they have since t/4."""

@@ -116,12 +116,12 @@ class Expansion(BatchedFunction):
 
     def _graph(self, level: float) -> Graph:
         c, beta, alpha = widen(self.coefficients), widen(self.beta), self.alpha
-        doubt = _doubt(self.coefficients)
+        uncertainty = _uncertainty(self.coefficients)
         # The zeros of l_n^α reach about as far as those of l_(n + α/2).
         t = recurrence.landmarks(self.n + max(math.ceil(alpha), 0))
         return Graph(
             lambda x: synthesis.evaluate(c, beta, self._from_wall(x), alpha=alpha) - level,
-            lambda x: doubt * recurrence.envelope(self.n, beta * self._from_wall(x), alpha),
+            lambda x: uncertainty * recurrence.envelope(self.n, beta * self._from_wall(x), alpha),
             self.start + t / beta,
         )
 
@@ -208,7 +208,7 @@ def same_beta(first: Array, second: Array) -> Array:
     return abs(first - second) <= 2 * rounding * first
 
 
-def _doubt(c: Array) -> float:
+def _uncertainty(c: Array) -> float:
     """How far each coefficient may be off: by rounding, or by as much as was cut off."""
     largest, last = abs(c).max(), abs(c[-LAST:]).max()
     return 2 * float(max(epsilon(c.dtype) * largest, last * (last < FADED * largest)))

@@ -91,11 +91,13 @@ def _over_all_parts(u: PartSum) -> Array:
         size += abs(u.pieces.coefficients).sum(-1).max(-1)
     # At γ = 0 the solution tends to a constant. That is zero only to within the error, which
     # adds up along the pieces. The limit of a derivative is exactly zero.
-    limit, doubt = excess(u, xp.full(1, np.inf, u.start.dtype))[..., 0], u.error * size
+    limit, uncertainty = excess(u, xp.full(1, np.inf, u.start.dtype))[..., 0], u.error * size
     blurred = (
-        (shared.rate == 0) & (limit != 0) & (doubt * xp.ptp(shared.edges) > u.tol * abs(value))
+        (shared.rate == 0)
+        & (limit != 0)
+        & (uncertainty * xp.ptp(shared.edges) > u.tol * abs(value))
     )
-    return value + xp.where(abs(limit) > doubt, endless(limit), xp.where(blurred, np.nan, 0))
+    return value + xp.where(abs(limit) > uncertainty, endless(limit), xp.where(blurred, np.nan, 0))
 
 
 def _primitive(u: PartSum, x: Array) -> Array:

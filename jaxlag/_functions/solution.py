@@ -1,4 +1,4 @@
-"""The answer of the front doors: a function on [start, ∞) that knows its own accuracy."""
+"""The answer of the entry points: a function on [start, ∞) that knows its own accuracy."""
 
 import functools
 import math

@@ -1,1 +1,1 @@
-"""The front door `eigenmodes`."""
+"""The entry point `eigenmodes`."""

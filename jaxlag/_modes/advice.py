@@ -3,12 +3,12 @@
 import numpy as np
 
 from jaxlag._adapt.verdict import Trial
+from jaxlag._modes.completeness import Findings, ModeSearch
 from jaxlag._modes.method import SHAPE, Judged, Modes
-from jaxlag._modes.survey import Findings, Survey
 
 
 def explain(
-    method: Modes, search: tuple[Survey, Findings] | None, trial: Trial[Judged], given: set[str]
+    method: Modes, search: tuple[ModeSearch, Findings] | None, trial: Trial[Judged], given: set[str]
 ) -> list[str]:
     """The likely causes of a miss. `given` says which of n and β the user fixed."""
     causes = _of_the_search(method, *search) if search else []
@@ -30,8 +30,8 @@ def explain(
     return causes + method.unresolved(trial, given)
 
 
-def _of_the_search(method: Modes, survey: Survey, findings: Findings) -> list[str]:
-    (near, direction), exists, causes = survey.target, method.start.exists, []
+def _of_the_search(method: Modes, search: ModeSearch, findings: Findings) -> list[str]:
+    (near, direction), exists, causes = search.target, method.start.exists, []
     if not exists.all():
         causes.append(
             f"Only {exists.sum()} of the k={len(exists)} eigenvalues are discrete, as far as "
@@ -44,7 +44,7 @@ def _of_the_search(method: Modes, survey: Survey, findings: Findings) -> list[st
             "are too many or too fine to be resolved. The eigenvalues may gather or have no bound "
             "in the direction sought: look near another point, or ask for fewer."
         )
-    if causes and not direction and not survey.far.allows(near):
+    if causes and not direction and not search.far.allows(near):
         causes.insert(
             0, f"near={np.real_if_close(near):.6g} lies in the continuous spectrum or at its edge."
         )

@@ -27,10 +27,10 @@ from jaxlag._elements.meshing import most_pieces
 from jaxlag._elements.screen import truncation
 from jaxlag._functions.spectrum import Spectrum
 from jaxlag._functions.whole_line import sides
-from jaxlag._modes import advice, survey
+from jaxlag._modes import advice, completeness
 from jaxlag._modes.candidates import WHICH, Candidates, OnOneBasis, Target, count_copies
 from jaxlag._modes.equation import Eigenproblem, faults, pose, require_degree, require_linear
-from jaxlag._modes.method import MAX_UNKNOWNS, ModeDerivatives, Modes, Start, member
+from jaxlag._modes.method import MAX_UNKNOWNS, ModeDerivatives, Modes, RoughModes, member
 from jaxlag._problems import domain
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.equation import MAX_ORDER, checked_orders
@@ -166,13 +166,14 @@ def _search(
         rough = widen(features.with_edges(peek(named), call.formulas, most))
     with one_thread():
         if guess is None:
-            search = (scout := survey.Survey(frozen, np.unique(rough), target, k)), scout.run()
+            dense = completeness.ModeSearch(frozen, np.unique(rough), target, k)
+            search = dense, dense.run()
             start = _from_candidates(search[1].candidates)
             start = start._replace(certain=target.rank(start.values) < search[1].hidden)
         else:
             start = _from_guess(frozen, guess)
             shapes = functools.partial(in_blocks, start.shapes, BLOCK)
-            start = Start(widen(start.values), shapes, widen(start.edges), *start[3:])
+            start = RoughModes(widen(start.values), shapes, widen(start.edges), *start[3:])
         method = Modes(frozen, edges, start, request.tol, beta, beta is not None)
         method.formulas = call.formulas
         method.plan()
@@ -234,7 +235,7 @@ def _solve(
         scan.adjust(n)
         start, beta = _from_candidates(scan.at(n, scan.beta) if fixed else scan.last), scan.beta
         mesh, length = Mesh(edges, beta), scan.length(beta)
-        certain = survey.is_complete(problem, n, mesh, target, start.values, length)
+        certain = completeness.is_complete(problem, n, mesh, target, start.values, length)
         start, fixed = start._replace(certain=certain), True
     else:
         start = _from_guess(problem, guess)
@@ -249,16 +250,16 @@ def _solve(
     return Fields(c, modes.mesh, p), error, Screen(unresolved, jnp.ones_like(size))
 
 
-def _from_candidates(found: Candidates) -> Start:
+def _from_candidates(found: Candidates) -> RoughModes:
     c, mesh, p = found.modes
     xp = namespace(c)
     # A piece that is too long for a mode's tail holds only an echo of it.
     is_echo = (found.roughness > abs(c).max((-1, -2)) / 4) & found.discrete[:, None]
     shapes = functools.partial(mesh.evaluate, xp.where(is_echo[..., None, None], 0, c))
-    return Start(p[:, 0], shapes, mesh.edges, found.multiple, found.discrete, found.discrete)
+    return RoughModes(p[:, 0], shapes, mesh.edges, found.multiple, found.discrete, found.discrete)
 
 
-def _from_guess(problem: Eigenproblem, guess: Spectrum) -> Start:
+def _from_guess(problem: Eigenproblem, guess: Spectrum) -> RoughModes:
     lam, own = guess.values.astype(problem.equation.dtype), sides(guess.functions)[0]
 
     def shapes(x: Array) -> Array:
@@ -269,7 +270,7 @@ def _from_guess(problem: Eigenproblem, guess: Spectrum) -> Start:
 
     multiple = count_copies(lam, epsilon(lam.dtype) ** 0.75 * abs(lam)) > 1
     edges, exists = namespace(own).append(own.start, own.breakpoints), namespace(lam).isfinite(lam)
-    return Start(lam, shapes, edges, multiple, exists, exists)
+    return RoughModes(lam, shapes, edges, multiple, exists, exists)
 
 
 @compiled()

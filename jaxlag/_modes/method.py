@@ -41,7 +41,7 @@ SHAPE = 0.02
 """The first series holds the rough modes to this share of their size."""
 
 
-class Start(NamedTuple):
+class RoughModes(NamedTuple):
     """Rough modes."""
 
     values: Array
@@ -88,7 +88,13 @@ class Modes(Meshing[Judged]):
     problem: Eigenproblem
 
     def __init__(
-        self, problem: Eigenproblem, named: Array, start: Start, tol: Array, beta: Any, fixed: bool
+        self,
+        problem: Eigenproblem,
+        named: Array,
+        start: RoughModes,
+        tol: Array,
+        beta: Any,
+        fixed: bool,
     ) -> None:
         super().__init__(problem, named, tol, beta, fixed)
         self.start, self.last, self.last_score = start, (), 0 * self.last_score

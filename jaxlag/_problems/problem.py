@@ -153,8 +153,8 @@ def _is_regular(a: tuple[Array, ...], matrix: Array) -> Array:
     replace = with_rank(unit[:, None, :, None] != 0, rank + 4)
     vectors = with_rank(unit[None, :, None, :], rank + 4)
     cofactors = linalg.det(xp.where(replace, vectors, square[..., None, None, :, :]))
-    doubt = SINGULAR_ROUNDINGS * epsilon(dtype) * (abs(cofactors) * size).sum((-2, -1))
-    return abs(linalg.det(square)) > doubt
+    uncertainty = SINGULAR_ROUNDINGS * epsilon(dtype) * (abs(cofactors) * size).sum((-2, -1))
+    return abs(linalg.det(square)) > uncertainty
 
 
 def _decaying_jets(a: list[Array]) -> Array:

@@ -1,7 +1,7 @@
 """A derivative in the place of a jump is right, or NaN with a warning. It is never a silent 0.
 
 JAX differentiates a function at its sample points, and so misses a jump that moves between them.
-A front door puts an edge on each such jump where it can, and has its edges follow them. Any that
+An entry point puts an edge on each such jump where it can, and has its edges follow them. Any that
 is left then spoils the derivatives in whatever moves it. Kinks do the same to second derivatives.
 """
 
@@ -42,7 +42,7 @@ USE_JAX = "write the functions with jax.numpy alone, so that a breakpoint can fo
 
 
 class Complaint(NamedTuple):
-    """What a warning says: the front door, the remedy, and the variable that the function takes."""
+    """What a warning says: the entry point, the remedy, and the function's variable."""
 
     caller: str
     remedy: str = PASS_BREAKPOINTS
@@ -115,10 +115,10 @@ def guard_samples(caller: str, name: str, f: Any, x: Array, values: Array) -> Ar
     read = functools.partial(forcing.sample_raw, f, name=name)
     moving = MovingBreaks(Complaint(caller, USE_SOLVE), [read], x.dtype)
     beside_wall = x[:1] * epsilon(x.dtype)
-    return moving.guard(_Sampled(values), join([beside_wall, x])).values
+    return moving.guard(_Values(values), join([beside_wall, x])).values
 
 
-class _Sampled(NamedTuple):
+class _Values(NamedTuple):
     values: Array
 
 

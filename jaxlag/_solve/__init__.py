@@ -1,1 +1,1 @@
-"""The front doors `solve` and `approximate`, and the sums and products that use the second."""
+"""The entry points `solve` and `approximate`, and the sums and products that use the second."""

@@ -134,7 +134,7 @@ def _is_valid(task: Task) -> Array:
     a0, far_field = align(task.problem.a[0], task.far_field)
     posed = is_well_posed(task.problem) if task.problem.r else a0 != 0
     tests = posed, xp.isfinite(task.start), (a0 != 0) | (far_field == 0)
-    return stack(align(*tests, *(ok.all(-1) for ok in places))).all(0)
+    return xp.all(stack(align(*tests, *(ok.all(-1) for ok in places))), 0)
 
 
 def _sources(task: Task, batch: Shape, dtype: DType) -> tuple[Array, Array]:

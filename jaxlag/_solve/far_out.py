@@ -43,7 +43,7 @@ def missed_integral(
     stray: Array,
     noise: float,
 ) -> tuple[Array, Array]:
-    """What `integral` leaves out on each piece and past them, and its doubt past the lattice.
+    """What `integral` leaves out on each piece and past them, and its error past the lattice.
 
     Both are relative to ∫ |u|. On the lattice past the last edge that is `mass`, and the series
     has `held` of the forcing. `stray` is the integral of what each piece, and then the series,

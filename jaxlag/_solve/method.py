@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxlag._adapt import explaining, search
 from jaxlag._adapt.indicators import upper_half
-from jaxlag._adapt.piecewise import Piecewise
+from jaxlag._adapt.piecewise import PiecewiseMethod
 from jaxlag._adapt.refinement import Limits
 from jaxlag._adapt.screening import Screen
 from jaxlag._adapt.verdict import Resolution, Trial, Verdict
@@ -60,7 +60,7 @@ class _Solved(NamedTuple):
     """The values at each piece's nodes, to which its series was fitted."""
 
 
-class Linear(Piecewise[Solution]):
+class Linear(PiecewiseMethod[Solution]):
     """Solves of one task. β is chosen for each resolution unless it is given."""
 
     def __init__(self, sampled: Sampled, beta: Array | None) -> None:

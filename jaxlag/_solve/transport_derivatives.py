@@ -16,7 +16,7 @@ from jaxlag._reader.closure import Closure
 from jaxlag._reader.forcing import SMALL_BLOCK
 from jaxlag._solve.flux import Terms
 from jaxlag._solve.transport_data import TransportData
-from jaxlag._solve.transported import Solved, Transported, pick
+from jaxlag._solve.transported import Transported, TwoDegrees, pick
 
 
 def derivatives(live: TransportData, method: Transported) -> "TransportDerivatives | None":
@@ -26,7 +26,7 @@ def derivatives(live: TransportData, method: Transported) -> "TransportDerivativ
     return TransportDerivatives(live, method, closure) if closure else None
 
 
-class TransportDerivatives(gradients.Derivatives[Solved]):
+class TransportDerivatives(gradients.Derivatives[TwoDegrees]):
     """Those along the closure's directions, and then the responses to the wall and the sources."""
 
     method: Transported
@@ -59,7 +59,7 @@ class TransportDerivatives(gradients.Derivatives[Solved]):
         memo[key] = Terms._make([*values, last[:, None, None, None] * step])
         return memo[key]
 
-    def errors(self, trial: Trial[Solved]) -> list[GradientError]:
+    def errors(self, trial: Trial[TwoDegrees]) -> list[GradientError]:
         error, seen = self.method.examine(trial.found, self._judge)
         return [GradientError(float(error.max()), seen)]
 

@@ -35,7 +35,7 @@ FEW = 6
 """So many members, from all over the batch, stand for it when β and the first edges are chosen."""
 
 
-class Solved(NamedTuple):
+class TwoDegrees(NamedTuple):
     """Each member's coefficients at n and at 2n, and how far rounding leaves the latter off."""
 
     coarse: Array
@@ -43,12 +43,12 @@ class Solved(NamedTuple):
     remaining: Array
     mesh: Mesh
 
-    def of(self, members: Members) -> "Solved":
+    def of(self, members: Members) -> "TwoDegrees":
         """Those of some members."""
-        return Solved._make([*(take(a, members, a.ndim - 1) for a in self[:3]), self.mesh])
+        return TwoDegrees._make([*(take(a, members, a.ndim - 1) for a in self[:3]), self.mesh])
 
 
-class Transported(Meshing[Solved]):
+class Transported(Meshing[TwoDegrees]):
     """Solves of one frozen `TransportData`."""
 
     caller = "solve"
@@ -84,16 +84,16 @@ class Transported(Meshing[Solved]):
         other.wanted = wanted
         return other
 
-    def first_edges(self, trial: Trial[Solved] | None) -> Array:
+    def first_edges(self, trial: Trial[TwoDegrees] | None) -> Array:
         assert trial is not None
         return self.edges_for(Fields(trial.found.fine[self.few], trial.found.mesh, np.zeros(0)))
 
-    def attempt(self, resolution: Resolution) -> Trial[Solved]:
+    def attempt(self, resolution: Resolution) -> Trial[TwoDegrees]:
         self.place(resolution)
         n, mesh = resolution.n, Mesh(self.edges, self.beta)
         self.memo.clear()
         if self.xp is not np:
-            found = Solved(*self._pair((), n, mesh), mesh)
+            found = TwoDegrees(*self._pair((), n, mesh), mesh)
             return Trial(
                 resolution, self._weigh(self._judge((), found, self._grid(found))[0]), found
             )
@@ -103,11 +103,11 @@ class Transported(Meshing[Solved]):
         unknowns = (2 * n + 1) * self.problem.fields
         width = len(self.edges) * unknowns * (1 if shared else unknowns // 4)
         pair = over_members(lambda some: self._pair(some, n, mesh), self.members, width)
-        found = Solved._make([*pair, mesh])
+        found = TwoDegrees._make([*pair, mesh])
         verdict = self._weigh(self.examine(found, self._diagnose))._replace(counts=self.wanted)
         return Trial(resolution._replace(beta=self.beta), verdict, found)
 
-    def examine(self, found: Solved, function: Callable[[Members, Verdict, Roots], Any]) -> Any:
+    def examine(self, found: TwoDegrees, function: Callable[[Members, Verdict, Roots], Any]) -> Any:
         """Judge a block of members at a time, and join what `function` makes of each."""
         grid = self._grid(found)
 
@@ -116,7 +116,7 @@ class Transported(Meshing[Solved]):
 
         return over_members(block, self.members, len(grid.x) * self.problem.fields)
 
-    def _grid(self, found: Solved) -> CheckGrid:
+    def _grid(self, found: TwoDegrees) -> CheckGrid:
         density = self.density if self.xp is np else probe.TRACED_DENSITY
         n, mesh = found.fine.shape[-1] - 1, found.mesh
         return CheckGrid(mesh, n, density, 0 * mesh.beta, self.problem.dtype)
@@ -136,7 +136,9 @@ class Transported(Meshing[Solved]):
         wall = changed(wall, rows=take(wall.rows, members, 2), data=take(wall.data, members, 1))
         return flux.pose(own, wall, self.problem.fold, self.problem.dtype)
 
-    def _judge(self, members: Members, solved: Solved, grid: CheckGrid) -> tuple[Verdict, Roots]:
+    def _judge(
+        self, members: Members, solved: TwoDegrees, grid: CheckGrid
+    ) -> tuple[Verdict, Roots]:
         xp, p = self.xp, np.zeros(0, self.named.dtype)
         coarse, fine, remaining, mesh = solved.of(members)
         found = Fields(coarse, mesh, p), Fields(fine, mesh, p)
@@ -157,7 +159,7 @@ class Transported(Meshing[Solved]):
         secondary = np.max(judged.secondary, -1) * np.ones(len(verdict.error))
         return verdict._replace(indicators=judged.indicators, secondary=secondary, lost=judged.lost)
 
-    def explain(self, trial: Trial[Solved], given: set[str]) -> list[str]:
+    def explain(self, trial: Trial[TwoDegrees], given: set[str]) -> list[str]:
         """The likely causes of the worst member's miss."""
         member, _, roots = self._worst(trial)
         if len(suspects := roots.grid.x[np.isinf(roots.unseen).any(-1)]):
@@ -166,11 +168,11 @@ class Transported(Meshing[Solved]):
             trial, given
         )
 
-    def miss(self, trial: Trial[Solved]) -> Miss:
+    def miss(self, trial: Trial[TwoDegrees]) -> Miss:
         member, verdict, roots = self._worst(trial)
         return advice.miss(self.of((member,)), verdict, roots)
 
-    def _worst(self, trial: Trial[Solved]) -> tuple[int, Verdict, Roots]:
+    def _worst(self, trial: Trial[TwoDegrees]) -> tuple[int, Verdict, Roots]:
         member = int(np.nan_to_num(trial.verdict.error, nan=np.inf).argmax())
         return member, *self._judge((member,), trial.found, self._grid(trial.found))
 

@@ -60,7 +60,7 @@ class Sizes(NamedTuple):
         return quadrature.rule(self.num_nodes, np.dtype(float))[0] / self.beta
 
 
-class Solved(NamedTuple):
+class HostSolution(NamedTuple):
     """Each member's u is its `limit` and a series, which solves `problem`."""
 
     problem: Problem | Varying
@@ -82,7 +82,7 @@ class Reference(NamedTuple):
     least: Array
     scale: Scale
 
-    def error(self, solved: Solved) -> Array:
+    def error(self, solved: HostSolution) -> Array:
         """The error of each member."""
         distance, size = (abs(a).max(-1) for a in (solved(self.x) - self.values, self.values))
         return np.maximum(self.scale.relative(distance, size), self.least)
@@ -156,7 +156,7 @@ class Examples:
         moments = source.values @ source.moments(solver, np.dtype(float))
         return source.values, c, moments, source.gauges(solver)
 
-    def _solve(self, sizes: Sizes) -> Solved:
+    def _solve(self, sizes: Sizes) -> HostSolution:
         """The solution at these sizes. A member that is ill posed there is NaN."""
         (n, beta, m, used), count = sizes, len(self.members)
         self.on_solve(n)
@@ -176,7 +176,7 @@ class Examples:
         c = folding.respond(problem, scale, np.broadcast_to(f, (count, n + 1)), data)
         columns = estimate.measure(problem, scale, c, values, data, gauges)
         found = estimate.extrapolate(columns, limit, None, counts=gauges.counts, scale=self.scale)
-        return Solved(problem, scale, c, limit, np.nan_to_num(found.error, nan=np.inf))
+        return HostSolution(problem, scale, c, limit, np.nan_to_num(found.error, nan=np.inf))
 
     @functools.cached_property
     def scale(self) -> Scale:
@@ -184,13 +184,13 @@ class Examples:
         problem = settings.problem_of(settings.sampled(self.solver))
         return estimate.scale(self.solver, problem, self.profile.values, epsilon(self.dtype))
 
-    def _missed(self, solved: Solved) -> Array:
+    def _missed(self, solved: HostSolution) -> Array:
         """The residual between and past the nodes, for each member that is more than rounding."""
         found = self.residual(solved.problem, solved.beta, solved.coefficients)
         size = np.linalg.norm(solved.coefficients, axis=-1) + abs(solved.limit)
         return np.where(size > 0, self.scale.relative(found * size, size), found)
 
-    def guess_error(self, solved: Solved) -> Array:
+    def guess_error(self, solved: HostSolution) -> Array:
         """The error of each member, as far as it can be told with no reference."""
         # Squared, the residual counts only where the nodes have missed part of the problem.
         return np.nan_to_num(np.maximum(solved.error, self._missed(solved) ** 2), nan=np.inf)
@@ -227,5 +227,5 @@ class GriddedExamples(Examples):
         c = recurrence.moments(f, solver.n, t)
         return self.data.values, c, np.stack([f.sum(-1), f @ t], -1), self.data.gauges(solver)
 
-    def _missed(self, solved: Solved) -> Array:
+    def _missed(self, solved: HostSolution) -> Array:
         return np.zeros(())

@@ -68,7 +68,7 @@ def _device_tables(n: int, m: int, dtype: DType) -> Tables:
     return Tables(*(to_device(table.astype(dtype)) for table in _build_tables(n, m)))
 
 
-class _System(NamedTuple):
+class _WeakForm(NamedTuple):
     """The matrix diag(scale) K + pin e₀e₀ᵀ, whose rows are all of about size 1.
 
     Each array lies along a last axis, and has a first one for the members unless they share it.
@@ -98,7 +98,9 @@ class _System(NamedTuple):
         own = [term for term in _terms(tables, self[:3]) if term[1].ndim > 1]
         return lambda z: self._rows(matmul(z, shared) + _apply(own, z), z[:, :1])
 
-    def preconditioned(self, tables: Tables, mean: "_System", inverse: Array) -> iteration.Operator:
+    def preconditioned(
+        self, tables: Tables, mean: "_WeakForm", inverse: Array
+    ) -> iteration.Operator:
         """`product` after the inverse of the `mean` matrix. Only the differences take work."""
         pairs = zip(_terms(tables, self[:3]), mean, strict=False)
         own = [(v, w - usual, matmul(inverse.T, u)) for (v, w, u), usual in pairs if w.ndim > 1]
@@ -117,9 +119,9 @@ class _System(NamedTuple):
         first = jnp.arange(products.shape[-1]) == 0
         return self.scale * products + jnp.where(first, self.pin * wall, 0)
 
-    def take(self, member: Array | int) -> "_System":
+    def take(self, member: Array | int) -> "_WeakForm":
         """The system of one member."""
-        return _System(*(a if a.ndim == 1 else a[member] for a in self))
+        return _WeakForm(*(a if a.ndim == 1 else a[member] for a in self))
 
 
 def _terms(tables: Tables, weights: tuple[Array, ...]) -> list[tuple[Array, Array, Array]]:
@@ -159,11 +161,11 @@ def _respond(problem: Varying, beta: Array, f: Array, data: Array, tables: Table
     def flat(a: Array, batch: Shape = loads.shape[:-1]) -> Array:
         return xp.broadcast_to(a, batch + a.shape[-1:]).reshape(math.prod(batch), a.shape[-1])
 
-    system = _System(*weights, scale, (-flux * p / wall)[..., None])
+    system = _WeakForm(*weights, scale, (-flux * p / wall)[..., None])
     if math.prod(problem.form_shape) == 1:
-        z = _solve_shared(_System(*(a.reshape(-1) for a in system)).matrix(tables), loads)
+        z = _solve_shared(_WeakForm(*(a.reshape(-1) for a in system)).matrix(tables), loads)
     elif loads.size:
-        system = _System(*(a if a.ndim == 1 else flat(a) for a in system))
+        system = _WeakForm(*(a if a.ndim == 1 else flat(a) for a in system))
         z = _solve_each(system, tables, flat(loads)).reshape(loads.shape)
     else:
         z = loads
@@ -186,7 +188,7 @@ def _solve_shared(matrix: Array, loads: Array) -> Array:
     return linalg.linear_solve(lambda z: matmul(z, matrix.T), loads, invert)
 
 
-def _solve_each(system: _System, tables: Tables, loads: Array) -> Array:
+def _solve_each(system: _WeakForm, tables: Tables, loads: Array) -> Array:
     if namespace(system, loads) is np:
         each = (_solve_shared(system.take(i).matrix(tables), b) for i, b in enumerate(loads))
         return np.stack(list(each))
@@ -195,7 +197,7 @@ def _solve_each(system: _System, tables: Tables, loads: Array) -> Array:
     def invert(flip: bool, _: iteration.Operator, b: Array) -> Array:
         def locally(mapped: list[Array], fixed: list[Array]) -> Array:
             sources = iter(fixed[2:]), iter(mapped[1:])
-            local = _System(*(next(sources[a.ndim - 1]) for a in system))
+            local = _WeakForm(*(next(sources[a.ndim - 1]) for a in system))
             return _iterate(local, Tables(*fixed[:2]), mapped[0], flip)
 
         own, shared = ([a for a in constant(system) if a.ndim == rank] for rank in (2, 1))
@@ -204,7 +206,7 @@ def _solve_each(system: _System, tables: Tables, loads: Array) -> Array:
     return linalg.linear_solve(system.product(tables), loads, invert)
 
 
-def _iterate(system: _System, tables: Tables, b: Array, flip: bool) -> Array:
+def _iterate(system: _WeakForm, tables: Tables, b: Array, flip: bool) -> Array:
     """Solve with each matrix or its transpose, preconditioned by the matrix of the mean member."""
     sound = jnp.isfinite(b).all(-1, keepdims=True)
     for a in system:
@@ -213,7 +215,7 @@ def _iterate(system: _System, tables: Tables, b: Array, flip: bool) -> Array:
     def mean(a: Array) -> Array:
         return a if a.ndim == 1 else jnp.where(sound, a, 0).sum(0) / sound.sum().astype(a.dtype)
 
-    usual = _System(*map(mean, system))
+    usual = _WeakForm(*map(mean, system))
     inverse = iteration.rough_inverse(usual.matrix(tables))
     apply, preconditioned = system.product(tables), system.preconditioned(tables, usual, inverse)
     if flip:

@@ -19,9 +19,9 @@ from jaxlag._base.threads import one_thread
 from jaxlag._base.tracing import peek, untraced_to_host
 from jaxlag._bvp import guesses, noisy_fields
 from jaxlag._bvp.advice import explain
+from jaxlag._bvp.equation import Written, pose
 from jaxlag._bvp.homotopy import Persistent
 from jaxlag._bvp.method import Nonlinear
-from jaxlag._bvp.posing import Written, pose
 from jaxlag._elements import derivatives, reading, unfolding
 from jaxlag._elements.derivatives import NewtonDerivatives
 from jaxlag._elements.error import Roots
@@ -38,7 +38,7 @@ from jaxlag._reader import forcing
 from jaxlag._reader.moving_breaks import Complaint
 
 
-class Task(Call):
+class BoundaryCall(Call):
     """A call whose equation has been checked and traced.
 
     Attributes:

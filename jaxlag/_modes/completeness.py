@@ -53,7 +53,7 @@ class Findings(NamedTuple):
     """Where that would live."""
 
 
-class Survey:
+class ModeSearch:
     """The search on the host. `named` holds the wall and the edges that the mesh must have."""
 
     def __init__(self, problem: Eigenproblem, named: Array, target: Target, k: int) -> None:

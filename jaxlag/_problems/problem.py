@@ -142,7 +142,7 @@ def _is_regular(a: tuple[Array, ...], matrix: Array) -> Array:
     xp, r = namespace(a, matrix), len(a) - 1
     dtype = np.result_type(a[0].dtype, matrix.dtype, np.complex64)
     rank = max(matrix.ndim - 2, *(value.ndim for value in a))
-    jets = _decaying_jets([with_rank(value, rank).astype(dtype) for value in a])
+    jets = decaying_jets([with_rank(value, rank).astype(dtype) for value in a])
     rows = resize_last(with_rank(matrix, rank + 2).astype(dtype), 2 * r)
     terms = rows[..., :, :, None] * jets[..., None, :, :]
     square, size = terms.sum(-2), abs(terms).sum(-2)
@@ -157,7 +157,7 @@ def _is_regular(a: tuple[Array, ...], matrix: Array) -> Array:
     return abs(linalg.det(square)) > uncertainty
 
 
-def _decaying_jets(a: list[Array]) -> Array:
+def decaying_jets(a: list[Array]) -> Array:
     """u(0) … u^(2r−1)(0) of r independent decaying solutions, with shape `(..., 2r, r)`."""
     xp, r = namespace(a), len(a) - 1
     a = xp.broadcast_arrays(*a)

@@ -50,6 +50,12 @@ class Varying(NamedTuple):
         return matmul(self.diffusion, quadrature.wall_weights(len(self.x), self.x.dtype))
 
     @property
+    def wall_diffusion_error(self) -> Array:
+        """About the error in that, from how much it depends on the far half of the nodes."""
+        weights = quadrature.nearer_wall_weights(len(self.x), self.x.dtype)
+        return 2 * abs(self.wall_diffusion - matmul(self.coefficients[0], weights))
+
+    @property
     def wall(self) -> tuple[Array, Array]:
         """p and q in the condition p u(0) + q u′(0) = d."""
         row = resize_last(conditions.rows(self.bc), 2)[..., 0, :]

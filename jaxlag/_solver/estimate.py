@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlag._base import linalg
 from jaxlag._base.arrays import (
     Array,
     align,
@@ -19,18 +20,19 @@ from jaxlag._base.arrays import (
     namespace,
     or_one,
     pad_last,
+    product,
     relaxed,
 )
 from jaxlag._problems import conditions
 from jaxlag._problems.conditions import Dirichlet
 from jaxlag._problems.operators import wavenumbers
-from jaxlag._problems.problem import Problem
+from jaxlag._problems.problem import Problem, decaying_jets
 from jaxlag._problems.varying import Varying
 from jaxlag._reader.scales import INHERITED
 from jaxlag._solver import gauges, stencils, variable
 from jaxlag._solver.gauges import Gauges, Groups
 from jaxlag._solver.settings import Settings
-from jaxlag._spectral import quadrature
+from jaxlag._spectral import calculus, quadrature
 
 TAIL_GAIN, WALL_GAIN, ALIAS_GAIN, CUT_GAIN = 1.5, 0.8, 6.0, 0.5
 """From each measure to the error that it stands for. With these the estimate is typically two or
@@ -115,8 +117,8 @@ def measure(
         leverage = _leverage(problem, reach)[..., None]
         of_u = of_u * namespace(leverage).where(gauges.is_far(tables.counts), leverage, 1)
     weights = response(problem, tables.t / beta, tables.widths / beta, reach)
-    is_weak = problem.r == 1 and not isinstance(problem.bc, Dirichlet)
-    layers = [_wall_layer(problem, beta, c, data)] if is_weak else []
+    layer = _wall_layer if problem.r == 1 else _wall_layers
+    layers = [] if isinstance(problem.bc, Dirichlet) else [layer(problem, beta, c, data)]
     if not isinstance(problem, Varying):
         return of_u, join([of_f * weights, *layers])
     # A coefficient that is rough is aliased just as a forcing is.
@@ -128,6 +130,8 @@ def measure(
     far = np.where(t > FADED, cells * np.exp(-t / 2), 0)[:, None]
     push = matmul(drift + reaction - beta / 2 * flux, far)
     locked = push * response(problem, 1 / beta[None], 1 / beta[None], reach)
+    if layers:
+        layers.append(_wall_flux(problem, c, data, reach))
     return of_u, join([of_f * weights, locked, *layers])
 
 
@@ -158,6 +162,44 @@ def _wall_layer(problem: Problem | Varying, beta: Array, c: Array, data: Array) 
     defect, held = p * c.sum(-1) + q * slope - data[..., 0], beta * terms
     kappa = xp.maximum(abs(reaction) ** 0.5 / or_one(abs(diffusion)) ** 0.5, held)
     return (share * defect * (1 - held / kappa) / (abs(p) + abs(q) * kappa))[..., None]
+
+
+def _wall_flux(problem: Varying, c: Array, data: Array, reach: Array) -> Array:
+    """The response to the error in the flux a(0) u′(0), whose a(0) is extrapolated."""
+    (p, q), first = problem.wall, problem.x[:1]
+    gain = (response(problem, first, first, reach) / first)[..., 0]
+    held = abs(p * problem.coefficients[0][..., 0]) * gain + abs(q)
+    flux = problem.wall_diffusion_error * (data[..., 0] - p * c.sum(-1))
+    return (flux * gain / or_one(held))[..., None]
+
+
+def _wall_layers(problem: Any, beta: Array, c: Array, data: Array) -> Array:
+    """Above order 2, the wall's jet of the unforced solution that would mend the conditions.
+
+    A layer that is far too thin to matter itself can carry a high derivative, and so move the
+    rest of u. It counts by the share of the thinnest layer that the series cannot hold.
+    """
+    xp, r, terms = namespace(problem, beta, c), problem.r, c.shape[-1]
+    series = [c]
+    for _ in range(2 * r - 1):
+        series.append(calculus.differentiate(series[-1]))
+
+    # In units of the thinnest layer, so that no power overflows.
+    fastest = xp.maximum(wavenumbers(problem.a)[1], beta)[..., None]
+    powers = np.arange(2 * r, dtype=beta.dtype)
+    jet = xp.stack([a.sum(-1) for a in series], -1) * (beta / fastest) ** powers
+    rows = problem.rows * (fastest**powers)[..., None, :]
+    sizes = abs(rows).max(-1)
+    defect = (data - (rows * jet[..., None, :]).sum(-1)) / sizes
+    # The weak form meets a condition on the flux far better than the series' last derivative does.
+    flux = rows[..., -1] / sizes
+    flux = flux / or_one(xp.linalg.norm(flux, axis=-1, keepdims=True))
+    defect = defect - flux * (flux.conj() * defect).sum(-1, keepdims=True)
+
+    a = [a * fastest[..., 0] ** (2 * (nu - r)) + 0j for nu, a in enumerate(problem.a)]
+    matrix = product(rows / sizes[..., None], decaying_jets(a))
+    gains = xp.nan_to_num(linalg.inv(matrix)) * xp.exp(-beta * terms / fastest)[..., None]
+    return ((gains if c.dtype.kind == "c" else gains.real) * defect[..., None, :]).sum(-1)
 
 
 def response(problem: Problem | Varying, x: Array, widths: Array, reach: Array) -> Array:

@@ -84,7 +84,7 @@ class Groups(NamedTuple):
     """The last samples, as a source that goes on, which bounds what is lost."""
     beyond: Array
     at_wall: Array
-    """A layer too thin for the series, and what a `Transport`'s far nodes do to the lowest mode."""
+    """A layer too thin for the series, and a `Transport`'s errors in its flux and lowest mode."""
 
 
 def groups(columns: tuple[Array, ...], counts: tuple[int, int, int]) -> Groups:

@@ -69,6 +69,14 @@ def wall_weights(m: int, dtype: DType) -> Array:
     return ((-1.0) ** np.arange(m) * roots * np.exp(-t / 2) / np.sqrt(t)).astype(dtype)
 
 
+@cached
+def nearer_wall_weights(m: int, dtype: DType) -> Array:
+    """`wall_weights` for the polynomial through the first half of the nodes."""
+    t, half = _nodes_and_root_weights(m, 0.0)[0], -(-m // 2)
+    factors = np.pad((1 - t[:half, None] / t[half:]).prod(-1), (0, m - half))
+    return (wall_weights(m, np.dtype(float)) * factors).astype(dtype)
+
+
 def squared_norms(n: int, alpha: float) -> Array:
     """∫ t^α l_k(t)² dt = Γ(k + α + 1) / k! for k = 0 … n."""
     return math.gamma(alpha + 1) * np.cumprod(np.append(1.0, 1 + alpha / np.arange(1, n + 1)))

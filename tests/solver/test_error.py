@@ -218,6 +218,37 @@ def test_it_counts_slow_solutions_that_outlast_the_basis_at_higher_orders(reach,
     assert true > 0.01 or solver.error(0.0) < 20 * true
 
 
+@pytest.mark.parametrize("rate", [30.0, 100.0, 1e3, 1e6])
+@pytest.mark.parametrize("orders", [(2, 3), (0, 2), (1, 3)])
+def test_it_counts_a_layer_that_is_too_thin_at_order_4(rate, orders):
+    """The unforced solutions are e^(−x) and e^(−rate x)."""
+    rows, data, rates = np.eye(4)[list(orders)], np.array([0.0, 1.0]), np.array([1.0, rate])
+    amplitudes = np.linalg.solve(rows @ (-rates) ** np.arange(4)[:, None], data)
+    exact = amplitudes @ np.exp(-rates[:, None] * X)
+    operator, bc = jl.Elliptic(1.0, 1 + rate**-2, rate**-2), jl.LinearConditions(rows, data)
+    solver = jl.Solver(operator=operator, bc=bc, n=32, beta=3.0, check=False)
+    error = abs(solver(0.0)(X) - exact).max() / abs(exact).max()
+    assert min(error, 1) / 3 < solver.error(0.0) < 30 * error
+
+
+@pytest.mark.parametrize("bc", [jl.Neumann(-1.0), jl.Robin(2.0, 3.0)])
+def test_it_counts_the_error_in_the_diffusion_at_the_wall(bc):
+    """A hump that the nodes barely resolve spoils the far smaller a(0). u is e^(−x)."""
+    heights = np.geomspace(3, 300, 6)[:, None]
+
+    def hump(x):
+        return heights * np.exp(-(((x - 0.6) / 0.12) ** 2))
+
+    def f(x):
+        return (63 - hump(x) * (1 + 2 * (x - 0.6) / 0.12**2)) * np.exp(-x)
+
+    operator = jl.Transport(diffusion=lambda x: 1 + hump(x), reaction=64.0)
+    solver = jl.Solver(operator=operator, bc=bc, n=45, beta=11.0, num_nodes=46, check=False)
+    errors = abs(np.asarray(solver(f)(X)) - np.exp(-X)).max(-1)
+    assert errors.max() > 0.05
+    assert (np.asarray(solver.error(f)) > errors / 3).all()
+
+
 def test_it_sees_no_layer_where_the_condition_is_met_or_asks_nothing():
     met = jl.Solver(gamma=1e8, bc=jl.Neumann(-1 / (1e8 - 1)), n=64, beta=3.0)
     centre = jl.Transport(diffusion=lambda x: x, reaction=1e6)

@@ -42,7 +42,8 @@ class Settings(PyTree):
     def replace(self, **changes: Any) -> Self:
         """A solver with these constructor arguments changed.
 
-        Sizes that were left to their defaults follow a new n.
+        Sizes that were left to their defaults follow a new n. `gamma` and `operator` are two ways
+        to give the whole operator, so either takes the place of the other.
         """
         arguments = {name.lstrip("_"): value for name, value in fields(self).items()}
         if changes.get("gamma") is not None or changes.get("operator") is not None:

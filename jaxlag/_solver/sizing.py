@@ -99,9 +99,13 @@ def shortfalls(examples: Examples, reference: Reference, sizes: Sizes, tol: floa
 
 
 def cheapest(examples: Examples, reference: Reference, enough: Sizes, tol: float) -> Sizes:
-    """The cheapest sizes that meet the tolerance, as those that are `enough` do."""
+    """The cheapest sizes that meet the tolerance, as those that are `enough` do.
+
+    A `Transport` keeps all its nodes, or a coefficient given at `solver.nodes` would be cut short.
+    """
+    varies = isinstance(examples.solver.operator, Transport)
     sweeps = SWEEPS if examples.solve(enough).problem.form_shape else 0
-    most = variable.MAX_DEGREE if isinstance(examples.solver.operator, Transport) else MAX_DEGREE
+    most = variable.MAX_DEGREE if varies else MAX_DEGREE
 
     def cost(sizes: Sizes) -> int:
         return sizes.num_samples * (SAMPLING + sizes.n) + sweeps * sizes.n * sizes.num_nodes
@@ -117,6 +121,8 @@ def cheapest(examples: Examples, reference: Reference, enough: Sizes, tol: float
         def holds(used: int) -> bool:
             return used > 0 and shortfall(sizes._replace(num_samples=used)) == 1
 
+        if varies:
+            return sizes
         return sizes._replace(num_samples=_lowest(holds, sizes.num_samples, stride))
 
     def improved(best: Sizes, n: int) -> Sizes:
@@ -126,7 +132,7 @@ def cheapest(examples: Examples, reference: Reference, enough: Sizes, tol: float
         def covering(step: int, spare: int = 0) -> Sizes:
             every = Sizes.lean(n, _beta(step))
             used = int(np.searchsorted(every.nodes, reach)) + spare
-            return every._replace(num_samples=min(max(used, 1), n + 1))
+            return every if varies else every._replace(num_samples=min(max(used, 1), n + 1))
 
         def is_cheaper(step: int) -> bool:
             return cost(covering(step)) < cost(best)

@@ -246,3 +246,15 @@ def test_a_diffusion_that_grows_for_ever():
 def test_it_warns_of_a_feature_too_narrow_for_its_samples():
     with pytest.warns(jl.AccuracyWarning, match=r"narrow feature near \|x\|=7.*jl\.solve"):
         jl.choose_solver(lambda x: np.exp(-x) + 1e3 * ((x > 7) & (x < 7.00001)), **ZERO)
+
+
+def test_a_coefficient_at_the_nodes_of_a_chosen_solver_is_not_cut_short():
+    """u is e^(−x). An f of 0 needs no samples, but the coefficients do."""
+
+    def operator(decay):
+        return jl.Transport(diffusion=decay(1, 1), reaction=decay(1, 2))
+
+    varying = operator(lambda a, b: lambda x: a + b * np.exp(-x))
+    solver = jl.choose_solver(0.0, operator=varying, bc=jl.Neumann(-1.0), tol=1e-8)
+    at_nodes = operator(lambda a, b: a + b * np.exp(-np.asarray(solver.nodes)))
+    assert abs(solver.replace(operator=at_nodes)(0.0)(1.0) - np.exp(-1)) < 1e-8

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxlag._adapt import arguments
 from jaxlag._adapt.arguments import Options
+from jaxlag._adapt.verdict import Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, Shape, is_traced
 from jaxlag._base.precision import common_dtype, real_dtype, with_precision
@@ -21,6 +22,13 @@ from jaxlag._reader.moving_breaks import Complaint, MovingBreaks, on_each_side
 _Result = TypeVar("_Result")
 
 
+GIVEN_N = "pass breakpoints around it, or leave n out"
+TOO_MANY = (
+    "one mesh cannot hold them all, so solve fewer members at a time, or end a train of them where "
+    "u has died away"
+)
+
+
 class Call:
     """One call, whose n has to lie between the two `degrees`.
 
@@ -31,7 +39,10 @@ class Call:
         dtype: The real dtype of the result.
         host: Whether all the numbers are known, so that a search can run in NumPy.
         traced: Whether any is traced, so that the result needs derivatives.
+        misses_a_feature: Whether the search could not give every narrow feature an edge.
     """
+
+    misses_a_feature = False
 
     def __init__(
         self,
@@ -70,13 +81,26 @@ class Call:
         wall = peek(self.where.start).astype(self.dtype)
         return features.formulas(self.functions, self.fold, wall)
 
-    def planned(self, named: Array, most: int) -> Array:
-        """The user's edges, and up to `most` more at the functions' jumps, kinks and humps."""
-        if self.request.n is None:
-            return features.with_edges(peek(named), self.formulas, most)
-        remedy = "pass breakpoints around it, or leave n out"
-        features.warn_of_narrow(self.complaint.caller, peek(named), self.formulas, remedy)
-        return peek(named)
+    def planned(self, named: Array, most: int, remedy: str = TOO_MANY) -> Array:
+        """The user's edges, and up to `most` more at the functions' jumps, kinks and humps.
+
+        If the user gave n, the edges are the whole mesh. `remedy` is for when `most` is too few.
+        """
+        is_free = self.request.n is None
+        edges, missed = features.with_edges(peek(named), self.formulas, most if is_free else 0)
+        self.misses_a_feature = is_free and len(missed) > 0
+        if is_free:
+            consequence = f"so no digit is safe, and the answer is NaN unless check=False: {remedy}"
+        else:
+            consequence = f"which its error does not count: {GIVEN_N if most else remedy}"
+        features.warn_of_narrow(self.complaint.caller, missed, consequence)
+        return edges
+
+    def outcome(self, verdict: Verdict) -> tuple[Array, Array]:
+        """The error that the answer carries, and the members that are to be NaN."""
+        if self.misses_a_feature:
+            verdict = verdict._replace(error=verdict.error + np.inf, pointwise=None)
+        return verdict.outcome(self.request.check)
 
     @functools.cached_property
     def breaks(self) -> MovingBreaks:

@@ -137,7 +137,10 @@ def report_miss(caller: str, verdict: Verdict, causes: list[str], check: bool) -
 def rounding_cause(rounding: float) -> str:
     """What to say when rounding, whose unit is given, is most of the error."""
     if rounding > 1e-10:
-        return f"Rounding in float32 limits it: loosen tol, or compute in float64 ({ENABLE_X64})."
+        return (
+            "Rounding in float32 limits it: loosen tol, or have your functions compute in float64 "
+            f"({ENABLE_X64})."
+        )
     return "Rounding limits it, as u is a small difference of large terms: loosen tol."
 
 

@@ -47,6 +47,11 @@ def epsilon(dtype: DType) -> float:
     return float(np.finfo(dtype).eps)
 
 
+def coarsest_rounding(*trees: Any) -> float:
+    """The largest `epsilon` among some leaves, such as the values of a float32 network."""
+    return max(epsilon(a.dtype) for a in jax.tree.leaves(trees))
+
+
 def range_error(size: Array, terms: Array, count: int, dtype: DType) -> Array:
     """The relative error of a sum near the ends of the dtype's range.
 

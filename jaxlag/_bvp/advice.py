@@ -77,7 +77,7 @@ def _faults(method: Nonlinear, trial: Trial[Roots], given: set[str]) -> list[str
     slides = _symmetries(problem, roots)
     if not roots.lost and _is_ill_conditioned(problem, roots, given):
         return [FOLD, *slides]
-    if not roots.lost and not ("n" in given and roots.gap.max() > advice.UNRELATED):
+    if not roots.lost and not roots.gap.max() > advice.UNRELATED:
         return []
     lost = (
         "Newton's method did not converge to a solution: pass a closer guess, such as the "

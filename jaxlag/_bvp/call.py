@@ -49,6 +49,8 @@ class BoundaryCall(Call):
     def __init__(
         self, caller: str, written: Written, guess: Any, where: Domain, options: Options
     ) -> None:
+        if isinstance(guess, list | tuple):
+            guess = functools.partial(guesses.of_each_field, guess)
         written = _checked(written, guess, where)
         condition = written.bc if isinstance(written.bc, Condition) else None
         given = where.start, where.limits, written.parameters, written.integral, condition
@@ -100,7 +102,7 @@ class BoundaryCall(Call):
             causes = functools.partial(explain, method)
             judge = functools.partial(self._derivatives, method)
             _, verdict, roots = answer(method, self.request, causes, judge)
-        return roots.best(self.request.n), *verdict.outcome(self.request.check)
+        return roots.best(self.request.n), *self.outcome(verdict)
 
     def _derivatives(self, method: Nonlinear, trial: Trial[Roots]) -> NewtonDerivatives | None:
         if not is_traced(self.problem, self.named):

@@ -1,7 +1,7 @@
 """`solve_bvp`: any equation, written pointwise, to a tolerance."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -24,6 +24,7 @@ from jaxlag._functions.solution import Solution
 from jaxlag._problems import domain
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._reader.forcing import Forcing
 
 
 @relaxed
@@ -32,7 +33,7 @@ def solve_bvp(
     bc: Condition | Callable[..., ArrayLike] | None = None,
     *,
     order: int | tuple[int, ...] = 2,
-    guess: Callable[[Array], ArrayLike] | None = None,
+    guess: Callable[[Array], ArrayLike] | Sequence[Forcing] | None = None,
     parameters: Any = None,
     tol: float | None = None,
     n: int | None = None,
@@ -60,12 +61,13 @@ def solve_bvp(
             derivative. For a system `u[k]` is a vector, and it returns one value for each field.
             It may be complex, and need not be analytic.
         bc: A callable of the wall's u that returns what must vanish, or a condition such as
-            `Dirichlet`, which in a system holds for each field. Give one condition for each
-            solution that decays, and one for each parameter. On the whole line it is None, or
-            holds at x = 0 to pin a solution that could slide.
+            `Dirichlet`, which in a system holds for each field. The callable may return a
+            condition too. Give one for each solution that decays, and one for each parameter. On
+            the whole line it is None, or holds at x = 0 to pin a solution that could slide.
         order: From 1 to 4. For a system, a tuple with one entry for each field, where 0 stands
             for a field with no derivatives and no conditions.
-        guess: A callable that gives u itself at a 1-D array x, such as an earlier `Solution`. Of
+        guess: A callable that gives u itself at a 1-D array x, such as an earlier `Solution`. For
+            a system it gives a row for each field, or is a list with an entry for each. Of
             several isolated solutions, the result is the one that the guess leads to.
         parameters: A first guess of unknown parameters: a number, an array or a dict of them.
             The callables then take them last, and `.parameters` holds the result.

@@ -1,7 +1,7 @@
 """`follow`: a branch of solutions, round its folds."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -44,6 +44,7 @@ from jaxlag._functions.spoiling import map_numbers, nan_at
 from jaxlag._problems import domain
 from jaxlag._problems.conditions import Condition
 from jaxlag._problems.pointwise import AMPLITUDE
+from jaxlag._reader.forcing import Forcing
 
 MAX_POINTS = 100_000
 
@@ -58,7 +59,7 @@ def follow(
     max_points: int = 200,
     progress: bool = False,
     order: int | tuple[int, ...] = 2,
-    guess: Callable[[Array], ArrayLike] | None = None,
+    guess: Callable[[Array], ArrayLike] | Sequence[Forcing] | None = None,
     parameters: Any = None,
     tol: float | None = None,
     n: int | None = None,
@@ -193,7 +194,7 @@ def _ending(call: BoundaryCall, path: Path, count: int) -> str:
 
 
 def _plain(call: BoundaryCall, point: Point) -> Solution:
-    return call.solution(point.found, *point.verdict.outcome(call.request.check), guard=False)
+    return call.solution(point.found, *call.outcome(point.verdict), guard=False)
 
 
 def _branch(

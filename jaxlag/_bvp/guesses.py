@@ -1,6 +1,6 @@
 """Where Newton's method starts: the user's guess, an earlier solution, or the simplest function."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.outline import Outline
 from jaxlag._problems.equation import BoundaryProblem, with_far_field
 from jaxlag._reader import forcing
+from jaxlag._reader.forcing import Forcing
 from jaxlag._spectral import synthesis
 
 Excess = Callable[[Array], Array]
@@ -33,6 +34,11 @@ MODE_PENALTY = 8.0
 
 NONLINEAR = 0.03
 """A guess is far from u = far_field if it changes the equation's slopes by this share."""
+
+
+def of_each_field(entries: Sequence[Forcing], x: Array) -> list[Array]:
+    """A guess that is a list, with a function or a constant for each field."""
+    return [forcing.sample_raw(entry, x, f"guess[{i}]") for i, entry in enumerate(entries)]
 
 
 def rows_of(guess: Callable[[Array], ArrayLike], x: Array) -> Array:

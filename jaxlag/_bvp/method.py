@@ -17,7 +17,7 @@ from jaxlag._elements.error import Roots
 from jaxlag._elements.mesh import Fields, Mesh
 from jaxlag._elements.meshing import RAMP, Meshing, is_cut_short, tail_shares
 from jaxlag._elements.outline import Outline
-from jaxlag._problems.equation import BoundaryProblem
+from jaxlag._problems.equation import BoundaryProblem, far_terms
 from jaxlag._reader import kinks
 
 LAST, MAX_UNKNOWNS = 384, 2400
@@ -163,10 +163,15 @@ class Nonlinear(Meshing[Roots]):
         return Fields(c, each, p), self.with_faults(scores, faults, scouting)
 
     def curve(self) -> kinks.Curve:
-        def state(x: Array) -> tuple[Array, Array]:
-            return reading.unbalanced(self.problem, self.last, x), self.last.p
+        """The terms of the far field cancel, and leave their rounding in the values."""
+        problem, x = self.problem, self.edges[-1:] + 1.0
 
-        return reading.curve(self.problem, state)
+        def state(x: Array) -> tuple[Array, Array]:
+            return reading.unbalanced(problem, self.last, x), self.last.p
+
+        by_u = problem.equation.linearize(x, problem.at_rest(), self.p).by_u
+        terms = np.nan_to_num(far_terms(by_u, problem.far_field), posinf=0)
+        return reading.curve(problem, state)._replace(offset=terms.max())
 
     def _first_iterate(self, system: Collocation) -> Array:
         def cold() -> Array:

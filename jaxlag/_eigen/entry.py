@@ -108,7 +108,7 @@ def eigensolve(
     frozen = SturmLiouville.of(functions, peek(start), fold, call.host)
     if call.host:
         search, found, verdict, n = _search(call, frozen, named, peek(mu), k)
-        error, gross = verdict.outcome(request.check)
+        error, gross = call.outcome(verdict)
     else:
         search, found, error, n = _search_traced(frozen, peek(named), peek(mu), k, request)
         gross = method.screen(search.lattice, found).gross(request)

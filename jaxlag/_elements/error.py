@@ -114,7 +114,8 @@ def judge(
     slopes = _wall_slopes(problem, series, mesh.jets(apart, problem.order - 1), jets, mesh.pieces)
     roots = Roots(coarse, fine, remaining, grid, profile, gap, unseen, misfit, modes, at_floor)
     no_limit = roots.persists & (unseen[..., -1, :].max(-1) > 1e-3) & (not problem.num_parameters)
-    final = many[..., 0] | no_limit | (at_floor & (mesh.pieces == 0))
+    is_rounding = (error > tol).any(-1) & (error <= xp.maximum(tol, 4 * floor)).all(-1)
+    final = many[..., 0] | no_limit | is_rounding | (at_floor & (mesh.pieces == 0))
     verdict = Verdict(error, tol, floor, final, secondary=weights * slopes)
     return verdict._replace(pointwise=pointwise, size=size), roots
 

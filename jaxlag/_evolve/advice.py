@@ -17,6 +17,7 @@ from jaxlag._reader.reader import Excess
 
 LIMITS = "far_field", "far_left"
 FINITE = "make it finite on the whole domain"
+DIES_AWAY = "If u has all but reached far_field, pass atol."
 OVERFLOWS = (
     "u grows past the range of its dtype, as it does under a negative gamma or reaction: ask for "
     "earlier times, or solve for u divided by its growth."
@@ -118,7 +119,7 @@ def explain(method: Evolving, trial: Trial[Run], given: set[str]) -> list[str]:
     )
     largest = max(abs(method.envelope.excess).max(), np.nan_to_num(errors.size).max())
     if total < 100 * floor or total * size < 100 * model.rounding * largest:
-        return [*causes, explaining.rounding_cause(model.rounding)]
+        return [*causes, explaining.rounding_cause(model.rounding), DIES_AWAY]
     if np.isfinite(total) and plan.ends is not None and total > 100 * (cut + unseen):
         causes.append(
             "The steps' errors may grow, as in an unstable problem, or the data may be rough in "

@@ -16,9 +16,9 @@ from jaxlag._elements.check_grid import CheckGrid
 from jaxlag._elements.error import ratio, stiffness
 from jaxlag._elements.mesh import Mesh
 from jaxlag._evolve import march, radau
-from jaxlag._evolve.model import Model, far_terms
+from jaxlag._evolve.model import Model
 from jaxlag._evolve.radau import Instants, Stepper
-from jaxlag._problems.equation import by_point, with_far_field
+from jaxlag._problems.equation import by_point, far_terms, with_far_field
 
 MOMENTS, LEAST_MOMENTS = 1024, 24
 """The whole span is read at about so many times, and each step at no fewer than so many."""

@@ -236,7 +236,7 @@ def _searched(
 
         (n, *_), verdict, run = answer(method, request, partial(advice.explain, method), judge)
         tick(n, span)
-    return live, run, verdict.outcome(request.check)
+    return live, run, call.outcome(verdict)
 
 
 def _degrees(model: Model, n: int | None) -> list[int]:

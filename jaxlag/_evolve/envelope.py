@@ -10,7 +10,8 @@ import numpy as np
 from jaxlag._base.arrays import Array, join, namespace, pad_last
 from jaxlag._base.tracing import peek
 from jaxlag._evolve import dispersion
-from jaxlag._evolve.model import Model, after_first, far_terms
+from jaxlag._evolve.model import Model, after_first
+from jaxlag._problems.equation import far_terms
 from jaxlag._problems.pointwise import AMPLITUDE
 from jaxlag._reader import features, intermediates, kinks, probe, scales
 from jaxlag._reader.scales import Scales
@@ -19,7 +20,7 @@ DENSITY, SAMPLE_TIMES = 16, 32
 """The points in each factor of 2 that show the reach, and the times at which the source is read."""
 
 MOMENTS = 2**15
-"""The reader opens the functions of t at so many times, and finds an eighth as many breaks."""
+"""The reader opens the functions of t at so many times."""
 
 
 class Envelope:
@@ -69,7 +70,7 @@ class Envelope:
         model, real = self.model, self.model.real
         steps = [intermediates.of_program(p) for p in (model.bc, model.source) if p and p.reads(0)]
         times = np.linspace(0, float(self.span), MOMENTS, dtype=real).clip(self.span * 2.0**-60)
-        found = features.crossings_on(steps, np.zeros((), real), times).astype(float)
+        found = features.crossings_on(steps, np.zeros((), real), times, features.MANY).astype(float)
         return found[found < self.span]
 
     @cached_property

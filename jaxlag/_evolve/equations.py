@@ -58,10 +58,9 @@ def trace_bc(bc: Any, first: Condition | None, order: Order, dtype: DType) -> Pr
         return _at_least(jnp.asarray(stacked(at(t), int(np.max(order)))), dtype)
 
     def values(t: Array, u: Array) -> Array:
-        if first is None:
-            return _at_least(as_vector([] if bc is None else bc(t, u)), dtype)
-        wall = equation.wall_function(at(t), tuple(np.ravel(order)), system=True)
-        return _at_least(as_vector(wall(u)), dtype)
+        given = at(t) if first is not None else [] if bc is None else bc(t, u)
+        wall = equation.wall_values(given, u, tuple(np.ravel(order)), isinstance(order, tuple))
+        return _at_least(as_vector(wall), dtype)
 
     t, _, u, _ = _point(order, dtype)
     if first is None or isinstance(order, tuple):

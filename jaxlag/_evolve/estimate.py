@@ -68,9 +68,15 @@ def grid_for(model: Model, plan: Plan, traced: bool) -> CheckGrid:
     return aliasing.check_grid(model, plan.mesh, 2 * plan.n, density)
 
 
-def compare(model: Model, plan: Plan, given_steps: bool = False) -> Comparison:
-    """Solve twice. The reader has not placed `given_steps`, so what lies between them is read."""
+def compare(model: Model, plan: Plan, breaks: Array | None = None) -> Comparison:
+    """Solve twice.
+
+    Steps that the user gave may pass over `breaks` in time. Those that are known end steps of the
+    finer solve, and the functions are read between the stages for any others.
+    """
     finer, grid = plan.finer(model.rounding), grid_for(model, plan, traced=not model.host)
+    if breaks is not None and len(breaks) and finer.ends is not None:
+        finer = finer._replace(ends=march.with_times(breaks, finer.ends))
     fine = trajectory.follow(model, finer, grid.density)
     coarse, xp = trajectory.follow(model, plan), model.xp
     size = constant(sizes(model, fine.c, fine.far, model.limits[..., None, :]))
@@ -87,7 +93,7 @@ def compare(model: Model, plan: Plan, given_steps: bool = False) -> Comparison:
         later = at_start * _lasting(model, grid)
     if model.varies:
         later = later + _between_nodes(model, grid, finer, fine, size)
-    if given_steps and finer.ends is not None and not model.autonomous:
+    if breaks is not None and finer.ends is not None and not model.autonomous:
         stepper = Stepper(trajectory.discretized(model, plan.n, plan.mesh), plan.settled)
         z = stepper.system.start() + xp.nan_to_num(coarse.last)
         response = stepper.system.fields(aliasing.between_stages(stepper, z, finer.ends))[0]
@@ -149,8 +155,8 @@ def measure(envelope: Envelope, both: Comparison) -> Errors:
     unseen = xp.where(peek(model.t) == 0, unseen[..., :1], unseen[..., 1:])
     floor = FLOOR_ROUNDINGS * model.rounding * own + envelope.noise[..., None] * (own > 0)
     total, size = SAFETY * gap + last + floor, envelope.scales.raised(own)
-    # A field that is only the rounding of another is judged against that one.
-    largest = size.max(-2, keepdims=True)
+    # A field that is only the rounding of another, or of its own limit, is judged against that.
+    largest = xp.maximum(size.max(-2, keepdims=True), model.per_field(abs(fine.far)).mT)
     is_faint = (total > envelope.tol * size) & (size < INHERITED * model.rounding * largest)
     size = xp.where(is_faint, largest, size)
     total, cut, floor = (ratio(a, size) + 0 * size for a in (total, cut, floor))

@@ -117,7 +117,7 @@ class Evolving(Scanning[Run], PiecewiseMethod[Run]):
             if tries and moves and planner.has_given_up:
                 break
             plan, counts = planner.plan(n, mesh), self.counts & planner.reached
-            both = estimate.compare(model, plan, planner.given is not None)
+            both = estimate.compare(model, plan, planner.unplaced)
             errors = estimate.measure(self.envelope, both)
             if not planner.tightens(errors, counts, moves):
                 break

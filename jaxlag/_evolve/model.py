@@ -268,11 +268,6 @@ def first_time(t: Array) -> Array:
     return namespace(t).where(t > 0, t, t[-1]).min()
 
 
-def far_terms(by_u: Array, far: Array) -> Array:
-    """The size of the terms that the far field puts into each equation, from its slopes in u."""
-    return (abs(by_u[..., 0, :]) * abs(far)[..., None, None, :]).sum(-1).mT
-
-
 def after_first(a: Array, rank: int) -> Array:
     """Insert axes after the first, until it has this rank."""
     return a.reshape(a.shape[:1] + (1,) * (rank - a.ndim) + a.shape[1:])

@@ -71,6 +71,13 @@ class Planner:
         )
 
     @property
+    def unplaced(self) -> Array | None:
+        """If the user gave the steps, the breaks in time as far as they are known."""
+        if self.given is None:
+            return None
+        return self.envelope.breaks if self.model.host else np.zeros(0)
+
+    @property
     def _is_history(self) -> bool:
         return self.model.linear and len(self.envelope.breaks) > MANY_BREAKS
 

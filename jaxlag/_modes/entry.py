@@ -163,7 +163,7 @@ def _search(
     most, search = most_pieces(problem.fields), None
     edges = rough = np.unique(widen(call.planned(named, most)))
     if request.n is not None:  # the search for a missing mode still needs every feature
-        rough = widen(features.with_edges(peek(named), call.formulas, most))
+        rough = widen(features.with_edges(peek(named), call.formulas, most)[0])
     with one_thread():
         if guess is None:
             dense = completeness.ModeSearch(frozen, np.unique(rough), target, k)
@@ -186,7 +186,7 @@ def _search(
         _, verdict, found = answer(method, request, explain, judge)
     modes = (found.fine if request.n is None else found.coarse).modes
     best = np.arange(k) if guess else target.order(modes.p[:, 0], ~(start.exists & start.certain))
-    error, gross = verdict.outcome(request.check)
+    error, gross = call.outcome(verdict)
     continuum = search[0].continuum() if search else Spectrum.continuum
     return member(modes, best), error[best], gross[best], continuum
 

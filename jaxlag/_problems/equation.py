@@ -124,6 +124,11 @@ def with_far_field(jets: Array, far_field: Array) -> Array:
     return jets + np.eye(jets.shape[-2], 1, dtype=jets.real.dtype) * far_field[..., None, None, :]
 
 
+def far_terms(by_u: Array, far: Array) -> Array:
+    """The size of the terms that the far field puts into each equation, from its slopes in u."""
+    return (abs(by_u[..., 0, :]) * abs(far)[..., None, None, :]).sum(-1).mT
+
+
 def by_point(values: Array) -> Array:
     """From the shape `(order + 1, ..., fields, points)` to that which an equation takes."""
     return namespace(values).moveaxis(values, (0, -2), (-2, -1))
@@ -157,6 +162,8 @@ def trace(
             "arguments: write it with jax.numpy and jnp.where."
         ) from error
     if (index := traced.index_past_the_end()) is not None:
+        if isinstance(order, tuple):
+            remedy = "write u[k][i] for derivative k of field i, or pass the true order"
         raise ValueError(
             f"{name} reads an entry that does not exist (index {index}). With order={order}, u "
             f"holds u[0] to u[{np.max(order)}] for {np.size(order)} field(s): "
@@ -169,13 +176,28 @@ def wall_function(bc: Any, orders: tuple[int, ...], system: bool) -> Callable[..
     """`bc` as a callable of the wall's u."""
     if isinstance(bc, Condition):
         return _linear_wall(bc, orders, system)
-    if bc is None or callable(bc):
-        return (lambda *_: []) if bc is None else bc
+    if bc is None:
+        return lambda *_: []
+    if callable(bc):
+        return lambda u, *rest: wall_values(bc(u, *rest), u, orders, system)
     raise TypeError(
         f"bc={checks.describe(bc)} is not a wall condition: pass jl.Dirichlet, jl.Neumann, "
         "jl.Robin, jl.LinearConditions, or a callable of the wall's u that returns what must "
         "vanish."
     )
+
+
+def wall_values(result: Any, u: Array, orders: tuple[int, ...], system: bool) -> Any:
+    """What must vanish, from the result of a callable `bc`. That may be a condition too."""
+    if isinstance(result, Condition):
+        return _linear_wall(result, orders, system)(u)
+    entries = jax.tree.leaves(result, lambda entry: isinstance(entry, Condition))
+    if any(isinstance(entry, Condition) for entry in entries):
+        raise TypeError(
+            f"bc returns {checks.describe(result)}: return one condition for all the fields, or "
+            "the values that must vanish, such as [u[0][0] - 1, u[1][1]]."
+        )
+    return result
 
 
 def _linear_wall(bc: Condition, orders: tuple[int, ...], system: bool) -> Callable[..., Array]:

@@ -20,12 +20,17 @@ from jaxlag._reader import forcing, intermediates, probe
 from jaxlag._reader.breaks import HUGE, gap
 from jaxlag._reader.folding import Fold
 from jaxlag._reader.forcing import SMALL_BLOCK
-from jaxlag._reader.intermediates import Steps
+from jaxlag._reader.intermediates import StepFlips, Steps
 from jaxlag._reader.moving_breaks import functions_among
 
-PER_CROSSING = 8
-"""Crossings are narrowed together in one block, with at least so many points for each. Past that
-the steps that flip most often, as those of a square wave do, are left to sampling."""
+PER_CROSSING, ENTRIES = 8, 2**16
+"""Crossings are narrowed with at least so many points each, or more within so many results."""
+
+FEW, MANY = 64, 4096
+"""The most crossings that are followed at first, and once a sample of the rest proves narrow."""
+
+CROWDED_STEPS = 6
+"""So many of the steps that flip too often for that are sampled, from the wall outwards."""
 
 RATIO, WIDEST = 2.0**0.5, 1 / 16
 """The ratio of the ladder's rungs, and its length over the crossing's distance from the wall."""
@@ -43,11 +48,11 @@ NOISE, NOISE_RUNGS = 30.0, 5
 BEFORE = 2.0 ** -np.arange(1, 6)
 """The function is also read at these shares of the distance, to tell whether it has died away."""
 
-NARROW = 2 ** (1 / probe.DENSITY) - 1
-"""A feature is narrow if all its edges lie within this share of their distance from the wall, so
-that it fits between two points of the probe's lattice."""
+NARROW = 100.0
+"""A feature is narrow if it stands out so many times more than it does on the last rungs. Those
+begin at 0.5% of the distance from the wall, which is the spacing of the probe's lattice."""
 
-GUARDED = 10 * NARROW
+GUARDED = 0.05
 """The checks of a mesh crowd toward each edge, and see a narrow feature within this share."""
 
 CLAMPED = 1e-7
@@ -78,116 +83,138 @@ def _lattice(wall: Array) -> np.ndarray:
     return np.add(wall, distances.astype(wall.dtype))
 
 
-def with_edges(edges: Array, formulas: list[Formula], most: int) -> Array:
-    """Concrete edges, which begin with the wall, and up to `most` more that the functions need."""
-    each = [_edges_for(formula, edges[0]) for formula in formulas]
-    breaks = np.concatenate([edges[:0], *(own for own, _ in each)])
-    for places in (np.concatenate([breaks, *(graded for _, graded in each)]), breaks):
-        found = _distinct(np.sort(places.astype(edges.dtype)), edges[0])
-        found = found[~_is_near(found, edges, gap(found))]
-        if 0 < len(found) <= most:
-            return np.union1d(edges, found)
-    return edges
+class Features(NamedTuple):
+    """Where a function needs edges."""
+
+    breaks: Array
+    """The crossings at which it is rough."""
+    graded: Array
+    """The edges that close in on those."""
+    narrow: Array
+    """The crossings at features that the probe's lattice could step over."""
+    unfinished: Array
+    """The narrow ones past which more may follow that were not looked for."""
+
+
+def with_edges(edges: Array, formulas: list[Formula], most: int) -> tuple[Array, Array]:
+    """Concrete edges, which begin with the wall, and up to `most` more that the functions need.
+
+    It also gives the places of narrow features that the checks of such a mesh may step over.
+    """
+    wall, each = edges[0], [Features(*[edges[:0]] * 4)]
+    for formula in formulas:
+        own = _features(formula, wall, FEW, sample=1)
+        if len(own.unfinished) and most > FEW:
+            own = _features(formula, wall, min(most, MANY), sample=min(most, MANY) // 2)
+        each.append(own)
+    breaks, graded, narrow, unfinished = map(np.concatenate, zip(*each, strict=True))
+
+    for places in (np.append(breaks, graded), breaks):
+        found = _distinct(np.sort(places.astype(edges.dtype)), wall)
+        found = found[_count_near(found, edges, gap(found)) == 0]
+        if len(found) <= most:
+            edges = np.union1d(edges, found)
+            break
+    is_guarded = _count_near(narrow, edges, GUARDED * (narrow - wall)) > 0
+    return edges, np.append(narrow[~is_guarded], unfinished)
+
+
+def warn_of_narrow(caller: str, places: Array, consequence: str) -> None:
+    """Warn of the places that `with_edges` has left unguarded, if there are any."""
+    if len(places):
+        place = abs(places.min())
+        warn(f"{caller} may have missed a narrow feature near |x|={place:.6g}, {consequence}.")
 
 
 def crossings(formulas: Sequence[Formula], wall: Array) -> Array:
     """Every place at which a step flips, whether or not the function is rough there."""
-    return crossings_on([formula.steps for formula in formulas], wall, _lattice(wall))
+    return crossings_on([formula.steps for formula in formulas], wall, _lattice(wall), FEW)
 
 
-def crossings_on(functions: Sequence[Steps], wall: Array, x: np.ndarray) -> Array:
-    """`crossings`, among the increasing points x."""
-    each = [_crossings(steps, wall, x) for steps in functions]
+def crossings_on(functions: Sequence[Steps], wall: Array, x: np.ndarray, most: int) -> Array:
+    """`crossings` among the increasing points x, less the steps that would make them too many."""
+    each = [_crossings(steps, wall, x, most, sample=0)[0] for steps in functions]
     return _distinct(np.sort(np.concatenate([np.zeros(0, wall.dtype), *each])), wall)
 
 
-def warn_of_narrow(caller: str, edges: Array, formulas: list[Formula], remedy: str) -> None:
-    """Warn of a feature that may lie between all the points at which a fixed mesh is checked."""
-    for formula in formulas:
-        found = np.sort(np.concatenate(_edges_for(formula, edges[0])))
-        distances = found - edges[0]
-        firsts = np.flatnonzero(np.diff(distances) > NARROW * distances[1:]) + 1
-        for group in np.split(distances, firsts):
-            if len(group) < 2 or np.ptp(group) > NARROW * group[0]:
-                continue
-            if not _is_near(group, edges - edges[0], GUARDED * group).any():
-                warn(
-                    f"{caller} may have missed a narrow feature near "
-                    f"|x|={abs(edges[0] + group[0]):.6g}, which its error does not count: {remedy}."
-                )
-                return
-
-
-def _is_near(points: Array, others: Array, distances: Array) -> Any:
-    return (abs(points[:, None] - others) <= distances[:, None]).any(-1)
+def _count_near(points: Array, others: Array, distances: Array) -> Array:
+    others = np.sort(others)
+    ends = others.searchsorted(points - distances), others.searchsorted(points + distances, "right")
+    return ends[1] - ends[0]
 
 
 def _distinct(places: Array, wall: Array) -> Array:
     return places[np.diff(places, prepend=wall) > gap(places)]
 
 
-def _edges_for(formula: Formula, wall: Array) -> tuple[Array, Array]:
-    """The crossings at which the function is rough, and the edges that close in on them."""
-    if not len(places := crossings([formula], wall)):
-        return places, places
+def _features(formula: Formula, wall: Array, most: int, sample: int) -> Features:
+    """From `most` crossings, and the first `sample` of each step that has more."""
+    places, last = _crossings(formula.steps, wall, _lattice(wall), most, sample)
+    if not len(places := _distinct(places, wall)):
+        return Features(*[places] * 4)
     apart = np.diff(widen(places), prepend=-np.inf, append=np.inf)
     rooms = np.stack([apart[:-1], apart[1:]], -1)
     ladders = _ladders(widen(places), wall)
-    breaks, graded = [places[:0]], [places[:0]]
+
     at_once = SMALL_BLOCK // (2 * ladders.shape[-1] + len(BEFORE))
-    for some in (slice(i, i + at_once) for i in range(0, len(places), at_once)):
-        centres, sides = _examine(formula, wall, places[some], ladders[some], rooms[some])
-        breaks.append(places[some][centres])
-        graded.append(sides)
-    at_breaks, beside = np.concatenate(breaks), np.concatenate(graded)
-    distances, every = at_breaks - wall, np.append(at_breaks, beside) - wall
-    is_alone = (abs(distances[:, None] - every) < GUARDED * every).sum(-1) == 1
-    return at_breaks[~is_alone | (distances > CLAMPED)], beside
+    blocks = (slice(i, i + at_once) for i in range(0, len(places), at_once))
+    each = [_examine(formula, wall, places[some], ladders[some], rooms[some]) for some in blocks]
+    breaks, graded, narrow = map(np.concatenate, zip(*each, strict=True))
+
+    is_alone = _count_near(breaks, np.append(breaks, graded), GUARDED * (breaks - wall)) == 1
+    breaks = breaks[~is_alone | (breaks - wall > CLAMPED)]
+    return Features(breaks, graded, narrow, narrow[_count_near(narrow, last, gap(narrow)) > 0])
 
 
-def _crossings(steps: Steps, wall: Array, x: np.ndarray) -> Array:
-    """Each round spreads one block of points over the cells in which something flips.
+def _crossings(
+    steps: Steps, wall: Array, x: np.ndarray, most: int, sample: int
+) -> tuple[Array, Array]:
+    """The places, and the last of them for each step that was only sampled.
 
-    So a flip that needs a close look to be seen at all, such as |x − c| < w, is met on the way. Of
-    the two floats beside a flip, the one at which the step is nearer to zero is its place.
+    Each round spreads points over the cells in which something flips. So a flip that needs a close
+    look to be seen at all, such as |x − c| < w, is met on the way. Of the two floats beside a
+    flip, the one at which the step is nearer to zero is its place.
     """
-    dtype, size, ignored = wall.dtype, len(x), set[int]()
+    dtype, size, crowded = wall.dtype, len(x), dict[int, int]()
 
-    def flips(x: Any, per_cell: int, test: Callable[[Array, Array], Array]) -> dict[int, Array]:
-        block = x.take(np.arange(size), mode="clip")
-        inside = np.arange(1, size) % per_cell > 0
-        each = intermediates.flips(steps, block, test)
-        return {i: a & inside for i, a in enumerate(each) if i not in ignored and a.any()}
+    def flips(x: Any, per_cell: int, test: Callable[..., Array]) -> dict[int, StepFlips]:
+        inside = np.arange(1, len(x)) % per_cell > 0
+        each = enumerate(intermediates.flips(steps, x, test))
+        return {i: own._replace(cells=own.cells & inside) for i, own in each if own.cells.any()}
+
+    def followed(found: dict[int, StepFlips]) -> Array:
+        """A step that would make the cells too many keeps only its first `crowded[step]`."""
+        union = np.zeros(0, int)
+        for step in sorted(found, key=lambda step: found[step].cells.sum()):
+            cells = np.flatnonzero(found[step].cells)
+            if step not in crowded and len(np.union1d(union, cells)) > most:
+                has_room = np.count_nonzero(list(crowded.values())) < CROWDED_STEPS
+                is_suspect = most > FEW or not found[step].oscillates
+                crowded[step] = sample if has_room and is_suspect else 0
+            union = np.union1d(union, cells[: crowded.get(step)])
+        return union
 
     # At first a zero is no sign, or each underflow would be a crossing.
     found = flips(x, size, lambda a, b: np.sign(a) * np.sign(b) < 0)
-    while len(cells := _cells(found, ignored)):
+    while len(cells := followed(found)):
         left, right = x[cells], x[cells + 1]
         is_zero = np.maximum(abs(left), abs(right)) < epsilon(dtype) * (right - wall)
         if np.all(is_zero | (np.nextafter(left, right) == right)):
             ends = np.stack([left, right], -1).ravel()
             nearer = flips(ends, 2, lambda a, b: _changes_sign(a, b) & (abs(a) < abs(b)))
-            is_left = np.isin(2 * np.arange(len(cells)), _cells(nearer, ignored))
-            return np.where(is_zero, 0, np.where(is_left, left, right))
-        per_cell = size // len(cells)
+            is_left = np.isin(2 * np.arange(len(cells)), followed(nearer))
+            own = (np.flatnonzero(found[i].cells)[: crowded[i]] for i in crowded.keys() & found)
+            last = x[np.concatenate([cells[:0], *(some[-1:] for some in own)])]
+            return np.where(is_zero, 0, np.where(is_left, left, right)), last
+        points = min(size, ENTRIES // max(own.rows for own in found.values()))
+        per_cell = max(points // len(cells), PER_CROSSING)
         x = np.linspace(widen(left), widen(right), per_cell, axis=-1).ravel().astype(dtype)
         found = flips(x, per_cell, _changes_sign)
-    return x[:0]
+    return x[:0], x[:0]
 
 
 def _changes_sign(a: Array, b: Array) -> Array:
     return (a < 0) != (b < 0)
-
-
-def _cells(flips: dict[int, Array], ignored: set[int]) -> Array:
-    """Those in which a step flips. A step that would make them too many joins the `ignored`."""
-    union = np.zeros((), bool)
-    for step in sorted(flips, key=lambda step: flips[step].sum()):
-        if (union | flips[step]).sum() > (len(flips[step]) + 1) // PER_CROSSING:
-            ignored.add(step)
-        else:
-            union = union | flips[step]
-    return np.flatnonzero(union)
 
 
 def _ladders(places: Array, wall: Array) -> Array:
@@ -198,8 +225,8 @@ def _ladders(places: Array, wall: Array) -> Array:
 
 def _examine(
     formula: Formula, wall: Array, places: Array, ladders: Array, rooms: Array
-) -> tuple[Array, Array]:
-    """Which crossings need an edge, and the edges beside them.
+) -> tuple[Array, Array, Array]:
+    """The crossings that need an edge, the edges beside them, and those that are narrow.
 
     `rooms` holds the distances to the crossings on the left and on the right. What lies past those
     is theirs to account for.
@@ -230,7 +257,10 @@ def _examine(
     needed: Any = (_is_rough(beside, least[..., None, :], ELIMINATED) & within[..., AHEAD:]).any(0)
     outermost_first = needed[..., ::-1].cumsum(-1)[..., ::-1] - 1
     needed &= outermost_first % RUNGS_PER_PIECE == 0
-    return is_felt & is_rough, rungs[..., : needed.shape[-1]][needed]
+
+    around = across[..., -1 - AHEAD : 1 - AHEAD].max(-1, keepdims=True)
+    is_narrow = (across > least + NARROW * around)[..., : -1 - AHEAD].any((0, -1))
+    return places[is_felt & is_rough], rungs[..., : needed.shape[-1]][needed], places[is_narrow]
 
 
 def _remainder(values: Array, powers: Array) -> Array:

@@ -10,7 +10,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
@@ -29,6 +29,12 @@ Steps: TypeAlias = Callable[["Watched"], Any]
 MOST_ENTRIES = 1024
 """A traced step with more results than this for each point is not run, to bound the memory."""
 
+FEW_FLIPS = 8
+"""A row that flips more often than this oscillates."""
+
+REMAINDERS, ROUNDINGS = {"remainder", "fmod"}, {"floor", "ceil", "rint", "trunc", "floor_divide"}
+"""These jump where a quotient, or their own result, passes from one whole number to the next."""
+
 COMPARING = frozenset(
     {"less", "less_equal", "greater", "greater_equal", "maximum", "minimum", "fmax", "fmin", "clip"}
 )
@@ -40,12 +46,21 @@ SCALINGS = frozenset(
 """These common steps change sign only where an operand does, and so need no look."""
 
 
-def flips(steps: Steps, x: np.ndarray, test: Callable[[Array, Array], Array]) -> list[np.ndarray]:
-    """For each step, the cells between the points x in which any of its results flips.
+class StepFlips(NamedTuple):
+    """The cells between some points in which any of one step's `rows` of results flips."""
+
+    cells: np.ndarray
+    rows: int
+    oscillates: bool
+    """Whether a row of floats flips again and again, as a sine does."""
+
+
+def flips(steps: Steps, x: np.ndarray, test: Callable[[Array, Array], Array]) -> list[StepFlips]:
+    """Those of each step.
 
     An integer flips if it changes, and a float if its values at the cell's ends pass the `test`.
     """
-    found: list[np.ndarray] = []
+    found: list[StepFlips] = []
 
     def note(result: np.ndarray) -> None:
         if len(x) not in result.shape or result.dtype == bool:
@@ -54,7 +69,9 @@ def flips(steps: Steps, x: np.ndarray, test: Callable[[Array, Array], Array]) ->
         rows = result.real.swapaxes(axis, -1)
         flipped = test if rows.dtype.kind == "f" else np.not_equal
         cells: Any = flipped(rows[..., :-1], rows[..., 1:])
-        found.append(cells.reshape(-1, len(x) - 1).any(0))
+        cells = cells.reshape(-1, len(x) - 1)
+        oscillates = flipped is test and np.count_nonzero(cells, -1).max(initial=0) > FEW_FLIPS
+        found.append(StepFlips(cells.any(0), len(cells), oscillates))
 
     note(x)
     _take(steps, _watch(x.copy(), note))
@@ -89,6 +106,9 @@ class Watched(np.ndarray):
         result = function(*operands, **options)
         if name == "interp" and len(operands) > 1:
             self.note(np.searchsorted(operands[1], operands[0]))
+        if name in REMAINDERS | ROUNDINGS:
+            whole = np.floor_divide(*operands) if name in REMAINDERS else result
+            self.note(np.asarray(whole).astype(np.int64))
         for other in operands[1:] if name in COMPARING else ():
             if other is not None:
                 self.note(np.subtract(np.real(operands[0]), np.real(other), dtype=float))

@@ -7,17 +7,15 @@ from typing import Any, Self
 import numpy as np
 
 from jaxlag._adapt.arguments import Request
-from jaxlag._base.arrays import Array, DType, Shape, namespace, resize_last, stack
-from jaxlag._base.precision import epsilon, widen, with_precision
+from jaxlag._adapt.call import Call
+from jaxlag._base.arrays import Array, Shape, namespace, resize_last, stack
+from jaxlag._base.precision import coarsest_rounding, epsilon, widen, with_precision
 from jaxlag._base.pytree import unchecked
 from jaxlag._base.tracing import constant, peek, untraced_to_host
 from jaxlag._problems import conditions
 from jaxlag._problems.conditions import Condition
-from jaxlag._problems.domain import Domain
-from jaxlag._problems.transport import NAMES, Transport
+from jaxlag._problems.transport import NAMES
 from jaxlag._reader import forcing, probe, scales
-from jaxlag._reader.folding import Fold
-from jaxlag._reader.forcing import Forcing
 from jaxlag._reader.reader import Coefficient, Excess
 from jaxlag._reader.scales import Scales
 from jaxlag._solve.flux import FluxConditions, Terms
@@ -34,22 +32,16 @@ class TransportData:
     Attributes:
         coefficients: The readers of a, b and c, whose values are `(members, sides, points)`.
         f: Likewise that of the excess.
+        noise: The rounding unit of those values, which may be coarser than the solve's.
         limits: The far field of each side, along a last axis.
         places: The folded positions of the sources, along a last axis.
         strengths: Theirs, with a further axis for the side.
     """
 
-    def __init__(
-        self,
-        f: Forcing,
-        operator: Transport,
-        bc: Condition | None,
-        domain: Domain,
-        fold: Fold,
-        shape: Shape,
-        dtype: DType,
-    ) -> None:
+    def __init__(self, call: Call, bc: Condition | None, shape: Shape) -> None:
+        domain, fold, dtype = call.where, call.fold, call.dtype
         self.fold, self.shape, self.dtype = fold, shape, dtype
+        self.noise = max(coarsest_rounding(call.probed), epsilon(dtype))
         self.members, self.rounding = math.prod(shape), epsilon(dtype)
         wall = None if bc is None else (resize_last(conditions.rows(bc), 2), conditions.data(bc))
         given = domain.start, domain.limits, domain.sources(), wall
@@ -65,8 +57,10 @@ class TransportData:
 
         block = min(forcing.block_for(self.members), forcing.LARGE_BLOCK // 4)
         common = dtype, fold, arrange, block
-        self.coefficients = [Coefficient(name, getattr(operator, name), *common) for name in NAMES]
-        self.f = Excess("f", f, *common, limits=limits, factor=self.coefficients[-1])
+        self.coefficients = [Coefficient(name, call.functions[name], *common) for name in NAMES]
+        self.f = Excess(
+            "f", call.functions["f"], *common, limits=limits, factor=self.coefficients[-1]
+        )
 
     def flat(self, a: Array, trailing: int = 1) -> Array:
         """An array that broadcasts against the batch, with one axis for that."""

@@ -170,7 +170,9 @@ class Transported(Meshing[TwoDegrees]):
 
     def miss(self, trial: Trial[TwoDegrees]) -> Miss:
         member, verdict, roots = self._worst(trial)
-        return advice.miss(self.of((member,)), verdict, roots)
+        miss = advice.miss(self.of((member,)), verdict, roots)
+        is_noise = self.data.noise > self.rounding and verdict.error < 1e3 * self.data.noise
+        return miss._replace(is_rounding=bool(miss.is_rounding or is_noise))
 
     def _worst(self, trial: Trial[TwoDegrees]) -> tuple[int, Verdict, Roots]:
         member = int(np.nan_to_num(trial.verdict.error, nan=np.inf).argmax())
@@ -189,7 +191,7 @@ class Transported(Meshing[TwoDegrees]):
             return np.concatenate([a.mT.reshape(-1, len(x)) for a in self.data.terms(x)[:4]])
 
         sizes = abs(np.nan_to_num(read(self.named[0] + 2.0 ** np.arange(-4, 5) / self.beta)))
-        peaks, noise = or_one(sizes.max(-1)), self.data.rounding
+        peaks, noise = or_one(sizes.max(-1)), self.data.noise
         return kinks.Curve(
             read, self.problem.dtype, peaks, noise, sizes.max() * self.scales.share.any()
         )

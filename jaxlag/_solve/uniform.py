@@ -22,7 +22,7 @@ from jaxlag._functions.solution import Solution
 from jaxlag._problems.conditions import Dirichlet
 from jaxlag._problems.domain import Domain
 from jaxlag._problems.problem import Problem
-from jaxlag._reader import coverage, features, forcing
+from jaxlag._reader import coverage, forcing
 from jaxlag._reader.folding import Fold
 from jaxlag._reader.forcing import Forcing
 from jaxlag._reader.moving_breaks import (
@@ -72,8 +72,7 @@ def solve(
         factor = "gamma * " if problem.r else ""
         coverage.check_excess(excess, peek(where.start), request.tol, factor)
         if problem.r > 1:
-            remedy = "use jl.solve_bvp, which resolves it"
-            features.warn_of_narrow("solve", peek(named), call.formulas, remedy)
+            call.planned(named, 0, "use jl.solve_bvp, which resolves it, or pass a point source")
         else:
             edges = moving_edges(named, call.planned(named, WORK // math.prod(shape)))
 
@@ -124,7 +123,7 @@ def _searched(
         edges = call.moving(named, np.append(peek(task.start), u.breakpoints))
         if call.traced or is_traced(edges):
             u = method.differentiable(task._replace(breakpoints=edges[1:]), u.n, u.beta)[0]
-    return u, *verdict.outcome(call.request.check)
+    return u, *call.outcome(verdict)
 
 
 def _require_decay(sampled: Sampled) -> None:

@@ -48,7 +48,7 @@ def solve(
     fold = where.fold(*functions.values())
     call = Call(Complaint("solve"), functions, where, fold, bc, options, (2, MAX_DENSE_DEGREE))
     shape = call.batch(bc=() if bc is None else np.broadcast_shapes(*conditions.shapes(bc)))
-    data, request = TransportData(f, operator, bc, where, fold, shape, call.dtype), call.request
+    data, request = TransportData(call, bc, shape), call.request
     named = where.edges(fold, call.dtype, *functions.values())
     unfolding.require_room(named, 2 * fold.sides, request.n)
     if call.host:
@@ -87,7 +87,7 @@ def _search(call: Call, data: TransportData, named: Array) -> tuple[Fields, tupl
             method, request, method.explain, lambda _: derivatives(data, method)
         )
     c = found.fine if request.n is None else found.coarse
-    return Fields(c, found.mesh, np.zeros(0)), verdict.outcome(request.check)
+    return Fields(c, found.mesh, np.zeros(0)), call.outcome(verdict)
 
 
 def _judge_traced(data: TransportData, named: Array, request: Request) -> tuple[Fields, Array]:

@@ -9,7 +9,7 @@ from jaxlag._adapt import arguments, explaining
 from jaxlag._adapt.verdict import Resolution, Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, ArrayLike, is_traced, relaxed
-from jaxlag._base.precision import common_dtype, real_dtype
+from jaxlag._base.precision import coarsest_rounding, common_dtype, real_dtype
 from jaxlag._base.progress import progress_bar
 from jaxlag._base.pytree import changed
 from jaxlag._base.threads import one_thread
@@ -110,12 +110,15 @@ def choose_solver(
     everyone = kind(shifted, given, shape, dtype, np.arange(count))
     _require_decay(everyone, allowed)
     wall = np.full(1, first.start, dtype)
-    formulas = features.formulas({"f": f}, Fold(), wall[0])
-    features.warn_of_narrow("choose_solver", wall, formulas, "use jl.solve, which resolves it")
+    missed = features.with_edges(wall, features.formulas({"f": f}, Fold(), wall[0]), most=0)[1]
+    features.warn_of_narrow("choose_solver", missed, "which no Solver resolves: use jl.solve")
     sizes, error = _search(everyone, allowed, progress)
     if not (error <= allowed).all():
         missed = Verdict(error, np.asarray(allowed), np.zeros(()), np.ones((), bool))
-        causes = _explain(everyone, sizes, error, first.start)
+        if error.max() < 1e3 * (noise := coarsest_rounding(probed, problem[:-1], wall)):
+            causes = [explaining.rounding_cause(noise)]
+        else:
+            causes = _explain(everyone, sizes, error, first.start)
         explaining.report_miss("choose_solver", missed, causes, check=False)
     return first.replace(tol=allowed, **sizes._asdict())
 
@@ -191,16 +194,16 @@ def _require_decay(examples: Examples, tol: float) -> None:
 
 
 def _explain(examples: Examples, sizes: Sizes, error: Array, start: float) -> list[str]:
-    """The likely cause of a miss."""
+    """The likely cause of a miss that is more than rounding."""
     f, grid, operator = examples.profile, examples.residual.grid, examples.solver.operator
-    is_rounding, remedy = error.max() < 1e3 * f.f.rounding, "use jl.solve, or loosen tol"
+    remedy = "use jl.solve, or loosen tol"
     is_wide = grid.bulk > FAR_APART * grid.shortest and not probe.is_singular(abs(f.values)).any()
-    if is_wide and not is_rounding:
+    if is_wide:
         return [
             f"The scales are too far apart for one series, from {grid.shortest:.1e} to "
             f"{grid.bulk:.1e}: split the family, or use jl.solve."
         ]
-    if isinstance(examples, GriddedExamples) and not is_rounding:
+    if isinstance(examples, GriddedExamples):
         return [
             "The data are too rough for a series, or end before they have died away: loosen tol, "
             "smooth them, or use jl.solve, which follows their spline piece by piece."
@@ -213,7 +216,7 @@ def _explain(examples: Examples, sizes: Sizes, error: Array, start: float) -> li
     miss = explaining.Miss(
         "f",
         f.peak,
-        bool(is_rounding),
+        False,
         np.asarray(start),
         distances=f.x,
         values=np.broadcast_to(f.values, error.shape + f.x.shape)[worst],

@@ -227,3 +227,36 @@ def test_float32(name):
 def test_bad_input(equation, bc, options, error, message):
     with pytest.raises(error, match=message):
         jl.solve_bvp(equation, bc, **options)
+
+
+def meissner(field, **options):
+    """Ginzburg and Landau's superconductor at κ = 1, which has no such state past 0.9023."""
+
+    def equation(x, u):
+        f, q = u[0]
+        return [u[2][0] - q * q * f + f - f**3, u[2][1] - f * f * q]
+
+    bc = jl.Neumann(np.array([0.0, field]))
+    return jl.solve_bvp(equation, bc, order=(2, 2), far_field=[1.0, 0.0], **options)
+
+
+def test_a_guess_may_list_its_fields():
+    f, q = meissner(0.5, guess=[1.0, lambda x: -np.exp(-x) / 2])(0.0)
+    assert_allclose((1 - f * f) ** 2 / 2 + f * f * q * q, 0.25, rtol=1e-9)  # the first integral
+
+
+@pytest.mark.slow
+def test_the_rounding_of_a_far_field_is_not_taken_for_a_kink():
+    with pytest.warns(jl.AccuracyWarning, match="no solution, as past a fold"):
+        assert not meissner(1.0).converged.any()
+
+
+def test_a_callable_bc_may_return_a_condition():
+    def decay(x, u, *s):
+        return u[2] - u[0]
+
+    assert_allclose(jl.solve_bvp(decay, lambda u: jl.Dirichlet(2.0))(1.0), 2 / np.e)
+    branch = jl.follow(decay, lambda u, s: jl.Neumann(s), span=(1, 2))
+    assert_allclose([u(0.0) for u in branch.solutions], -branch.values)
+    with pytest.raises(TypeError, match="return one condition for all the fields"):
+        jl.solve_bvp(decay, lambda u: [jl.Dirichlet(2.0)])

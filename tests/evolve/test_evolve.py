@@ -253,3 +253,24 @@ def test_a_larger_batch_needs_no_larger_basis():
         return u
 
     assert cooled(4000).n <= cooled(3000).n
+
+
+def test_given_steps_that_pass_over_a_pulse_do_not_converge():
+    def bc(t):
+        return jl.Neumann(jnp.where(abs(t - 0.4321) < 1e-5, -5e4, 0.0))
+
+    with pytest.warns(jl.AccuracyWarning, match="The given steps may be too few"):
+        u = jl.evolve(lambda x: jnp.exp(-x * x), 1.0, gamma=0.0, bc=bc, steps=16, n=48, tol=1e-6)
+    assert np.isnan(u(0.0))
+
+
+def test_a_state_that_relaxes_to_its_far_field_is_that_and_not_nan():
+    def relaxing(t, x, u, ut):
+        return ut - u[2] - 8 * (u[0] - u[0] ** 3)
+
+    def dip(x):
+        return 1 - 0.2 * jnp.exp(-x * x)
+
+    u = jl.evolve(dip, 4.0, equation=relaxing, bc=jl.Neumann(0.0), far_field=1.0, tol=1e-4)
+    assert u.converged
+    assert_allclose(u(np.array([0.0, 1.0])), 1, rtol=1e-13)

@@ -248,3 +248,45 @@ def test_a_clamp_at_a_singular_wall_does_not_cost_the_slope_there():
 
     # The clamp itself moves the slope by 1e-7.
     assert_allclose(jl.solve_bvp(thomas_fermi, ONE).derivative()(0.0), -1.588071023, atol=3e-7)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_each_member_of_a_large_batch_may_have_a_box_of_its_own(xp):
+    starts = np.linspace(1, 3, 100)
+    u = jl.solve(inside(xp, starts[:, None], starts[:, None] + 1e-4), gamma=1.0, bc=ZERO)
+    assert u.converged.all()
+    assert_allclose(u(4.0), np.exp(-4) * (np.cosh(starts + 1e-4) - np.cosh(starts)), rtol=1e-9)
+
+
+@pytest.mark.parametrize("phase", [lambda x: x % 1, lambda x: x - np.floor(x)])
+def test_a_train_of_pulses(phase):
+    def f(x):
+        return np.exp(-x) + np.where((phase(x) < 1e-5) & (x > 0.5) & (x < 99.5), 1e5, 0)
+
+    u = jl.solve(f, gamma=1.0, bc=jl.Neumann(0.0), tol=1e-8)
+    assert_allclose(u(0.0), 0.5 - 1e5 * math.expm1(-1e-5) / math.expm1(1), rtol=1e-8)
+
+
+def test_more_boxes_than_a_mesh_can_hold_are_nan(monkeypatch):
+    monkeypatch.setattr("jaxlag._solve.uniform.WORK", 100 * 80)
+    starts = np.linspace(1, 3, 100)[:, None]
+    with pytest.warns(jl.AccuracyWarning) as caught:
+        u = jl.solve(inside(np, starts, starts + 1e-6), gamma=1.0, bc=ONE)
+    assert "solve fewer members at a time" in str(caught[0].message)
+    assert not u.converged.any()
+    assert np.isnan(u(4.0)).all()
+
+
+def test_the_jumps_of_different_members_make_no_narrow_feature():
+    ends = np.linspace(1, 1.01, 300)
+    beam = {"operator": jl.Elliptic(4.0, 0.0, 1.0), "bc": jl.Dirichlet(1.0, 0.0), "tol": 1e-2}
+    assert jl.solve(lambda x: 0.1 * (x < ends[:, None]), **beam).converged.all()
+
+
+def test_a_narrow_load_on_a_beam_is_nan_unless_it_is_not_checked():
+    beam = {"operator": jl.Elliptic(4.0, 0.0, 1.0), "bc": jl.Dirichlet(1.0, -1.0)}
+    with pytest.warns(jl.AccuracyWarning, match="NaN unless check=False: use jl.solve_bvp"):
+        u, raw = (jl.solve(inside(np, 3, 3.000001), **beam, check=c) for c in (True, False))
+    assert np.isnan(u(1.0))
+    assert not raw.converged
+    assert_allclose(raw(1.0), np.exp(-1) * np.cos(1), rtol=1e-5)

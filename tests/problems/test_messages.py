@@ -79,3 +79,10 @@ def test_breakpoints_under_jit_raise_no_warning_of_int64():
         )
 
     assert jax.jit(solved)(1.0) == pytest.approx(np.exp(-1), rel=1e-4)
+
+
+@pytest.mark.parametrize("function", [jl.solve, jl.choose_solver])
+def test_a_coefficient_in_float32_is_named_as_the_cause(function):
+    operator = jl.Transport(diffusion=lambda x: np.float32(1 + np.exp(-x) / 2), reaction=1.0)
+    with pytest.warns(jl.AccuracyWarning, match="Rounding in float32"):
+        function(0.0, operator=operator, bc=jl.Neumann(-1.0), tol=1e-12)

@@ -8,6 +8,7 @@ import argparse
 import multiprocessing
 import shutil
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import jax
 
 from benchmarks.contenders import figure, jaxlag_grid, report, run_jax, run_worker
 from benchmarks.contenders.catalogue import CONTENDERS, JAXLAG, Contender
-from benchmarks.contenders.workload import COUNT, TOLERANCE
+from benchmarks.contenders.workload import COUNT, TOLERANCE, Settings
 from benchmarks.timing import machine
 
 ROUNDS = 100
@@ -49,11 +50,22 @@ def parse(arguments: list[str] | None) -> argparse.Namespace:
     return parser.parse_args(arguments)
 
 
-def with_chosen_settings(contender: Contender) -> Contender:
-    """Chosen in another process, so that this one's tables and programs are still to be made."""
+def timed_choice(tol: float) -> tuple[Settings, float]:
+    start = time.perf_counter()
+    return jaxlag_grid.choose(tol), time.perf_counter() - start
+
+
+def with_chosen_settings(contenders: list[Contender]) -> tuple[list[Contender], float]:
+    """With jaxlag's settings chosen, and the seconds that the first choice took.
+
+    It runs in another process, so that this one's tables and programs are still to be made.
+    """
+    tolerances = [own["tol"] for c in contenders if c.name == JAXLAG.name for own in c.settings]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        tolerances = (settings["tol"] for settings in contender.settings)
-        return contender._replace(settings=list(pool.map(jaxlag_grid.choose, tolerances)))
+        choices = list(pool.map(timed_choice, tolerances))
+    settings, seconds = [own for own, _ in choices], sum(seconds for _, seconds in choices[:1])
+    chosen = [c._replace(settings=settings) if c.name == JAXLAG.name else c for c in contenders]
+    return chosen, seconds
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -61,7 +73,7 @@ def main(arguments: list[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", True)
     count, rounds = (TINY_COUNT, 1) if options.tiny else (COUNT, ROUNDS)
     contenders = [c._replace(settings=c.settings[:1]) if options.tiny else c for c in CONTENDERS]
-    contenders = [with_chosen_settings(c) if c.name == JAXLAG.name else c for c in contenders]
+    contenders, choosing = with_chosen_settings(contenders)
     pythons = {"shenfun": options.shenfun_python, "dedalus": options.dedalus_python}
 
     results = run_jax.measure([c for c in contenders if c.library in JAX_LIBRARIES], count, rounds)
@@ -79,7 +91,7 @@ def main(arguments: list[str] | None = None) -> int:
     print(f"{count:,} forcings in float64. {machine()}, {', '.join(versions)}.\n")
     print(report.times(chosen, skipped, count))
     if not options.tiny:  # The ratios mean something only for the full batch.
-        print(f"\n{report.ratios(chosen)}\n\n{report.first_calls(chosen)}")
+        print(f"\n{report.ratios(chosen)}\n\n{report.cold_starts(chosen, choosing)}")
     figure.draw(results, count, options.out)
     print(f"Drew {options.out}", file=sys.stderr)
 

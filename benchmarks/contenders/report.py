@@ -47,9 +47,9 @@ def ratios(chosen: dict[str, Measurement]) -> str:
     return table(["Peer's time ÷ jaxlag's", "Solve", "Warm total"], rows)
 
 
-def first_calls(chosen: dict[str, Measurement]) -> str:
-    """jaxlag's set-up, compilation and one call, over those of each peer that compiles."""
-    first = {k: m.setup + m.compilation + m.total for k, m in chosen.items() if m.compilation}
-    ours = first[JAXLAG.name]
-    rows = [[k, number(ours / v)] for k, v in first.items() if not k.startswith(JAXLAG.name)]
-    return table(["Peer", "jaxlag's first call ÷ the peer's"], rows)
+def cold_starts(chosen: dict[str, Measurement], choosing: float) -> str:
+    """The first batch after the imports. jaxlag's includes `choosing` its settings."""
+    first = {name: m.setup + (m.compilation or 0) + m.total for name, m in chosen.items()}
+    first[JAXLAG.name] += choosing
+    rows = [[name, number(t), number(t / first[JAXLAG.name])] for name, t in first.items()]
+    return table(["Contender", "Cold start, s", "÷ jaxlag's"], rows)

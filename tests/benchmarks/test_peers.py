@@ -68,3 +68,11 @@ def test_each_stage_has_its_own_ratio():
     assert table["Chebyshev matrix"] == ["2.00", "0.750"]
     assert table["shenfun tables"] == ["5.00", "2.00"]
     assert "jaxlag" not in table
+
+
+def test_a_cold_start_counts_the_choice_of_settings():
+    def record(setup, compilation):
+        return Measurement({}, "", 1, 1, setup, compilation, 0.0, 0.0, 1.0, 0.0)
+
+    table = rows(report.cold_starts({"jaxlag": record(2, 3), "Dedalus": record(15, None)}, 2))
+    assert (table["jaxlag"], table["Dedalus"]) == (["8.00", "1.00"], ["16.0", "2.00"])

@@ -1,8 +1,8 @@
 """Store a pickle and a checkpoint of every kind of object, as the installed jaxlag makes them.
 
-Run `python -m tests.stored.freeze FOLDER` once for each release that changes the stored format.
-`format_1` was made by jaxlag 0.1.0 (commit d3bf3cb) and `format_2` by 0.2.0 (commit 1c09653), both
-with JAX 0.10.2. Never make them again.
+Run `python -m tests.stored.freeze FOLDER` once for each release that stores something new.
+`format_1` was made by jaxlag 0.1.0 (commit d3bf3cb), `format_2` by 0.2.0 (commit 1c09653) and
+`format_2_later` by 0.3.0, all with JAX 0.10.2. Never make them again.
 """
 
 import pickle

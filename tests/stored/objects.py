@@ -266,7 +266,38 @@ SINCE_FORMAT_2 = {
     ),
 }
 
-FORMATS = {"format_1": OBJECTS, "format_2": OBJECTS | SINCE_FORMAT_2}
+
+def folds():
+    def equation(x, u, s):
+        return u[2] - u[0] + u[0] ** 2
+
+    return jl.follow(equation, lambda u, s: u[1] + s, span=(0.5, 1), n=64, beta=4.0).folds
+
+
+def spreading():
+    def heat(t, x, u, ut):
+        return ut - u[2]
+
+    sizes = {"n": 48, "beta": 12.0, "steps": 4}
+    return jl.evolve(gaussian, 0.1, equation=heat, start=-np.inf, **sizes)
+
+
+SINCE_0_3 = {
+    "solver_checked": Stored(
+        lambda: solver(tol=1e-9, atol=1e-30, start=1.0),
+        lambda s: [s(lambda x: decay(x - 1))(2.0), s.tol * 1e9, s.start],
+        [0.5 / E, 1, 1],
+    ),
+    "expansion_moved": Stored(
+        lambda: solver(start=1.0, bc=jl.Dirichlet(1.0))(0.0), calculus, [1, -1, 1]
+    ),
+    "branch": Stored(folds, lambda b: [*b.values, b.solutions[0](0.0)], [3**-0.5, 1]),
+    "evolution_whole_line": Stored(
+        spreading, lambda u: [u(-1.0), u.t], [E ** (-1 / 1.4) / 1.4**0.5, 0.1]
+    ),
+}
+
+FORMATS = {"format_1": OBJECTS, "format_2": OBJECTS | SINCE_FORMAT_2, "format_2_later": SINCE_0_3}
 
 
 def named_leaves(tree):

@@ -15,7 +15,7 @@ from tests import processes
 from tests.stored.objects import FORMATS, named_leaves
 
 HERE = Path(__file__).parent
-OBJECTS = FORMATS["format_2"]
+OBJECTS = FORMATS["format_2"] | FORMATS["format_2_later"]
 STORED = [f"{folder}/{name}" for folder, objects in FORMATS.items() for name in objects]
 
 
@@ -45,7 +45,7 @@ def test_a_checkpoint_restores(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("folder", FORMATS)
+@pytest.mark.parametrize("folder", ["format_1", "format_2"])
 @pytest.mark.parametrize("name", ["tuning", "spectrum"])
 def test_a_pickle_opens_before_jaxlag_is_imported(folder, name):
     program = "import pickle, sys; print(type(pickle.load(open(sys.argv[1], 'rb'))).__name__)"

@@ -18,6 +18,7 @@ nav:
       - nonlinear.md
       - branches.md
       - hard.md
+      - dimensions.md
       - time.md
       - bound-states.md
       - stability.md

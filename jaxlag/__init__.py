@@ -29,7 +29,7 @@ from jaxlag._solver.tuning import tune_beta
 from jaxlag._spectral.functions import laguerre_functions, laguerre_polynomials
 from jaxlag._spectral.quadrature import gauss_laguerre
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",

@@ -75,6 +75,7 @@ def test_every_door_with_pieces_follows_it(reading, exact):
     assert_allclose(slope(reading, "searchsorted")(EDGE), exact, rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_with_n_given_it_needs_a_breakpoint():
     def solved(edge, height, breakpoints=()):
         def f(x):

@@ -71,5 +71,6 @@ def box(x):
     ],
     ids=["Transport", "solve_bvp", "eigensolve"],
 )
+@pytest.mark.thorough
 def test_a_gradient_that_jumps_where_the_problem_does_not(value, slope):
     assert_allclose(jax.grad(value)(0.0), slope, rtol=1e-9)

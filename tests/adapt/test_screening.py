@@ -120,7 +120,7 @@ def test_the_shares_on_a_mix_of_good_and_bad_sizes(door, mesh):
         exact = solution(X, kind[:, None], p[:, None], np)[0]
         errors.append(abs(raw - exact).max(-1) / abs(exact).max(-1))
         spoilt.append(np.isnan(checked).all(-1))
-    # A kink in evolve's forcing can slip through, as the manual says.
+    # A kink in evolve's forcing can slip through.
     assert_shares(errors, spoilt, 0.95 if door is by_evolve else 0.98)
 
 

@@ -43,7 +43,7 @@ PEERS = {"evolution": "diffrax", "dynamics": "diffrax", "levels": "pyslise"}
 
 
 @pytest.mark.parametrize("name", WORK)
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_prints_its_rows(name):
     if name in PEERS and not importlib.util.find_spec(PEERS[name]):
         pytest.skip(f"needs {PEERS[name]}, from the extra `benchmarks`")

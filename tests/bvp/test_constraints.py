@@ -37,6 +37,7 @@ def test_a_mass_on_the_whole_line_and_its_gradient():
     assert_allclose(jax.value_and_grad(lambda m: soliton(m).parameters)(4.0), [1, 0.5], rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_masses_under_vmap():
     masses = np.array([3.5, 4.5])
     found = jax.vmap(lambda mass: soliton(mass, n=64, beta=8.0).parameters)(masses)

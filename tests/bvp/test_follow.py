@@ -67,6 +67,7 @@ def soliton(k):
     return jl.follow(lambda x, u, s: u[2] - k**2 * u[0] + u[0] ** 2, SOLITON.bc, span=(0, 100))
 
 
+@pytest.mark.thorough
 def test_gradients_of_a_fold_and_at_a_given_s():
     def readings(k, s):
         branch = soliton(k)

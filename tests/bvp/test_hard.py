@@ -195,6 +195,7 @@ def test_a_mesh_runs_again_under_jit_vmap_and_grad():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_front_runs_again_under_jit_and_grad():
     def speed(threshold, **options):  # √2 (1/2 − threshold)
         pin, line = MESHED["Nagumo front"][1:3]
@@ -208,6 +209,7 @@ def test_a_front_runs_again_under_jit_and_grad():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_gradient_follows_a_jump_with_or_without_its_breakpoint():
     def centre(b, named):  # 1 − e^(−b)
         def equation(x, u):

@@ -246,6 +246,7 @@ def test_a_guess_may_list_its_fields():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_rounding_of_a_far_field_is_not_taken_for_a_kink():
     with pytest.warns(jl.AccuracyWarning, match="no solution, as past a fold"):
         assert not meissner(1.0).converged.any()

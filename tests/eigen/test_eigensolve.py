@@ -187,6 +187,8 @@ def test_gradient_of_a_state():
     assert_allclose(jax.jacfwd(value)(1.0), np.exp(-1.0), rtol=1e-10)
 
 
+@pytest.mark.thorough
+@pytest.mark.slow
 def test_gradient_in_mu_and_through_overflow_with_numpy():
     def level(mu):
         return jl.eigensolve(lambda x: 0 * np.exp(x), bc=jl.Robin(mu, 0.0)).values[0]
@@ -203,6 +205,7 @@ def test_gradient_in_mu_and_through_overflow_with_numpy():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_gradient_in_the_strength_of_a_singular_wall():
     def level(c):
         return jl.eigensolve(lambda r: r**2 + c / r**2, bc=WALL).values[0]

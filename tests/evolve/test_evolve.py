@@ -245,6 +245,7 @@ def test_bad_input(options, error, message):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_larger_batch_needs_no_larger_basis():
     def cooled(count):
         rates = np.linspace(1, 3, count)[:, None]

@@ -102,6 +102,7 @@ def test_gradients_through_steps_with_a_rest():
     same_gradients(found, lambda p: wave(p, 1.0, 0.5), [0.8, 0.5, 2.0])
 
 
+@pytest.mark.thorough
 def test_under_vmap_each_member_is_judged_alone():
     def member(viscosity, t):
         return burgers([1.0, viscosity, 0.0], t, n=64, steps=8)
@@ -159,6 +160,7 @@ def test_a_plain_gradient_grades_its_steps():
     assert_allclose(jax.grad(reading)(0.0), -erfc(0.25) - exact, rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_an_edge_follows_a_jump_in_the_start():
     def box(width):
         return jl.evolve(lambda x: 1.0 * (x < width), 1.0, gamma=0.0, bc=COLD, tol=1e-6)(1.0)
@@ -292,6 +294,7 @@ def test_the_sizes_of_a_mesh_that_moved_serve_under_vmap():
     assert_allclose(u(x), np.exp(-((x - speeds[:, None, None] * u.t[..., None]) ** 2)), atol=1e-6)
 
 
+@pytest.mark.thorough
 def test_reverse_mode_keeps_few_states():
     def memory(steps):
         gradient = jax.grad(lambda p: burgers(p, 1.0, n=128, beta=12.0, steps=steps)(0.7))

@@ -22,7 +22,7 @@ print("checked")
 """
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_two_processes_share_one_batch_and_one_beta():
     output = processes.run("examples/distributed.py")
     reports = re.findall(
@@ -34,7 +34,7 @@ def test_two_processes_share_one_batch_and_one_beta():
     assert max(map(float, errors)) < 1e-10
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_sweep_that_no_process_holds_in_full(capfd, monkeypatch):
     monkeypatch.chdir(processes.ROOT)
     distributed.launch(sys.executable, "-c", SWEEP)

@@ -31,7 +31,7 @@ def test_an_equinox_layer_learns_beta_and_is_restored(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_every_triple_of_the_data_set_obeys_the_equation(tmp_path):
     found = figures_of("operator_dataset", tmp_path)
     assert found["largest error"] < 1e-7

@@ -101,6 +101,7 @@ def test_a_function_with_no_safe_digit_says_so():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_root_follows_the_parameters():
     def half_way(beta):  # 2 ln 2 / β
         return jl.Expansion([1.0], beta=beta).roots(0.5)[0]

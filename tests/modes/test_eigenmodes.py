@@ -127,6 +127,7 @@ def rotated(angle, power=1, bc=WALL, **sizes):
     return jl.eigenmodes(equation, bc, **sizes)
 
 
+@pytest.mark.thorough
 def test_under_vmap_each_member_is_judged_alone():
     def member(angle, power, value):
         return rotated(angle, power, jl.Dirichlet(value), n=48)
@@ -170,6 +171,7 @@ def test_gradient_under_a_bump_of_height_zero():
         assert_allclose(jax.grad(value)(0.0, width), exact(width), rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_gradient_in_the_place_of_a_jump():
     """A square well of the depth 10/w² and the width w has its level divided by w²."""
 

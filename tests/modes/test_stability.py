@@ -96,6 +96,7 @@ def test_a_guess_keeps_its_modes_in_their_order_through_a_crossing():
     assert_allclose(split(1.0, guess=split(-1.0, k=2)).values, [4, 3], rtol=1e-10)
 
 
+@pytest.mark.thorough
 def test_a_guess_under_vmap_and_scan_needs_no_sizes_and_no_dense_eigenproblem():
     first, depths = trap(3.0, k=2, near=-10.0), np.array([2.9, 3.1, 3.3])
     exact = -((depths[:, None] - np.arange(2)) ** 2)

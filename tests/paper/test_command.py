@@ -14,6 +14,7 @@ def run(monkeypatch, *arguments):
     runpy.run_module("reproduce", run_name="__main__")
 
 
+@pytest.mark.thorough
 def test_a_quick_run_writes_15_figures_and_48_condition_numbers(monkeypatch, capsys, tmp_path):
     run(monkeypatch, "--quick", "--out", tmp_path / "new")
     printed = capsys.readouterr()

@@ -215,6 +215,7 @@ def test_a_crossing_at_which_nothing_happens_makes_no_piece(f):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_gradient_in_the_depth_of_a_film():
     def u(a):
         return jl.solve(0.0, operator=film(jnp, a, 1.002, 1e-4), bc=ONE)(2.0)
@@ -223,6 +224,8 @@ def test_the_gradient_in_the_depth_of_a_film():
     assert_allclose(jax.grad(u)(1.0), float(expected), rtol=1e-8)
 
 
+@pytest.mark.thorough
+@pytest.mark.slow
 def test_the_gradient_in_the_place_of_a_box():
     def u(a):
         return jl.solve(inside(jnp, a, a + 1e-3), gamma=1.0, bc=ZERO)(302.0)

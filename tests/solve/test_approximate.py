@@ -111,6 +111,7 @@ def test_bad_input_is_refused(f, given, message):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_under_jit_vmap_and_grad():
     def area(a):
         def f(x):

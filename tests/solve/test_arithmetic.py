@@ -176,7 +176,7 @@ def test_the_gradient_of_an_overlap():
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_the_gradient_of_a_term_that_is_zero_or_nearly_cancels():
     u, wide = decay(1.0), decay(0.1)
     assert_allclose(jax.grad(lambda c: (u + c * wide).integral())(0.0), 10)

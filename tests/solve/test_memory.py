@@ -50,7 +50,7 @@ assert "10000 of 10000 members" in (said := str(caught[0].message)) and "near x=
     [(CALLABLES, 1.25), (DATA, 1.0), (MISS, 0.75)],
     ids=["callables", "data", "miss"],
 )
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_peak_memory_of_a_large_batch(program, gibibytes):
     assert processes.peak_memory(START + program) < gibibytes * 2**30
 
@@ -62,7 +62,7 @@ def energy(u, x):
 @pytest.mark.slow
 @pytest.mark.parametrize("function", [jl.Solution.__call__, jax.grad(energy, (0, 1))])
 @pytest.mark.parametrize("problem", [WALL | {"breakpoints": [1, 2]}, BEAM], ids=["2", "4"])
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_million_points_hold_no_table_of_sources_or_modes(problem, function):
     u = jl.solve(0.0, **problem, point_sources=[(s, 1.0) for s in np.linspace(1, 9, 100)], n=64)
     compiled = jax.jit(function).lower(u, jax.ShapeDtypeStruct((10**6,), float)).compile()

@@ -111,6 +111,7 @@ def test_a_batch_with_a_jump_of_its_own_in_each_member():
 
 
 @pytest.mark.parametrize("n", [None, 8])
+@pytest.mark.thorough
 def test_gradient_in_a_breakpoint_and_a_source(n):
     def wall_value(end, position, strength, gamma):
         options = {"breakpoints": [end, 0.0, 1.0], "point_sources": [(position, strength)], "n": n}
@@ -131,6 +132,7 @@ def test_plain_grad_through_breakpoints_that_were_found():
     assert_allclose(slope, -0.25, rtol=1e-11)
 
 
+@pytest.mark.thorough
 def test_vmap_over_breakpoints_and_sources():
     def solve(end):
         options = {"breakpoints": [end], "point_sources": [(end, 1.0)], "n": 4}
@@ -167,7 +169,7 @@ def test_sources_with_pieces_and_one_on_the_wall():
         ((1, 2, 1), lambda d: jnp.exp(-d) * (1 + d) / 4),
     ],
 )
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_load_on_a_pinned_beam(a, green):
     def exact(x, position):  # a pinned end is a mirror that changes the sign
         return 3 * (green(abs(x - position)) - green(x + position))

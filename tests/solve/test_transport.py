@@ -193,6 +193,7 @@ def test_the_wall_and_a_source_add_up(wall, strength):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_gradients_follow_an_interface_with_or_without_its_breakpoint():
     def slope(depth, **options):  # −(sinh d + 2 cosh d) / (cosh d + 2 sinh d)
         operator = transport(lambda x: layers(x, depth))

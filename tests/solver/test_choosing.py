@@ -28,7 +28,7 @@ def decays(rates):
     return lambda x: np.exp(-r * x), (np.exp(-X) - np.exp(-r * X)) / (r * r - 1)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_four_decades_of_rates_from_24_examples():
     solver = jl.choose_solver(decays(np.geomspace(0.01, 100, 24))[0], **ZERO, tol=1e-7)
     assert error(solver, *decays(10 ** np.random.default_rng(0).uniform(-2, 2, 1000))) < 1e-7
@@ -53,7 +53,7 @@ def test_one_hard_member_among_hundreds_is_not_overlooked():
 
 
 @pytest.mark.parametrize(("centre", "tol"), [(25, 1e-6), (100, 1e-5)])
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_narrow_bump_far_from_the_wall(centre, tol):
     def f(x):
         return (3 - 4 * (x - centre) ** 2) * np.exp(-((x - centre) ** 2))
@@ -63,7 +63,7 @@ def test_a_narrow_bump_far_from_the_wall(centre, tol):
     assert abs(u - np.exp(-((x - centre) ** 2))).max() < tol / 2.5
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_transport_for_each_member():
     case = CASES["soil"].scaled(np.linspace(0, 1, 4))
     solver = jl.choose_solver(case.f, operator=case.operator, bc=jl.Dirichlet(1.0), tol=1e-8)
@@ -89,7 +89,7 @@ def test_a_beam_in_float32_with_a_batch_of_walls():
     ],
     ids=["jump", "power law"],
 )
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_miss_names_its_cause_and_returns_the_best(f, cause):
     with pytest.warns(jl.AccuracyWarning, match=cause):
         solver = jl.choose_solver(f, **ZERO, check=False)
@@ -97,7 +97,7 @@ def test_a_miss_names_its_cause_and_returns_the_best(f, cause):
     assert abs(np.asarray(solver(f)(X[:400])) - exact).max() < 0.05
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_it_names_a_singular_wall_and_a_solution_that_does_not_decay():
     with pytest.warns(jl.AccuracyWarning, match=r"singular at the wall.*jl\.solve"):
         jl.choose_solver(lambda x: np.exp(-x) / np.sqrt(x), **ZERO)
@@ -176,7 +176,7 @@ def certifies(true, estimate, tol):
     assert (estimate[true > 10 * tol] > tol).all()
 
 
-@pytest.mark.parametrize("length", [0.5, pytest.param(0.2, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize("length", [0.5, pytest.param(0.2, marks=pytest.mark.thorough)])
 def test_its_error_certifies_a_data_set_of_smooth_fields(length):
     solver, x = jl.choose_solver(gaussian(length, 32), **ZERO, tol=1e-8), np.linspace(0, 24, 601)
     usual, rougher = gaussian(length, 2000, 1), gaussian(0.7 * length, 200, 2)
@@ -193,7 +193,7 @@ def test_its_error_certifies_a_data_set_of_smooth_fields(length):
 
 
 @pytest.mark.parametrize(
-    ("tol", "outliers"), [(1e-6, 100), pytest.param(1e-8, 0, marks=pytest.mark.exhaustive)]
+    ("tol", "outliers"), [(1e-6, 100), pytest.param(1e-8, 0, marks=pytest.mark.thorough)]
 )
 def test_its_error_certifies_a_data_set_of_rough_fields(tol, outliers):
     order = np.random.default_rng(0).permutation(len(GRID))
@@ -215,7 +215,7 @@ def slope(rows, end):
     return np.polyfit(GRID[near] - GRID[end], rows[:, near].T, 3)[2]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_it_tells_rough_data_from_scales_that_are_far_apart():
     noise = np.random.default_rng(0).normal(size=(4, len(GRID)))
     with pytest.warns(jl.AccuracyWarning, match="data are too rough"):

@@ -176,7 +176,7 @@ def mix(name):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_the_check_catches_gross_misses_and_spares_good_answers():
     true, estimate, spoilt = np.hstack([mix(name) for name in FAMILIES])
     bad, good = true > 0.05, true < 0.001
@@ -184,6 +184,8 @@ def test_the_check_catches_gross_misses_and_spares_good_answers():
     assert spoilt[bad].mean() >= 0.98
     assert spoilt[good].mean() <= 0.01
     ratios = (estimate / true)[(true > 1e-11) & (true < 0.1)]
+    shares = spoilt[bad].mean(), spoilt[good].mean(), (ratios < 0.1).mean()
+    print(f"{len(true)} members, median {np.median(ratios):.2f}:", *(f"{a:.1%}" for a in shares))
     assert 1 < np.median(ratios) < 4
     assert (ratios > 0.1).mean() > 0.98
 

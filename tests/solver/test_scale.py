@@ -20,7 +20,7 @@ for values in [solver(exact.forcing(1, 1))(x), solver.at(x)(exact.forcing(1, 1))
 """
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_ten_thousand_modes():
     # The transform's table alone would take 0.75 GiB, and forming it twice as much.
     assert processes.peak_memory(LARGE_N) < 2**30

@@ -208,6 +208,6 @@ def process():
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_on_four_devices(name, process):
     process.apply_async(CASES[name]).get(processes.TIME_OUT)

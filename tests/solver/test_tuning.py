@@ -37,7 +37,7 @@ def at_each_beta(solver, betas, samples, x):
 
 @pytest.mark.parametrize("wall", ["dirichlet", "robin"])
 @pytest.mark.parametrize("name", SOLUTIONS)
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_ends_near_the_best_beta_of_a_fine_scan(name, wall):
     u, width = SOLUTIONS[name]
     f = jax.jit(jax.vmap(lambda x: u(x) - jax.grad(jax.grad(u))(x)))
@@ -56,6 +56,7 @@ def test_ends_near_the_best_beta_of_a_fine_scan(name, wall):
         assert error(jl.tune_beta(solver.replace(beta=start), f).beta) < 10 * error(best)
 
 
+@pytest.mark.thorough
 def test_descent_alone_gains_three_digits():
     result = jl.tune_beta(FIRST, F, search=False)
     assert first_error(result.solver) < 1e-3 * first_error(FIRST)

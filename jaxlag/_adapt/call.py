@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlag._adapt import arguments
 from jaxlag._adapt.arguments import Options
-from jaxlag._adapt.verdict import Verdict
+from jaxlag._adapt.verdict import GROSS, Verdict
 from jaxlag._base import checks
 from jaxlag._base.arrays import Array, Shape, is_traced
 from jaxlag._base.precision import common_dtype, real_dtype, with_precision
@@ -24,8 +24,8 @@ _Result = TypeVar("_Result")
 
 GIVEN_N = "pass breakpoints around it, or leave n out"
 TOO_MANY = (
-    "one mesh cannot hold them all, so solve fewer members at a time, or end a train of them where "
-    "u has died away"
+    "one mesh cannot hold them all, so solve fewer members at a time, or cut off a pulse train "
+    "where u has died away"
 )
 
 
@@ -39,10 +39,10 @@ class Call:
         dtype: The real dtype of the result.
         host: Whether all the numbers are known, so that a search can run in NumPy.
         traced: Whether any is traced, so that the result needs derivatives.
-        misses_a_feature: Whether the search could not give every narrow feature an edge.
+        left_out: The error from narrow features that could get no edge.
     """
 
-    misses_a_feature = False
+    left_out = 0.0
 
     def __init__(
         self,
@@ -88,18 +88,21 @@ class Call:
         """
         is_free = self.request.n is None
         edges, missed = features.with_edges(peek(named), self.formulas, most if is_free else 0)
-        self.misses_a_feature = is_free and len(missed) > 0
-        if is_free:
+        self.left_out = missed.error if is_free else 0.0
+        if not is_free:
+            consequence = f"which its error does not count: {GIVEN_N if most else remedy}"
+        elif missed.error > GROSS:
             consequence = f"so no digit is safe, and the answer is NaN unless check=False: {remedy}"
         else:
-            consequence = f"which its error does not count: {GIVEN_N if most else remedy}"
-        features.warn_of_narrow(self.complaint.caller, missed, consequence)
+            consequence = f"which adds {missed.error:.0e} to its error: {remedy}"
+        missed.warn(self.complaint.caller, consequence)
         return edges
 
     def outcome(self, verdict: Verdict) -> tuple[Array, Array]:
         """The error that the answer carries, and the members that are to be NaN."""
-        if self.misses_a_feature:
-            verdict = verdict._replace(error=verdict.error + np.inf, pointwise=None)
+        if self.left_out:
+            error, pointwise = verdict.error + self.left_out, verdict.of_values + self.left_out
+            verdict = verdict._replace(error=error, pointwise=pointwise)
         return verdict.outcome(self.request.check)
 
     @functools.cached_property

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from jaxlag._base.arrays import Array
+from jaxlag._base.arrays import Array, or_one
 from jaxlag._base.precision import epsilon, widen
 from jaxlag._base.tracing import peek
 from jaxlag._base.warning import warn
@@ -29,8 +29,8 @@ PER_CROSSING, ENTRIES = 8, 2**16
 FEW, MANY = 64, 4096
 """The most crossings that are followed at first, and once a sample of the rest proves narrow."""
 
-CROWDED_STEPS = 6
-"""So many of the steps that flip too often for that are sampled, from the wall outwards."""
+CROWDED_STEPS, SAMPLED = 6, 2 ** np.arange(7) - 1
+"""So many of the steps that flip too often for that are sampled, at first at these flips."""
 
 RATIO, WIDEST = 2.0**0.5, 1 / 16
 """The ratio of the ladder's rungs, and its length over the crossing's distance from the wall."""
@@ -52,8 +52,9 @@ NARROW = 100.0
 """A feature is narrow if it stands out so many times more than it does on the last rungs. Those
 begin at 0.5% of the distance from the wall, which is the spacing of the probe's lattice."""
 
-GUARDED = 0.05
-"""The checks of a mesh crowd toward each edge, and see a narrow feature within this share."""
+GUARDED, WIDTHS = 0.05, 32
+"""The checks of a mesh crowd toward each edge. They see a narrow feature that lies within this
+share of its distance from the wall, and within so many of its own widths."""
 
 CLAMPED = 1e-7
 """A lone break this near the wall is most often a clamp on a singular term, as in max(x, 1e-12).
@@ -92,22 +93,38 @@ class Features(NamedTuple):
     """The edges that close in on those."""
     narrow: Array
     """The crossings at features that the probe's lattice could step over."""
+    widths: Array
+    """The widths of those."""
+    masses: Array
+    """Their shares of the function's area in one cell of that lattice."""
     unfinished: Array
     """The narrow ones past which more may follow that were not looked for."""
 
 
-def with_edges(edges: Array, formulas: list[Formula], most: int) -> tuple[Array, Array]:
-    """Concrete edges, which begin with the wall, and up to `most` more that the functions need.
+class Missed(NamedTuple):
+    """The narrow features that the checks of a mesh may step over."""
 
-    It also gives the places of narrow features that the checks of such a mesh may step over.
-    """
-    wall, each = edges[0], [Features(*[edges[:0]] * 4)]
+    places: Array
+    error: float
+    """How much of the answer they may hold."""
+
+    def warn(self, caller: str, consequence: str) -> None:
+        """Warn of them, if there are any."""
+        if len(self.places):
+            place = abs(self.places.min())
+            warn(f"{caller} may have missed a narrow feature near |x|={place:.6g}, {consequence}.")
+
+
+def with_edges(edges: Array, formulas: list[Formula], most: int) -> tuple[Array, Missed]:
+    """Concrete edges, which begin with the wall, and up to `most` more that the functions need."""
+    wall, each = edges[0], [Features(*[edges[:0]] * 6)]
     for formula in formulas:
-        own = _features(formula, wall, FEW, sample=1)
+        own = _features(formula, wall, FEW, sample=len(SAMPLED))
         if len(own.unfinished) and most > FEW:
             own = _features(formula, wall, min(most, MANY), sample=min(most, MANY) // 2)
         each.append(own)
-    breaks, graded, narrow, unfinished = map(np.concatenate, zip(*each, strict=True))
+    together = map(np.concatenate, zip(*each, strict=True))
+    breaks, graded, narrow, widths, masses, unfinished = together
 
     for places in (np.append(breaks, graded), breaks):
         found = _distinct(np.sort(places.astype(edges.dtype)), wall)
@@ -115,15 +132,10 @@ def with_edges(edges: Array, formulas: list[Formula], most: int) -> tuple[Array,
         if len(found) <= most:
             edges = np.union1d(edges, found)
             break
-    is_guarded = _count_near(narrow, edges, GUARDED * (narrow - wall)) > 0
-    return edges, np.append(narrow[~is_guarded], unfinished)
-
-
-def warn_of_narrow(caller: str, places: Array, consequence: str) -> None:
-    """Warn of the places that `with_edges` has left unguarded, if there are any."""
-    if len(places):
-        place = abs(places.min())
-        warn(f"{caller} may have missed a narrow feature near |x|={place:.6g}, {consequence}.")
+    reach = np.minimum(GUARDED * (narrow - wall), WIDTHS * widths + gap(narrow))
+    is_missed = _count_near(narrow, edges, reach) == 0
+    error = np.inf if len(unfinished) else float(masses[is_missed].sum())
+    return edges, Missed(np.append(narrow[is_missed], unfinished), error)
 
 
 def crossings(formulas: Sequence[Formula], wall: Array) -> Array:
@@ -148,10 +160,10 @@ def _distinct(places: Array, wall: Array) -> Array:
 
 
 def _features(formula: Formula, wall: Array, most: int, sample: int) -> Features:
-    """From `most` crossings, and the first `sample` of each step that has more."""
+    """From `most` crossings, and a `sample` of each step that has more."""
     places, last = _crossings(formula.steps, wall, _lattice(wall), most, sample)
     if not len(places := _distinct(places, wall)):
-        return Features(*[places] * 4)
+        return Features(*[places] * 6)
     apart = np.diff(widen(places), prepend=-np.inf, append=np.inf)
     rooms = np.stack([apart[:-1], apart[1:]], -1)
     ladders = _ladders(widen(places), wall)
@@ -159,17 +171,18 @@ def _features(formula: Formula, wall: Array, most: int, sample: int) -> Features
     at_once = SMALL_BLOCK // (2 * ladders.shape[-1] + len(BEFORE))
     blocks = (slice(i, i + at_once) for i in range(0, len(places), at_once))
     each = [_examine(formula, wall, places[some], ladders[some], rooms[some]) for some in blocks]
-    breaks, graded, narrow = map(np.concatenate, zip(*each, strict=True))
+    breaks, graded, narrow, widths, masses = map(np.concatenate, zip(*each, strict=True))
 
     is_alone = _count_near(breaks, np.append(breaks, graded), GUARDED * (breaks - wall)) == 1
     breaks = breaks[~is_alone | (breaks - wall > CLAMPED)]
-    return Features(breaks, graded, narrow, narrow[_count_near(narrow, last, gap(narrow)) > 0])
+    unfinished = narrow[_count_near(narrow, last, gap(narrow)) > 0]
+    return Features(breaks, graded, narrow, widths, masses, unfinished)
 
 
 def _crossings(
     steps: Steps, wall: Array, x: np.ndarray, most: int, sample: int
 ) -> tuple[Array, Array]:
-    """The places, and the last of them for each step that was only sampled.
+    """The places, and those of them after which a sample passes over others.
 
     Each round spreads points over the cells in which something flips. So a flip that needs a close
     look to be seen at all, such as |x − c| < w, is met on the way. Of the two floats beside a
@@ -183,7 +196,7 @@ def _crossings(
         return {i: own._replace(cells=own.cells & inside) for i, own in each if own.cells.any()}
 
     def followed(found: dict[int, StepFlips]) -> Array:
-        """A step that would make the cells too many keeps only its first `crowded[step]`."""
+        """A step that would make the cells too many keeps only `crowded[step]` of them."""
         union = np.zeros(0, int)
         for step in sorted(found, key=lambda step: found[step].cells.sum()):
             cells = np.flatnonzero(found[step].cells)
@@ -191,6 +204,7 @@ def _crossings(
                 has_room = np.count_nonzero(list(crowded.values())) < CROWDED_STEPS
                 is_suspect = most > FEW or not found[step].oscillates
                 crowded[step] = sample if has_room and is_suspect else 0
+                cells = cells if most > FEW else cells[SAMPLED[len(cells) > SAMPLED]]
             union = np.union1d(union, cells[: crowded.get(step)])
         return union
 
@@ -204,7 +218,7 @@ def _crossings(
             nearer = flips(ends, 2, lambda a, b: _changes_sign(a, b) & (abs(a) < abs(b)))
             is_left = np.isin(2 * np.arange(len(cells)), followed(nearer))
             own = (np.flatnonzero(found[i].cells)[: crowded[i]] for i in crowded.keys() & found)
-            last = x[np.concatenate([cells[:0], *(some[-1:] for some in own)])]
+            last = x[np.concatenate([cells[:0], *(a[-1:] if most > FEW else a for a in own)])]
             return np.where(is_zero, 0, np.where(is_left, left, right)), last
         points = min(size, ENTRIES // max(own.rows for own in found.values()))
         per_cell = max(points // len(cells), PER_CROSSING)
@@ -225,8 +239,8 @@ def _ladders(places: Array, wall: Array) -> Array:
 
 def _examine(
     formula: Formula, wall: Array, places: Array, ladders: Array, rooms: Array
-) -> tuple[Array, Array, Array]:
-    """The crossings that need an edge, the edges beside them, and those that are narrow.
+) -> tuple[Array, ...]:
+    """The `Features` of some crossings, but for `unfinished`.
 
     `rooms` holds the distances to the crossings on the left and on the right. What lies past those
     is theirs to account for.
@@ -239,6 +253,7 @@ def _examine(
     values = np.nan_to_num(widen(values), nan=np.nan, posinf=HUGE, neginf=-HUGE)
     values = values[..., : points.size].reshape(-1, *points.shape)
     size = np.nan_to_num(abs(values)).max(-1)
+    before = np.nan_to_num(abs(values[..., -len(BEFORE) :])).max(-1)
     values = values[..., : -len(BEFORE)].reshape(-1, *rungs.shape)
 
     powers = np.arange(ELIMINATED)
@@ -259,8 +274,14 @@ def _examine(
     needed &= outermost_first % RUNGS_PER_PIECE == 0
 
     around = across[..., -1 - AHEAD : 1 - AHEAD].max(-1, keepdims=True)
-    is_narrow = (across > least + NARROW * around)[..., : -1 - AHEAD].any((0, -1))
-    return places[is_felt & is_rough], rungs[..., : needed.shape[-1]][needed], places[is_narrow]
+    heights = np.where(across > least + NARROW * around, across, 0)[..., : -1 - AHEAD]
+    distances = inner[:, : -1 - AHEAD]
+    widths = (distances * heights.any(0)).max(-1)
+    ground = np.maximum(before, np.nan_to_num(abs(values[..., -1])).max(-1)) * distances[:, -1]
+    areas = (heights * distances).max(-1)
+    masses = (areas / or_one(ground + areas)).max(0)
+    narrow = (a[widths > 0] for a in (places, widths, masses))
+    return places[is_felt & is_rough], rungs[..., : needed.shape[-1]][needed], *narrow
 
 
 def _remainder(values: Array, powers: Array) -> Array:

@@ -110,8 +110,8 @@ def choose_solver(
     everyone = kind(shifted, given, shape, dtype, np.arange(count))
     _require_decay(everyone, allowed)
     wall = np.full(1, first.start, dtype)
-    missed = features.with_edges(wall, features.formulas({"f": f}, Fold(), wall[0]), most=0)[1]
-    features.warn_of_narrow("choose_solver", missed, "which no Solver resolves: use jl.solve")
+    narrow = features.with_edges(wall, features.formulas({"f": f}, Fold(), wall[0]), most=0)[1]
+    narrow.warn("choose_solver", "which no Solver resolves: use jl.solve")
     sizes, error = _search(everyone, allowed, progress)
     if not (error <= allowed).all():
         missed = Verdict(error, np.asarray(allowed), np.zeros(()), np.ones((), bool))

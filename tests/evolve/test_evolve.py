@@ -275,3 +275,10 @@ def test_a_state_that_relaxes_to_its_far_field_is_that_and_not_nan():
     u = jl.evolve(dip, 4.0, equation=relaxing, bc=jl.Neumann(0.0), far_field=1.0, tol=1e-4)
     assert u.converged
     assert_allclose(u(np.array([0.0, 1.0])), 1, rtol=1e-13)
+
+
+def test_a_signal_of_a_few_hundred_roundings_of_the_far_field_is_judged_by_itself():
+    warmer = jl.Dirichlet(300 + 4e-11)
+    with pytest.warns(jl.AccuracyWarning):
+        u = jl.evolve(300.0, 1.0, gamma=0.0, bc=warmer, far_field=300.0, n=4, beta=40.0)
+    assert np.isnan(u(0.5))

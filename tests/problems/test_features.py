@@ -293,3 +293,41 @@ def test_a_narrow_load_on_a_beam_is_nan_unless_it_is_not_checked():
     assert np.isnan(u(1.0))
     assert not raw.converged
     assert_allclose(raw(1.0), np.exp(-1) * np.cos(1), rtol=1e-5)
+
+
+def test_a_load_that_is_too_light_to_matter_keeps_the_answer():
+    def f(x):
+        return 5 * np.exp(-x) + 1e-9 * (abs(x - 5) < 1e-3)
+
+    beam = {"operator": jl.Elliptic(4.0, 0.0, 1.0), "bc": jl.Dirichlet(1.0, -1.0)}
+    with pytest.warns(jl.AccuracyWarning, match="near .x.=4.999, which adds"):
+        u = jl.solve(f, **beam, tol=1e-4)
+    assert u.converged
+    assert_allclose(u(1.0), np.exp(-1), rtol=1e-4)
+
+
+@pytest.mark.parametrize("edge", [2.9, 3.01, 3.1])
+def test_a_breakpoint_near_a_pulse_does_not_hide_it(edge):
+    def f(x):
+        return np.exp(-x) + np.where(abs(x - 3) < 1e-5, 1e5, 0)
+
+    with pytest.warns(jl.AccuracyWarning) as caught:
+        jl.solve(f, gamma=1.0, bc=ZERO, n=32, breakpoints=[edge])
+    assert "narrow feature near |x|=2.99999" in str(caught[0].message)
+
+
+def test_a_first_member_with_no_pulse_does_not_hide_those_of_the_others():
+    starts, heights = np.linspace(2, 6, 100), 1e4 * (np.arange(100) > 0)
+    boxes = inside(np, starts[:, None], starts[:, None] + 1e-4)
+    u = jl.solve(lambda x: heights[:, None] * boxes(x), gamma=1.0, bc=ZERO, tol=1e-8)
+    exact = -heights * np.sinh(1) * np.exp(-starts) * np.expm1(-1e-4)
+    assert_allclose(u(1.0), exact, rtol=1e-7)
+
+
+def test_a_train_of_pulses_that_begins_late():
+    def f(x):
+        return np.exp(-x) + np.where((x % 1 < 1e-5) & (x > 2.5) & (x < 10.5), 1e5, 0)
+
+    u = jl.solve(f, gamma=1.0, bc=jl.Neumann(0.0), tol=1e-8)
+    pulses = -1e5 * math.expm1(-1e-5) * np.exp(-np.arange(3, 11)).sum()
+    assert_allclose(u(0.0), 0.5 + pulses, rtol=1e-8)

@@ -156,13 +156,13 @@ def measure(envelope: Envelope, both: Comparison) -> Errors:
     floor = FLOOR_ROUNDINGS * model.rounding * own + envelope.noise[..., None] * (own > 0)
     total, size = SAFETY * gap + last + floor, envelope.scales.raised(own)
     lasts = xp.clip(ratio(most[..., None], own), 1, OUTLASTS)
-    # A field that is only the rounding of another is judged against that one. So is one that is
-    # right to the rounding of its own limit.
-    largest, limit = size.max(-2, keepdims=True), model.per_field(abs(fine.far)).mT
-    misses = total > envelope.tol * size
-    size = xp.where(misses & (size < INHERITED * model.rounding * largest), largest, size)
-    is_relaxed = total + SAFETY * unseen * lasts * own < FLOOR_ROUNDINGS * model.rounding * limit
-    size = xp.where(misses & is_relaxed, xp.maximum(size, limit), size)
+    # A field that is only the rounding of another, or of its own limit, is judged against that.
+    # Its limit counts only if the field is right to the rounding of it.
+    limit = model.per_field(abs(fine.far)).mT
+    is_right = total + SAFETY * unseen * lasts * own < FLOOR_ROUNDINGS * model.rounding * limit
+    largest = xp.maximum(size.max(-2, keepdims=True), limit * is_right)
+    is_faint = (total > envelope.tol * size) & (size < INHERITED * model.rounding * largest)
+    size = xp.where(is_faint, largest, size)
     total, cut, floor = (ratio(a, size) + 0 * size for a in (total, cut, floor))
     unseen = SAFETY * unseen * xp.where(own > 0, lasts * own / size, 1)
     return Errors(size, poison(total + unseen, size < np.inf), cut, unseen, floor)

@@ -48,7 +48,7 @@ step is short enough for a nonlinear diffusion. The lag gives it a scale, of 2e-
 acts only on steps that have shrunk to that, and in float32 would be too long."""
 
 QUICK = 3
-"""ShiftedFactors that need no more sweeps than this are kept."""
+"""Factors that need no more sweeps than this are kept."""
 
 ROUGH_SWEEPS, SWEEPS, JACOBIANS = 40, 16, 4
 """The most sweeps with a rough Jacobian and with a true one, and the most true ones in a step."""

@@ -119,9 +119,9 @@ def with_edges(edges: Array, formulas: list[Formula], most: int) -> tuple[Array,
     """Concrete edges, which begin with the wall, and up to `most` more that the functions need."""
     wall, each = edges[0], [Features(*[edges[:0]] * 6)]
     for formula in formulas:
-        own = _features(formula, wall, FEW, sample=len(SAMPLED))
+        own = _features(formula, wall, FEW)
         if len(own.unfinished) and most > FEW:
-            own = _features(formula, wall, min(most, MANY), sample=min(most, MANY) // 2)
+            own = _features(formula, wall, min(most, MANY))
         each.append(own)
     together = map(np.concatenate, zip(*each, strict=True))
     breaks, graded, narrow, widths, masses, unfinished = together
@@ -159,8 +159,9 @@ def _distinct(places: Array, wall: Array) -> Array:
     return places[np.diff(places, prepend=wall) > gap(places)]
 
 
-def _features(formula: Formula, wall: Array, most: int, sample: int) -> Features:
-    """From `most` crossings, and a `sample` of each step that has more."""
+def _features(formula: Formula, wall: Array, most: int) -> Features:
+    """From `most` crossings, and a sample of each step that has more."""
+    sample = most // 2 if most > FEW else len(SAMPLED)
     places, last = _crossings(formula.steps, wall, _lattice(wall), most, sample)
     if not len(places := _distinct(places, wall)):
         return Features(*[places] * 6)
